@@ -1,0 +1,149 @@
+"""Repeat sweeps until each signal converges, stalls or runs out of sweeps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from .batch import everyone, indices, map_tensors, take
+from .gaussian import Normals
+from .learning import Learner
+from .linearised import accelerated_sweep, worthwhile
+from .sweep import Model, Sweep, sweep
+
+# A signal has stalled after this many sweeps without progress, counted as if undamped.
+PATIENCE = 14
+# Accelerated sweeps each do the work of several.
+ACCELERATED_PATIENCE = 4
+# Progress is a fall to this share of the best residual so far, or of the best mean variance.
+# Near the recovery threshold only the variance falls, and slowly, for a hundred sweeps or more.
+RESIDUAL_PROGRESS = 0.9
+VARIANCE_PROGRESS = 0.97
+# The weight of the newest sites in their running average, and how far the residual may climb
+# above both one and its first value before the run counts as diverging.
+AVERAGING_RATE = 0.05
+DIVERGENCE = 5.0
+# Selecting signals costs as much as a sweep of a cheap form. There, signals that have ended
+# idle in place until they are this share of the batch.
+IDLE_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How one phase sweeps and when it ends."""
+
+    tol: float
+    damping: float
+    hold: bool = False
+    accelerate: bool = False
+    learner: Learner | None = None
+
+
+@dataclass(frozen=True)
+class _Running:
+    """The signals that are still in the batch. Each tensor is (B, 1) unless it says otherwise."""
+
+    rows: Tensor  # (B,) their places among those that began
+    budget: Tensor  # the last sweep that each may make
+    active: Tensor  # false once it has ended
+    sweeps: Tensor  # made while active
+    best: Tensor  # (B, 2) the residual and the mean variance at their last progress
+    since: Tensor  # the sweep of the last progress
+
+
+@dataclass(frozen=True)
+class _Refuge:
+    """Where a signal that stalls makes its last sweep.
+
+    These are the sites of its smallest residual: their variances proved better to hold than the
+    last ones or an average. Once variances are held they are an average of late sites, which
+    averages the Gaussian mean.
+    """
+
+    sites: Normals
+    ceiling: Tensor  # (B, 1) sweeps with a larger residual do not count
+
+
+# Receives the places of signals that have ended, their model, last sweep and (B, 1) sweep count.
+Finish = Callable[[Tensor, Model, Sweep, Tensor], None]
+# Receives the first three for all signals after every sweep, and how many go on.
+Observe = Callable[[Tensor, Model, Sweep, int], None]
+
+
+def iterate(
+    model: Model,
+    sites: Normals,
+    budget: Tensor,
+    rules: Rules,
+    finish: Finish,
+    observe: Observe | None,
+) -> None:
+    """Sweep a batch. Signals that have ended are handed to `finish` and leave it."""
+    learner, budget = rules.learner, budget[:, None]
+    accelerate = rules.accelerate and worthwhile(model.form)
+    patience = (ACCELERATED_PATIENCE if accelerate else PATIENCE) / (1 - rules.damping)
+    idle_share = IDLE_SHARE if model.form.cheap and learner is None else 0.0
+    careful = rules.hold or not (accelerate or model.form.cheap or learner)
+    progress = sites.var.new_tensor([RESIDUAL_PROGRESS, VARIANCE_PROGRESS])
+    best, zero = sites.var.new_full((len(budget), 2), torch.inf), torch.zeros_like(budget)
+    running, refuge = _Running(everyone(budget), budget, zero == 0, zero, best, zero), None
+
+    for number in count(1):
+        if accelerate:
+            step = accelerated_sweep(model, sites, rules.damping, rules.tol)
+        else:
+            step = sweep(model, sites, rules.damping, hold=rules.hold)
+        evaluated = model
+        if learner is not None:
+            model, step = learner.step(model, step)
+        last, following = step.last, step.following
+
+        score = torch.cat([last.residual, step.spread], -1)
+        better = score < progress * running.best
+        since = running.since.masked_fill(better.any(-1, keepdim=True), number)
+        budget, patient = running.budget, since > number - patience
+        if careful:
+            refuge = _update_refuge(refuge, last, number, rules.hold)
+            lost = ~(patient & (last.residual <= refuge.ceiling)) if rules.hold else ~patient
+            following = _restore(following, refuge.sites, indices(lost))
+            budget = budget.where(~lost, budget.clamp_max(number + 1))
+        else:
+            budget = budget * patient
+        active = running.active & (last.residual > rules.tol) & (budget > number)
+        sweeps = running.sweeps + running.active
+        running = _Running(
+            running.rows, budget, active, sweeps, score.where(better, running.best), since
+        )
+
+        left = int(active.sum())
+        if observe is not None:
+            observe(running.rows, evaluated, last, left)
+        if left < (1 - idle_share) * len(active):
+            lean = replace(model, form=None)  # type: ignore[arg-type]
+            finish(*take((running.rows, lean, last, sweeps), indices(~active)))
+            if not left:
+                return
+            model, sites, running, refuge = take(
+                (model, following, running, refuge), indices(active)
+            )
+        elif left < len(active):
+            sites = _restore(following, sites, indices(~active))
+        else:
+            sites = following
+
+
+def _restore(new: Normals, old: Normals, rows: Tensor) -> Normals:
+    return map_tensors(lambda x, y: x.index_copy(0, rows, y.index_select(0, rows)), new, old)
+
+
+def _update_refuge(refuge: _Refuge | None, last: Sweep, number: int, hold: bool) -> _Refuge:
+    if refuge is None:
+        return _Refuge(
+            last.sites, DIVERGENCE * last.residual.clamp_min(1) if hold else last.residual
+        )
+    good = last.residual <= refuge.ceiling
+    weight = max(AVERAGING_RATE, 1 / number) if hold else 1.0
+    sites = map_tensors(lambda x, y: x.lerp(y, weight).where(good, x), refuge.sites, last.sites)
+    return _Refuge(sites, refuge.ceiling if hold else last.residual.where(good, refuge.ceiling))

@@ -1,0 +1,114 @@
+"""Small dense kernels that serve real and complex tensors alike."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# Relative jitters tried in turn on a matrix that rounding has made indefinite, in units of eps.
+JITTERS = (1e1, 1e3, 1e5)
+# Batches with this many elements are inverted by halves, down to blocks of size LEAF.
+RECURSION_ELEMENTS = 2**16
+LEAF = 32
+
+
+def abs2(x: Tensor) -> Tensor:
+    """The squared modulus."""
+    return x.real * x.real + x.imag * x.imag if x.is_complex() else x * x
+
+
+def energy(x: Tensor) -> Tensor:
+    """The squared norm along the last dimension, which is kept."""
+    if x.dim() > 2 and not x.requires_grad:  # spares a temporary as large as x
+        return torch.linalg.vector_norm(x, dim=-1, keepdim=True).square_()  # type: ignore[no-any-return]
+    return abs2(x).sum(-1, keepdim=True)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product along the last dimension, which is kept."""
+    return (a.conj() * b).real.sum(-1, keepdim=True)
+
+
+def lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
+    """start + weight (end - start), for a real weight."""
+    return (
+        start + weight * (end - start)
+        if start.is_complex() or end.is_complex()
+        else start.lerp(end, weight)
+    )
+
+
+def half_dof(x: Tensor) -> float:
+    """Half the number of real degrees of freedom in one entry of `x`."""
+    return 1.0 if x.is_complex() else 0.5
+
+
+def log_gaussian(distance: Tensor, log_det: Tensor, size: Tensor | int, half: float) -> Tensor:
+    """A Gaussian log density, from its squared Mahalanobis distance and log determinant."""
+    return -half * (distance + (log_det + size * math.log(math.pi / half)))
+
+
+def log_normal(x: Tensor, var: Tensor) -> Tensor:
+    """log N(x; 0, var) for each entry. Complex entries are circular, with var = E|x|^2."""
+    half = half_dof(x)
+    return (abs2(x) / var + (var * (math.pi / half)).log()) * -half
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """A view of the diagonals of a batch of matrices."""
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Tensor:
+    """Lower Cholesky factors. Only members that fail get jitter, and hopeless ones are NaN."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    failed = (info != 0) | ~diagonal(factor).real.sum(-1).isfinite()
+    if not failed.any():
+        return factor
+    if not jitters:
+        return factor.masked_fill(failed[:, None, None], math.nan)
+    jitter = jitters[0] * torch.finfo(matrix.dtype).eps * failed[:, None] * diagonal(matrix)
+    return cholesky(matrix + torch.diag_embed(jitter.detach()), jitters[1:])
+
+
+def inverse_cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Tensor:
+    """The inverse K of the lower Cholesky factor, so that the matrix's inverse is K' K."""
+    if (
+        not matrix.requires_grad
+        and matrix.shape[-1] > LEAF
+        and matrix.numel() >= RECURSION_ELEMENTS
+    ):
+        root = torch.zeros_like(matrix)
+        _invert_halves(matrix, root)
+        if root.sum().isfinite():
+            return root
+    return _invert_triangle(cholesky(matrix, jitters))
+
+
+def _invert_triangle(factor: Tensor) -> Tensor:
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)  # type: ignore[no-any-return]
+
+
+def _invert_halves(matrix: Tensor, root: Tensor) -> None:
+    """Block elimination. Its matrix products use all cores, where batched LAPACK uses one."""
+    if matrix.shape[-1] <= LEAF:
+        root.copy_(_invert_triangle(cholesky(matrix, jitters=())))
+        return
+    half = matrix.shape[-1] // 2
+    first, second = root[:, :half, :half], root[:, half:, half:]
+    _invert_halves(matrix[:, :half, :half], first)
+    below = matrix[:, half:, :half] @ first.mH
+    _invert_halves(torch.baddbmm(matrix[:, half:, half:], below, below.mH, alpha=-1), second)
+    root[:, half:, :half] = (second @ (below @ first)).neg_()
+
+
+def log_det(factor: Tensor) -> Tensor:
+    """log det (L L') for triangular factors L, as (B, 1)."""
+    return 2 * diagonal(factor).real.log().sum(-1, keepdim=True)
+
+
+def probes(like: Tensor, *shape: int) -> Tensor:
+    """Standard normal vectors that are the same on every call and leave the global seed alone."""
+    generator = torch.Generator(like.device).manual_seed(0x5EED)
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)

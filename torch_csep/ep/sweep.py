@@ -1,0 +1,139 @@
+"""One parallel sweep: sites to cavities, cavities to tilted moments, moments back to sites."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .gaussian import Form, Normals, Response
+from .numerics import lerp, log_normal
+from .priors import Prior, Tilted
+
+# The widest site, over the squared unit. A tilted marginal wider than its cavity asks for a
+# negative site variance. The cap is the nearest proper answer, and the mean is still matched.
+SITE_CAP = 5.0
+# A cavity this much wider than the squared unit says nothing.
+FLAT_CAVITY = 1e12
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that a sweep reads, apart from the sites."""
+
+    form: Form
+    prior: Prior
+    noise_var: Tensor  # (B, 1)
+    unit: Tensor  # (B, N or 1) the typical size of a non-zero
+    unit_var: Tensor  # (B, N or 1) its square, as the form can express it
+    floor: Tensor  # the limits of a site variance
+    cap: Tensor
+    flat: Tensor  # the widest cavity
+
+    @staticmethod
+    def of(form: Form, prior: Prior, noise_var: Tensor) -> "Model":
+        """Read the units from the prior."""
+        unit = prior.unit()
+        unit = unit if unit.dim() else unit.view(1, 1)
+        var = form.pool(unit * unit)
+        return Model(
+            form, prior, noise_var, unit, var, var * form.floor, var * SITE_CAP, var * FLAT_CAVITY
+        )
+
+
+def _within_limits(model: Model, cavity_var: Tensor) -> Tensor:
+    return cavity_var.clamp(model.floor, model.flat)
+
+
+def cavities(model: Model, sites: Normals, response: Response) -> Normals:
+    """What the measurements and all other sites say about each coordinate."""
+    var = _within_limits(model, response.cavity_var)
+    return Normals(torch.addcmul(sites.mean, response.pull, var + sites.var), var)
+
+
+def marginals(sites: Normals, cavity: Normals) -> Normals:
+    """The marginals of the Gaussian approximation: site times cavity."""
+    share = sites.var / (sites.var + cavity.var)
+    return Normals(lerp(sites.mean, cavity.mean, share), share * cavity.var)
+
+
+def reachable(model: Model, cavity: Normals, tilted: Tilted) -> Normals:
+    """The tilted moments, with the nearest variance that a site within its limits can give."""
+    widest = model.cap * (cavity.var / (model.cap + cavity.var))
+    return Normals(tilted.mean, model.form.pool(tilted.variance).clamp(model.floor / 2, widest))
+
+
+def sites_for(
+    model: Model, cavity: Normals, marginal: Normals, held_var: Tensor | None = None
+) -> Normals:
+    """The sites that turn these cavities into this marginal, or its mean if `held_var` is given."""
+    var = held_var
+    if var is None:
+        var = (marginal.var * (cavity.var / (cavity.var - marginal.var).abs())).clamp_max(model.cap)
+    return Normals(lerp(marginal.mean, cavity.mean, -var / cavity.var), var)
+
+
+def starting_sites(model: Model, cavity: Normals) -> Normals:
+    """Sites that match these cavities. Flat ones give the prior's own moments."""
+    cavity = Normals(cavity.mean, _within_limits(model, model.form.pool(cavity.var)))
+    tilted = model.prior.tilt(cavity.mean, cavity.var)
+    return sites_for(model, cavity, reachable(model, cavity, tilted))
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One evaluation of the sites."""
+
+    sites: Normals
+    cavity: Normals
+    log_evidence: Tensor  # (B, 1) of the Gaussian approximation
+    residual: Tensor  # (B, 1) the largest undamped mismatch of moments, in units
+
+
+@dataclass(frozen=True)
+class Step:
+    """A sweep, and where it leads."""
+
+    last: Sweep
+    following: Normals  # the next sites
+    spread: Tensor  # (B, 1) the mean tilted variance
+
+
+def sweep(model: Model, sites: Normals, damping: float, *, hold: bool = False) -> Step:
+    """Evaluate the sites and update them. With `hold`, their variances stay."""
+    return advance(model, sites, model.form.respond(sites, model.noise_var), damping, hold=hold)
+
+
+def advance(
+    model: Model, sites: Normals, response: Response, damping: float, *, hold: bool = False
+) -> Step:
+    """The pointwise half of a sweep.
+
+    Damping acts on the marginal's mean and variance. On the sites it is ten times slower, and
+    on their natural parameters it locks in wrong supports.
+    """
+    cavity = cavities(model, sites, response)
+    old = marginals(sites, cavity)
+    new = reachable(model, cavity, model.prior.tilt(cavity.mean, cavity.var))
+    mean_step, var_step = new.mean - old.mean, new.var - old.var
+    residual = _largest(mean_step, model.unit)
+    if not hold:
+        residual = torch.maximum(residual, _largest(var_step, model.unit_var))
+    if response.inexactness is not None:
+        residual = torch.maximum(residual, response.inexactness)
+    damped = Normals(new.mean.sub(mean_step, alpha=damping), new.var.sub(var_step, alpha=damping))
+    following = sites_for(model, cavity, damped, sites.var if hold else None)
+    spread = new.var.mean(-1, keepdim=True)
+    return Step(Sweep(sites, cavity, response.log_evidence, residual), following, spread)
+
+
+def _largest(step: Tensor, unit: Tensor) -> Tensor:
+    if unit.shape[-1] == 1:
+        return step.abs().amax(-1, keepdim=True) / unit
+    return (step.abs() / unit).amax(-1, keepdim=True)
+
+
+def free_energy(prior: Prior, sites: Normals, cavity: Normals, log_evidence: Tensor) -> Tensor:
+    """(B, 1) EP's estimate of -log p(y), with all its constants."""
+    tilted = prior.log_normalizer(cavity.mean, cavity.var)
+    gaussian = log_normal(cavity.mean - sites.mean, cavity.var + sites.var)
+    return -log_evidence - (tilted - gaussian).sum(-1, keepdim=True)

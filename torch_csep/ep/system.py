@@ -1,0 +1,115 @@
+"""The measurements of a block, rewritten with orthonormal rows and uncorrelated noise."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .batch import Stack, everyone
+from .numerics import abs2, energy, half_dof, log_gaussian
+from .scratch import Scratch
+from .task import Task
+from .whitening import WhiteningCache, equalised_profile, normalising_profile
+
+# Beside noisy measurements, an exact one counts as this much more precise than the worst.
+# The answer moves by the square of this ratio.
+SHARPEST_MEASUREMENT = 1e-6
+
+
+@dataclass(frozen=True)
+class System:
+    """target = basis w + noise, where row k has noise of variance `noise_var * gain[k]`."""
+
+    basis: Stack  # (R, N), orthonormal once its columns are scaled by sqrt(profile)
+    target: Tensor  # (B, R)
+    gain: Tensor  # (B, R), zero on the rows that only pad a matrix of lower rank
+    padding: Tensor  # (B, R) one on those rows
+    profile: Tensor  # (B, N or 1)
+    seen: Tensor  # (B, N) false for a column of zeros
+    rank: Tensor  # (B, 1)
+    leftover: Tensor  # (B, 1) the energy of y outside the range of F
+    least_noise: Tensor  # (B, 1) the variance that rounding alone gives to y
+    log_jacobian: Tensor  # (B, 1) from the density of `target` to that of y
+    drift: Tensor | None  # (B, N) zero, with the derivative of -leftover / 2 in w as F moves
+    measurements: int
+    noiseless: bool
+    scratch: Scratch
+
+    def row_noise(self, noise_var: Tensor) -> Tensor:
+        """(B, R) variances. Padding rows get one, so that they add nothing to a determinant."""
+        return torch.addcmul(self.padding, torch.maximum(noise_var, self.least_noise), self.gain)
+
+    def log_outside(self, noise_var: Tensor) -> Tensor:
+        """What log p(y) has beyond log p(target): the Jacobian, and noise outside F's range."""
+        if self.noiseless:
+            return self.log_jacobian
+        spare = self.measurements - self.rank
+        outside = self.leftover / noise_var, spare * noise_var.log(), spare
+        return self.log_jacobian + log_gaussian(*outside, half_dof(self.target))
+
+    def misfit(self, w: Tensor) -> Tensor:
+        """(B, 1) the energy of y - F w."""
+        error = abs2(self.target - self.basis.times(w))
+        return (error / (self.gain + self.padding)).sum(-1, keepdim=True) + self.leftover
+
+
+def build_system(task: Task, cache: WhiteningCache, method: str) -> tuple[System, Tensor]:
+    """The system of a block with a dense F, and its (B, 1) noise variance.
+
+    The row transform is a constant to autograd. Any invertible one leaves the posterior as it
+    is, so the derivatives are exact, and none passes through an eigenvector.
+    """
+    assert isinstance(task.F, Tensor)
+    noiseless = bool(task.noiseless.all())
+    F, y = Stack.of(task.F, task.owner), task.y
+    level = task.noise_std.amax(-1, keepdim=True)
+    log_weights = torch.zeros_like(level)
+    if task.noise_std.shape[-1] > 1 and not noiseless:
+        level = level.detach()
+        weights = 1 / (task.noise_std / level).clamp_min(SHARPEST_MEASUREMENT)
+        if len(weights) > 1:
+            F = Stack.of(F.spread(F.data) * weights[..., None], everyone(y))
+        else:
+            F = F.holding(F.data * weights[..., None])
+        y, log_weights = y * weights, weights.log().sum(-1, keepdim=True)
+    noise_var = level * level
+
+    white = cache.whiten(
+        F.data.detach(), task.rounding, spectral=not noiseless, equalise=method != "full"
+    )
+    basis, profile = white.basis, white.profile
+    if F.data.requires_grad:
+        basis = white.transform @ F.data
+        if method == "tied":  # the only fixed point that depends on the column scales
+            profile = normalising_profile(abs2(F.data).sum(-2))
+            if y.shape[-1] < basis.shape[-1]:
+                profile = equalised_profile(basis, profile, white.seen)
+    transform, gain = F.holding(white.transform), F.spread(white.gain)
+    target = transform.times(y)
+    padding = (gain == 0).to(gain.dtype)
+    rank = (1 - padding).sum(-1, keepdim=True)
+
+    leftover, drift = torch.zeros_like(rank), None
+    if (rank < y.shape[-1]).any():
+        # Only the singular value decomposition drops rows, and its T T' is diagonal.
+        outside = y - transform.adjoint_times(target / (gain + padding))
+        leftover = energy(outside)
+        if F.data.requires_grad and not noiseless:
+            drift = F.holding(F.data - F.data.detach()).adjoint_times(outside.detach())
+    system = System(
+        basis=F.holding(basis),
+        target=target,
+        gain=gain,
+        padding=padding,
+        profile=F.spread(profile),
+        seen=F.spread(white.seen),
+        rank=rank,
+        leftover=leftover,
+        least_noise=task.rounding**2 * energy(task.y.detach()) / y.shape[-1],
+        log_jacobian=2 * half_dof(y) * (F.spread(white.log_jacobian) + log_weights),
+        drift=drift,
+        measurements=y.shape[-1],
+        noiseless=noiseless,
+        scratch=Scratch(),
+    )
+    return system, noise_var

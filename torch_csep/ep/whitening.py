@@ -1,0 +1,133 @@
+"""Factorise F once: orthonormal rows, and column scales that equalise their leverage."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .numerics import abs2, energy, inverse_cholesky, log_det
+
+# Up to this bound on the Gram matrix's condition number, its factor gives rows that are
+# orthonormal to 1e-8 or better. Beyond it, the singular value decomposition takes over.
+GRAM_CONDITION = 1e9
+# Columns are even enough for tied variances when no log-odds of leverage, or log of a squared
+# norm, is further than this from the mean. Gaussian matrices of 128 x 256 and more pass.
+UNEVENNESS = 0.8
+# The paper's correlated matrices are even after three rounds. Some matrices never are.
+EQUALISING_ROUNDS = 5
+# Leverage is kept this far from 0 and 1, which bounds the change of scale in one round.
+EXTREME_LEVERAGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """A row transform T for each of G matrices, with T F diag(profile) F' T' = I.
+
+    A matrix of lower rank than the others is padded with rows of zeros.
+    """
+
+    transform: Tensor  # (G, R, M) T
+    basis: Tensor  # (G, R, N) T F
+    gain: Tensor  # (G, R) the diagonal of T T', which is all of it if `spectral`
+    log_jacobian: Tensor  # (G, 1) the log of the product of T's singular values
+    profile: Tensor  # (G, N or 1) squared column scales
+    seen: Tensor  # (G, N) false for a column of zeros
+
+
+def whiten(F: Tensor, rounding: float, *, spectral: bool, equalise: bool) -> Whitening:
+    """Factorise (G, M, N) matrices. `spectral` keeps white noise uncorrelated, at more cost."""
+    power = abs2(F).sum(-2)
+    profile = normalising_profile(power)
+    if equalise and F.shape[-2] < F.shape[-1]:
+        first = _orthonormalise(F, profile, power > 0, rounding, spectral=False)
+        profile = equalised_profile(first.basis, profile, first.seen)
+        if profile is first.profile and not spectral:
+            return first
+    return _orthonormalise(F, profile, power > 0, rounding, spectral=spectral)
+
+
+def normalising_profile(power: Tensor) -> Tensor:
+    """Squared scales that bring columns of these squared norms near to one."""
+    seen = power > 0
+    typical = power.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp_min(1)
+    typical = torch.where(typical > 0, typical, 1.0)
+    power = torch.where(seen, power, typical)
+    even = (power / typical).log().abs().amax(-1, keepdim=True) < UNEVENNESS
+    return 1 / (typical if even.all() else torch.where(even, typical, power))
+
+
+def equalised_profile(basis: Tensor, profile: Tensor, seen: Tensor) -> Tensor:
+    """Rescale the columns until the projector on the row space has a flat diagonal.
+
+    Tied EP treats all columns alike, and fails on correlated matrices unless they are.
+    `basis` has orthonormal rows under `profile`. The result is differentiable in both.
+    """
+    count = seen.sum(-1, keepdim=True).clamp_min(1)
+    padding = torch.diag_embed(energy(basis)[..., 0] == 0)
+    for round_ in range(EQUALISING_ROUNDS):
+        if round_ or basis.requires_grad:
+            basis = inverse_cholesky((basis * profile[:, None]) @ basis.mH + padding) @ basis
+        leverage = abs2(basis).sum(-2) * profile
+        level = leverage.sum(-1, keepdim=True) / count
+        excess = (leverage.logit(EXTREME_LEVERAGE) - level.logit(EXTREME_LEVERAGE)) * seen
+        uneven = excess.abs().amax(-1, keepdim=True) >= UNEVENNESS / (2 if round_ else 1)
+        if not uneven.any():
+            break
+        seen = seen & uneven
+        profile = profile * torch.where(seen, -excess, 0.0).exp()
+    return profile
+
+
+def _orthonormalise(
+    F: Tensor, profile: Tensor, seen: Tensor, rounding: float, *, spectral: bool
+) -> Whitening:
+    found = _from_gram(F, profile, spectral) if F.shape[-2] <= F.shape[-1] else None
+    transform, log_jacobian = found or _from_svd(F * profile[:, None].sqrt(), rounding)
+    gain = energy(transform)[..., 0]
+    return Whitening(transform, transform @ F, gain, log_jacobian, profile, seen)
+
+
+def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tensor] | None:
+    """The fast way, or None if some matrix is too ill-conditioned for it."""
+    scale = profile[:, None]
+    gram = (F @ F.mH) * scale if profile.shape[-1] == 1 else (F * scale) @ F.mH
+    if spectral:
+        values, vectors = torch.linalg.eigh(gram)
+        transform = vectors.mH * values.rsqrt()[..., None]
+        log_jacobian = -values.log().sum(-1, keepdim=True) / 2
+    else:
+        transform = inverse_cholesky(gram, jitters=())
+        log_jacobian = log_det(transform) / 2
+    condition = torch.linalg.matrix_norm(gram) * torch.linalg.matrix_norm(transform) ** 2
+    return (transform, log_jacobian) if (condition < GRAM_CONDITION).all() else None
+
+
+def _from_svd(scaled: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
+    """The rank-revealing way: directions that rounding alone could explain are dropped."""
+    left, values, _ = torch.linalg.svd(scaled, full_matrices=False)
+    cutoff = max(rounding, max(scaled.shape[-2:]) * torch.finfo(values.dtype).eps)
+    kept = values > cutoff * values[:, :1]
+    values = torch.where(kept, values, 1.0)
+    rank = max(1, int(kept.sum(-1).max()))
+    transform = (left.mH * (kept / values)[..., None])[:, :rank]
+    return transform, -values.log().sum(-1, keepdim=True)
+
+
+class WhiteningCache:
+    """Remembers the last factorisation. It compares values, so it can never be stale."""
+
+    def __init__(self) -> None:
+        self._entry: tuple[object, Tensor, Whitening] | None = None
+
+    def whiten(self, F: Tensor, rounding: float, *, spectral: bool, equalise: bool) -> Whitening:
+        """As the function `whiten`. F must never be written to afterwards."""
+        key = (F.dtype, F.device, rounding, spectral, equalise)
+        entry = self._entry
+        if entry is None or entry[0] != key or not torch.equal(entry[1], F):
+            entry = key, F, whiten(F, rounding, spectral=spectral, equalise=equalise)
+            self._entry = entry
+        return entry[2]
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """Copies and pickles start empty."""
+        return WhiteningCache, ()
