@@ -1,0 +1,62 @@
+"""Conversions and checks of user input, with errors that name the cause and the fix."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A tensor, a NumPy array, a number or nested lists of numbers.
+ArrayLike = Any
+
+
+def as_tensor(name: str, value: ArrayLike) -> Tensor:
+    """Tensors pass as they are. All else is copied to the CPU, Python floats as float64."""
+    if isinstance(value, Tensor):
+        return value if value.layout == torch.strided else value.to_dense()
+    if isinstance(value, (list, tuple)) and value and all(isinstance(x, Tensor) for x in value):
+        return torch.stack(list(value))
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them in, or remove those rows.")
+    try:
+        array = np.array(value, order="C")
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a tensor, a dense array or a rectangular list of numbers, "
+            f"but it is a {type(value).__name__} that does not convert to one."
+        ) from error
+
+
+def require(name: str, value: Tensor, holds: Tensor, rule: str) -> None:
+    """Raise a ValueError that names the first entry of `value` for which `holds` is false."""
+    if not holds.all():
+        index = tuple((~holds).nonzero()[0].tolist())
+        where = f"{name}[{', '.join(map(str, index))}]" if index else name
+        raise ValueError(f"{name} must be {rule}, but {where} is {value[index].item():g}.")
+
+
+def require_finite(name: str, value: Tensor) -> None:
+    """Refuse NaN and infinity."""
+    if not value.detach().sum().isfinite():
+        require(name, value, value.isfinite(), "finite")
+
+
+def check_parameter(name: str, value: Tensor) -> None:
+    """Check a parameter of a prior or of the noise by its name."""
+    if value.is_complex() and name != "loc":
+        raise TypeError(f"{name} must be real, but it is complex.")
+    if name == "logits":
+        require(name, value, ~value.isnan(), "a number")
+        return
+    require_finite(name, value)
+    if name == "rho":
+        require(name, value, (value >= 0) & (value <= 1), "between 0 and 1")
+    elif name == "scale":
+        require(
+            name, value, value > 0, "positive (for a coordinate that is always zero, set rho=0)"
+        )
+    elif name == "weights":
+        require(name, value, value > 0, "positive")
+    elif name == "noise_std":
+        require(name, value, value >= 0, "zero or positive")

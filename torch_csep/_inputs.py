@@ -1,0 +1,195 @@
+"""From what the user passed to the engine's flat batch, and back."""
+
+import math
+import os
+from dataclasses import is_dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import ArrayLike, as_tensor, check_parameter, require_finite
+from ._operator import Operator, checked_map, to_dense
+from .distributions.gated import GatedDistribution
+from .ep.batch import map_tensors, tensors
+from .ep.matrix_free import LinearMap
+from .ep.priors import Prior
+from .ep.slabs import NonNegativeSlab
+from .ep.task import Task
+
+AnyPrior = GatedDistribution | Prior
+
+# The work arrays of each method, as multiples of (M N, min(M, N)^2) double-precision numbers.
+WORK_ARRAYS = {"tied": (4, 4), "full": (7, 8), "auto": (8, 8)}
+
+
+class Inputs:
+    """Checked copies of F and y, in double precision, and the shapes that they broadcast to."""
+
+    def __init__(
+        self, F: ArrayLike | Operator, y: ArrayLike, method: str, real_signal: bool
+    ) -> None:
+        on = [x.device for x in (F, y) if isinstance(x, Tensor)]
+        if len(set(on)) > 1:
+            raise ValueError(f"F is on {on[0]} but y is on {on[1]}. Move them to one device.")
+        y = as_tensor("y", y)
+        F = F if isinstance(F, Operator) else as_tensor("F", F)
+        self.device = on[0] if on else y.device
+        self.m, self.n = _check_shapes(tuple(F.shape), tuple(y.shape))
+        self._shapes = tuple(F.shape), tuple(y.shape)
+
+        data = [x for x in (F, y) if isinstance(x, Tensor)]
+        floats = [
+            torch.promote_types(x.real.dtype, torch.float32)
+            for x in data
+            if x.is_floating_point() or x.is_complex()
+        ]
+        self.dtype = max(floats, key=lambda x: x.itemsize, default=torch.float64)
+        self.rounding = max(torch.finfo(x).eps for x in [self.dtype, *floats])
+        complex_data = any(x.is_complex() for x in data)
+        self.complex_signal = complex_data and not real_signal
+        # A real signal under a complex F gives two real measurements for each complex one.
+        self.stacked = complex_data and real_signal
+        work = torch.complex128 if complex_data else torch.float64
+
+        require_finite("y", y)
+        self.y = y.to(self.device, work, copy=True)
+        self.y = torch.cat([self.y.real, self.y.imag], -1) if self.stacked else self.y
+        self.F: Tensor | LinearMap
+        if isinstance(F, Operator):
+            like = self.y.new_empty(
+                0, dtype=self.dtype.to_complex() if complex_data else self.dtype
+            )
+            self.F = checked_map(F, like, self.stacked)
+            self.F = to_dense(self.F) if method == "full" else self.F
+        else:
+            _check_memory(self.m, self.n, work.itemsize, method, self.device)
+            if not F.requires_grad:  # an expanded F is one matrix
+                F = F[tuple(slice(None if step else 1) for step in F.stride()[:-2])]
+            require_finite("F", F)
+            F = F.to(self.device, work, copy=True, memory_format=torch.contiguous_format)
+            self.F = torch.cat([F.real, F.imag], -2) if self.stacked else F
+        self.batch = torch.Size()
+
+    def task(self, prior: AnyPrior, noise_std: ArrayLike) -> Task:
+        """Check the prior and the noise, settle the batch shape, and flatten everything to it."""
+        noise_std = as_tensor("noise_std", noise_std)
+        check_parameter("noise_std", noise_std)
+        if isinstance(prior, GatedDistribution):
+            prior_shape = tuple(prior.batch_shape)
+        elif isinstance(prior, Prior) and is_dataclass(prior):
+            numbers = {k: as_tensor(k, x) for k, x in vars(prior).items() if isinstance(x, float)}
+            prior = replace(prior, **numbers)
+            prior_shape = tuple(torch.broadcast_shapes(*(x.shape for x in tensors(prior))))
+        else:
+            raise TypeError(
+                f"prior must be a distribution such as SpikeAndSlab(rho=0.1), or a dataclass that "
+                f"derives from torch_csep.Prior, but it is a {type(prior).__name__}."
+            )
+        self.batch = batch_shape_of(*self._shapes, prior_shape, tuple(noise_std.shape))
+
+        if isinstance(prior, GatedDistribution):
+            flat_prior: Prior = prior._to_engine(self._flatten_parameter)
+        else:
+            flat_prior = map_tensors(lambda x: self._flatten_parameter("prior", x), prior)
+        if self.complex_signal and isinstance(flat_prior, NonNegativeSlab):
+            raise ValueError(
+                "A non-negative signal is real, but the data are complex. Pass real_signal=True."
+            )
+        noise_std = self._flatten_parameter("noise_std", noise_std)
+        if self.stacked:
+            noise_std = math.sqrt(0.5) * (
+                noise_std.repeat(1, 2) if noise_std.shape[-1] > 1 else noise_std
+            )
+
+        F, matrices = self.F, torch.Size(self.F.shape[:-2])
+        owner = torch.arange(matrices.numel(), device=self.device).view(matrices)
+        y = self.y.expand(*self.batch, -1).reshape(-1, self.y.shape[-1])
+        F = F.reshape(-1, *F.shape[-2:]) if isinstance(F, Tensor) else F
+        return Task(F, owner.expand(self.batch).flatten(), y, noise_std, flat_prior, self.rounding)
+
+    def _flatten_parameter(self, name: str, value: Tensor) -> Tensor:
+        if name == "loc" and value.is_complex() and not self.complex_signal:
+            raise ValueError(
+                "The prior has a complex loc, but the signal is real. Make y complex, or loc real."
+            )
+        is_complex = value.is_complex() or (name == "loc" and self.complex_signal)
+        value = value.to(self.device, torch.complex128 if is_complex else torch.float64, copy=True)
+        return self.flatten(value if value.dim() else value[None])
+
+    def flatten(self, x: Tensor, event_dim: int = 1) -> Tensor:
+        """(..., event) to (B, event), or to (1, event) if all signals share it."""
+        event = x.shape[-event_dim:]
+        shared = x.shape[:-event_dim].numel() == 1
+        return x.reshape(1, *event) if shared else x.expand(*self.batch, *event).reshape(-1, *event)
+
+    def restore(self, x: Tensor) -> Tensor:
+        """(B or 1, ...) to the batch shape and the dtype of the inputs, as a tensor of its own."""
+        dtype = (
+            self.dtype.to_complex()
+            if x.is_complex()
+            else self.dtype
+            if x.is_floating_point()
+            else x.dtype
+        )
+        x = x.expand(self.batch.numel(), *x.shape[1:]).reshape(self.batch + x.shape[1:])
+        return x.to(dtype, copy=True, memory_format=torch.contiguous_format)
+
+    def restore_field(self, value: Any) -> Tensor:
+        """`restore` a field of a prior. The components of a mixture go to the last dimension."""
+        if isinstance(value, tuple):
+            return torch.stack(torch.broadcast_tensors(*map(self.restore, value)), -1)
+        return self.restore(value)
+
+
+def batch_shape_of(
+    F: tuple[int, ...], y: tuple[int, ...] | None, prior: tuple[int, ...], noise: tuple[int, ...]
+) -> torch.Size:
+    """The leading dimensions that all shapes broadcast to."""
+    m, n = _check_shapes(F, F[-2:-1] if y is None else y)
+    for name, shape, size, letter in (("the prior", prior, n, "N"), ("noise_std", noise, m, "M")):
+        if shape and shape[-1] not in (1, size):
+            raise ValueError(
+                f"The shape of {name} is {shape}, which does not broadcast to (..., {letter}) with "
+                f"{letter} = {size}. For one value per signal, add a last dimension: x[..., None]."
+            )
+    try:
+        return torch.broadcast_shapes(F[:-2], (y or ())[:-1], prior[:-1], noise[:-1])  # type: ignore[no-any-return]
+    except RuntimeError as error:
+        raise ValueError(
+            f"The leading dimensions do not broadcast: F {F}, y {y}, the prior {prior}, noise_std "
+            f"{noise}. If your batch is in the last dimension, transpose it to the front."
+        ) from error
+
+
+def _check_shapes(F: tuple[int, ...], y: tuple[int, ...]) -> tuple[int, int]:
+    if len(F) < 2 or not y or 0 in F[-2:]:
+        raise ValueError(
+            f"F must be (..., M, N) and y (..., M) with M, N >= 1, but F is {F} and y is {y}."
+        )
+    if y[-1] != F[-2]:
+        culprit = "y" if F[-2] in y[-2:-1] else "F" if y[-1] == F[-1] else "F or y"
+        raise ValueError(
+            f"F has shape {F}, so y must be (..., {F[-2]}), but it has shape {y}. "
+            f"Does {culprit} need a transpose (.mT)? Signals go in the rows of y."
+        )
+    return F[-2], F[-1]
+
+
+def _check_memory(m: int, n: int, itemsize: int, method: str, device: torch.device) -> None:
+    need = {k: itemsize * (a * m * n + b * min(m, n) ** 2) for k, (a, b) in WORK_ARRAYS.items()}
+    have = _total_memory(device)
+    if need[method] > have:
+        raise MemoryError(
+            f"An F of {m} x {n} needs about {need[method] / 1e9:.3g} GB of work arrays with "
+            f'method="{method}", and the device has {have / 1e9:.3g} GB. Use method="tied": it needs '
+            f"{need['tied'] / 1e9:.3g} GB with this matrix, and no matrix with a torch_csep.Operator."
+        )
+
+
+def _total_memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return float(torch.cuda.get_device_properties(device).total_memory)
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

@@ -1,0 +1,161 @@
+"""A linear map given by two functions, and the checks that it really is one."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from .ep.batch import cast
+from .ep.matrix_free import LinearMap
+from .ep.numerics import probes
+
+Function = Callable[[Tensor], Tensor]
+
+# The most entries that method="full" writes out: 128 MB in float64.
+MOST_DENSE_ELEMENTS = 2**24
+# The adjoint identity must hold to this many roundings of the dtype, or to this share.
+ADJOINT_ROUNDINGS = 200
+ADJOINT_TOLERANCE = 1e-9
+
+
+class Operator(nn.Module):
+    """A matrix F of `shape` (M, N) that exists only as its products with vectors.
+
+    Pass it in place of F, and it is solved by tied EP. `a @ b` composes two operators. An operator
+    is a constant to autograd, so its functions need not be differentiable.
+
+    Args:
+        forward: Maps (..., N) to (..., M). It is called with tensors of y's dtype and device.
+        adjoint: The conjugate transpose, which maps (..., M) to (..., N).
+        shape: (M, N).
+    """
+
+    def __init__(self, forward: Function, adjoint: Function, shape: tuple[int, int]) -> None:
+        super().__init__()
+        if len(shape) != 2 or min(shape) < 1:
+            raise ValueError(f"shape must be (M, N) with M, N >= 1, but it is {shape}.")
+        self._forward, self._adjoint, self.shape = forward, adjoint, (int(shape[0]), int(shape[1]))
+
+    def forward(self, w: Tensor) -> Tensor:
+        """F w, from (..., N) to (..., M)."""
+        return self._forward(w)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """F' y, from (..., M) to (..., N)."""
+        return self._adjoint(y)
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            return NotImplemented
+        return _Product(self, other)
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}"
+
+
+class _Product(Operator):
+    def __init__(self, left: Operator, right: Operator) -> None:
+        if left.shape[1] != right.shape[0]:
+            raise ValueError(f"Cannot compose operators of shapes {left.shape} and {right.shape}.")
+        super().__init__(self._apply_both, self._undo_both, (left.shape[0], right.shape[1]))
+        self.left, self.right = left, right
+
+    def _apply_both(self, w: Tensor) -> Tensor:
+        return self.left.forward(self.right.forward(w))
+
+    def _undo_both(self, y: Tensor) -> Tensor:
+        return self.right.adjoint(self.left.adjoint(y))
+
+
+def checked_map(operator: Operator, like: Tensor, stacked: bool) -> LinearMap:
+    """The engine's view of `operator`. If `stacked`, it maps real w to [Re F w, Im F w]."""
+    _check(operator, like, stacked)
+    m, n = operator.shape
+    if not stacked:
+        return LinearMap(operator, operator.adjoint, (m, n), like)
+
+    def forward(w: Tensor) -> Tensor:
+        y = operator(w.to(like.dtype))
+        return torch.cat([y.real, y.imag], -1)
+
+    def adjoint(y: Tensor) -> Tensor:
+        return operator.adjoint(torch.complex(y[..., :m], y[..., m:])).real
+
+    return LinearMap(forward, adjoint, (2 * m, n), like.real)
+
+
+def to_dense(F: LinearMap) -> Tensor:
+    """Write the matrix out, in double precision."""
+    m, n = F.shape
+    if m * n > MOST_DENSE_ELEMENTS:
+        raise MemoryError(
+            f'method="full" needs F as a dense matrix, and this operator of {m} x {n} would take '
+            f'{m * n * 8 / 1e9:.3g} GB before any work array. Use method="tied" or the default.'
+        )
+    identity = torch.eye(min(m, n), dtype=F.like.dtype, device=F.like.device)
+    dense = F.adjoint_times(identity).conj() if m <= n else F.times(identity).mT
+    return cast(dense.detach().resolve_conj().contiguous(), torch.float64)
+
+
+def _check(operator: Operator, like: Tensor, real_signal: bool) -> None:
+    m, n = operator.shape
+    w, y = probes(like, 2, n + m).split([n, m], -1)
+    w = w.real.to(w.dtype) if real_signal else w
+    image, back = operator(w.clone()), operator.adjoint(y.clone())
+    for name, result, given, size in (("forward", image, n, m), ("adjoint", back, m, n)):
+        if not isinstance(result, Tensor) or result.shape != (2, size):
+            found = (
+                f"shape {tuple(result.shape)}"
+                if isinstance(result, Tensor)
+                else type(result).__name__
+            )
+            raise ValueError(
+                f"The operator's {name} function must map a tensor (..., {given}) to a tensor "
+                f"(..., {size}), but from shape (2, {given}) it returned {found}."
+            )
+        if result.is_complex() and not like.is_complex():
+            raise ValueError(
+                f"The operator's {name} function is complex but y is real. Make y complex."
+            )
+        if result.requires_grad:
+            raise ValueError(
+                "The operator depends on tensors that require gradients, and none would reach "
+                "them. Detach them, or pass F as a dense matrix."
+            )
+        if not result.isfinite().all():
+            raise ValueError(f"The operator's {name} function returned NaN or infinity.")
+    if not image.any():
+        raise ValueError("The operator maps everything to zero, so y says nothing about w.")
+    tolerance = max(ADJOINT_ROUNDINGS * torch.finfo(like.dtype).eps, ADJOINT_TOLERANCE)
+    mistake = _mistake(operator, w, y, image.to(like.dtype), back.to(like.dtype), tolerance)
+    if mistake:
+        raise ValueError(f"The operator fails the adjoint test <F w, y> = <w, F' y>: {mistake}")
+
+
+def _mistake(
+    operator: Operator, w: Tensor, y: Tensor, image: Tensor, back: Tensor, tolerance: float
+) -> str:
+    """Name what is wrong with the adjoint, or return an empty string."""
+    exact = cast((w, y, image, back), torch.float64)
+
+    def same(a: Tensor, b: Tensor, scale: float = 1.0) -> bool:
+        return bool((a - b).norm() <= tolerance * scale * (a.norm() + b.norm()))
+
+    left, right = exact[2] @ exact[1].mH, exact[0] @ exact[3].mH
+    if (left - right).norm() <= tolerance * (image.norm() + left.norm()):
+        return ""
+    if not same(operator(w[:1] - 2 * w[1:]), image[:1] - 2 * image[1:], 10):
+        return (
+            "the forward function is not linear in each row. Remove any offset or mixing of rows."
+        )
+    ratio = (right * left.conj()).sum() / left.norm() ** 2
+    if same(right, ratio * left, 10):
+        return (
+            f"the adjoint is {ratio.real:.6g} times what it should be. "
+            'Is it an inverse FFT without norm="ortho" on both sides?'
+        )
+    if w.is_complex() and same(exact[2] @ exact[1].mT, exact[0] @ exact[3].mT, 10):
+        return "the adjoint is the plain transpose. Conjugate it."
+    if same(operator(back), y, 100) or same(operator.adjoint(image), w, 100):
+        return "the adjoint is an inverse of the forward function. It must be the transpose."
+    return "the two sides differ. Check that the adjoint transposes each step, in reverse order."

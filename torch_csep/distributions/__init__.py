@@ -1,0 +1,1 @@
+"""Pyro distributions. Import them from `torch_csep`."""

@@ -1,0 +1,157 @@
+"""`solve` and `fit`: recover a sparse w from y = F w + noise."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import ArrayLike, as_tensor
+from ._inputs import AnyPrior, Inputs
+from ._operator import Operator
+from ._session import DAMPING, MAX_ITER, Session, Settings, plain_arithmetic
+from .distributions.families import family_of
+from .ep.batch import map_tensors
+from .ep.fitting import learn
+from .ep.learning import Learner
+from .ep.trace import Callback
+from .ep.whitening import WhiteningCache
+from .posterior import Posterior
+
+# A learned mixture starts from these three components, whose mean square is about one.
+FIRST_MIXTURE = {"scale": [0.15, 0.7, 3.0], "weights": [0.6, 0.3, 0.1]}
+
+
+def solve(
+    F: ArrayLike | Operator,
+    y: ArrayLike,
+    prior: AnyPrior,
+    noise_std: ArrayLike = 0.0,
+    *,
+    method: str = "auto",
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    damping: float = DAMPING,
+    init: Posterior | None = None,
+    callback: Callback | None = None,
+    real_signal: bool = False,
+) -> Posterior:
+    """The posterior of w under a known prior. Differentiable in F, y, the prior and the noise.
+
+    Leading dimensions broadcast, and each signal stops on its own.
+
+    Args:
+        F: (..., M, N) the measurement matrix, or an `Operator`.
+        y: (..., M) the measurements. If F or y is complex, so is w.
+        prior: Such as `SpikeAndSlab(rho=0.1, scale=1.0)`. Its parameters broadcast to (..., N).
+        noise_std: The noise's standard deviation in the units of y. It broadcasts to (..., M).
+        method: "full" is EP with one variance for each coordinate. "tied" has one for each
+            signal, and factorises F only once. "auto" gives the exact solution or full EP's
+            answer, sooner. For an `Operator` it means "tied".
+        tol: The mismatch of moments at which to stop, relative to the slab's scale. By default
+            1e-6, or 1e-5 for float32 inputs, or 1e-4 for tied EP.
+        max_iter: The most sweeps for one signal, in all phases together.
+        damping: The share of the old moments that a sweep keeps, from 0 to below 1.
+        init: An earlier posterior to start from.
+        callback: Called with a `Progress` after every sweep, such as a `TensorBoardMonitor`.
+        real_signal: Solve for a real w although F or y is complex.
+    """
+    settings = Settings(method, tol, max_iter, damping, real_signal)
+    return run_solve(F, y, prior, noise_std, settings, init, callback, None)  # type: ignore[no-any-return]
+
+
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def run_solve(
+    F: ArrayLike | Operator,
+    y: ArrayLike,
+    prior: AnyPrior,
+    noise_std: ArrayLike,
+    settings: Settings,
+    init: Posterior | None,
+    callback: Callback | None,
+    cache: WhiteningCache | None,
+) -> Posterior:
+    """`solve`, for callers in this package that keep F's factorisation between calls."""
+    with plain_arithmetic():
+        session = Session(F, y, settings, callback, cache)
+        task = session.task(prior, noise_std)
+        return session.solve(task, prior, noise_std, session.start_from(init))
+
+
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def fit(
+    F: ArrayLike | Operator,
+    y: ArrayLike,
+    *,
+    rho: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    noise_std: ArrayLike | None = None,
+    slab: str = "gaussian",
+    groups: ArrayLike | None = None,
+    shared: bool = False,
+    method: str = "auto",
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    damping: float = DAMPING,
+    init: Posterior | None = None,
+    callback: Callback | None = None,
+    real_signal: bool = False,
+) -> Posterior:
+    """Learn the prior and the noise from y, then `solve` with them. What is given stays fixed.
+
+    The learned values are in the result's `prior` and `noise_std`. Gradients treat them as
+    constants. The arguments not listed here are those of `solve`.
+
+    Args:
+        rho: The probability of a non-zero. It broadcasts to (..., N).
+        scale: The slab's standard deviation in the units of w. It broadcasts to (..., N), or to
+            (..., N, K) for a mixture.
+        noise_std: The noise's standard deviation in the units of y.
+        slab: "gaussian", "nonnegative", or "mixture" for three Normals of learned widths.
+        groups: (N,) integer labels. Coordinates with one label share their learned values.
+        shared: Learn one set of values for the whole batch, not one for each signal.
+    """
+    family = family_of(slab)
+    given = {name: x for name, x in (("rho", rho), ("scale", scale)) if x is not None}
+    first: dict[str, Any] = {"rho": 0.5, "scale": 1.0}
+    if slab == "mixture":
+        first |= FIRST_MIXTURE if scale is None else {"weights": 1.0}
+    with plain_arithmetic():
+        session = Session(F, y, Settings(method, tol, max_iter, damping, real_signal), callback)
+        inputs = session.inputs
+        task = session.task(family(**first | given), 1.0 if noise_std is None else noise_std)
+        fields = tuple("logits" if name == "rho" else name for name in first if name not in given)
+        learner = Learner(fields, noise_std is None, shared, _labels(groups, inputs), task.size[0])
+        start, spent = session.start_from(init), None
+        if fields or learner.noise:
+            with torch.no_grad():
+                fixed = map_tensors(Tensor.detach, task)
+                learned = learn(fixed, session.options, learner, start, session.tracer)
+            start, spent = learned.cavity, learned.sweeps
+            for name, value in zip(fields, learned.values, strict=True):
+                given[name] = _export(value, inputs, shared)
+            if learner.noise:
+                level = learned.noise_var.sqrt() * (math.sqrt(2) if inputs.stacked else 1)
+                noise_std = _export(level, inputs, shared)
+        prior = family(**given, loc=0j if inputs.complex_signal else 0.0)
+        return session.solve(session.task(prior, noise_std), prior, noise_std, start, spent)
+
+
+def _labels(groups: ArrayLike | None, inputs: Inputs) -> Tensor | None:
+    if groups is None:
+        return None
+    labels = as_tensor("groups", groups)
+    if labels.shape != (inputs.n,) or labels.is_floating_point() or labels.is_complex():
+        raise ValueError(
+            f"groups must hold one integer for each of the {inputs.n} coordinates, but it has "
+            f"shape {tuple(labels.shape)} and dtype {labels.dtype}."
+        )
+    return labels.to(inputs.device).unique(return_inverse=True)[1]  # type: ignore[no-any-return]
+
+
+def _export(value: Any, inputs: Inputs, shared: bool) -> Tensor:
+    """A learned value as (..., N or 1). If shared, it loses the dimensions that do not vary."""
+    restored = inputs.restore_field(value)
+    if not shared or not inputs.batch.numel():
+        return restored
+    return restored[(0,) * len(inputs.batch)].squeeze(0).clone()

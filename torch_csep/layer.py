@@ -1,0 +1,167 @@
+"""The decoder as a trainable module."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._checks import ArrayLike, as_tensor, check_parameter, require, require_finite
+from ._operator import Operator
+from ._session import DAMPING, MAX_ITER, Settings
+from .distributions.families import family_of
+from .distributions.gated import GatedDistribution
+from .ep.trace import Callback
+from .ep.whitening import WhiteningCache
+from .inference import run_solve
+from .posterior import Posterior
+
+LEARNABLE = ("rho", "scale", "noise_std", "F")
+
+
+class EPLayer(nn.Module):
+    """Maps measurements y (..., M) to the posterior mean of w (..., N), with exact gradients.
+
+    The `state_dict` holds `F`, `rho_logit`, `log_scale` and `log_noise_std`, and `weight_logits`
+    for a mixture. Those named in `learn` are parameters and the rest are buffers.
+
+    Args:
+        F: (..., M, N) the measurement matrix, which is copied, or an `Operator`.
+        rho: The probability of a non-zero. It broadcasts to (..., N).
+        scale: The slab's standard deviation in the units of w. It broadcasts to (..., N), or to
+            (..., N, K) for a mixture.
+        noise_std: The noise's standard deviation in the units of y. It broadcasts to (..., M).
+        learn: Any of "rho", "scale", "noise_std" and "F". "rho" includes a mixture's weights.
+        slab: "gaussian", "nonnegative" or "mixture".
+        weights: (..., K) the weights of a mixture's components, equal by default.
+        method, tol, max_iter, damping, real_signal: As for `solve`.
+        callback: As for `solve`. It is the attribute `callback`, which copies and pickles omit.
+    """
+
+    F: Tensor | Operator
+    rho_logit: Tensor
+    log_scale: Tensor
+    log_noise_std: Tensor
+    weight_logits: Tensor
+
+    def __init__(
+        self,
+        F: ArrayLike | Operator,
+        rho: ArrayLike = 0.1,
+        scale: ArrayLike = 1.0,
+        noise_std: ArrayLike = 0.0,
+        *,
+        learn: str | Iterable[str] = (),
+        slab: str = "gaussian",
+        weights: ArrayLike | None = None,
+        method: str = "auto",
+        tol: float | None = None,
+        max_iter: int = MAX_ITER,
+        damping: float = DAMPING,
+        callback: Callback | None = None,
+        real_signal: bool = False,
+    ) -> None:
+        super().__init__()
+        self._learn = (learn,) if isinstance(learn, str) else tuple(learn)
+        if unknown := [name for name in self._learn if name not in LEARNABLE]:
+            raise ValueError(
+                f"learn takes any of {', '.join(map(repr, LEARNABLE))}, but not {unknown[0]!r}."
+            )
+        if weights is not None and slab != "mixture":
+            raise ValueError(
+                'weights are for the components of a mixture. Pass slab="mixture" too.'
+            )
+        self._slab, self._settings = slab, Settings(method, tol, max_iter, damping, real_signal)
+        self._cache, self.callback = WhiteningCache(), callback
+
+        like = self._register_matrix(F)
+        mixture = {"weights": 1.0 if weights is None else weights} if slab == "mixture" else {}
+        values = family_of(slab)(rho=rho, scale=scale, **mixture, validate_args=True)._given
+        noise = as_tensor("noise_std", noise_std)
+        check_parameter("noise_std", noise)
+        if "rho" in self._learn:
+            inside = (values["rho"] > 0) & (values["rho"] < 1)
+            require("rho", values["rho"], inside, "strictly between 0 and 1 to be learned")
+        if "noise_std" in self._learn:
+            require("noise_std", noise, noise > 0, "positive to be learned")
+        self._register("rho_logit", values["rho"].double().logit().to(like), "rho")
+        self._register("log_scale", values["scale"].double().log().to(like), "scale")
+        self._register("log_noise_std", noise.double().log().to(like), "noise_std")
+        if mixture:
+            self._register("weight_logits", values["weights"].double().log().to(like), "rho")
+
+    def _register_matrix(self, F: ArrayLike | Operator) -> Tensor:
+        """Store F, and return a tensor of the dtype and device for all else."""
+        if isinstance(F, Operator):
+            if "F" in self._learn:
+                raise ValueError(
+                    'An operator cannot be learned. Remove "F" from learn, or pass a matrix.'
+                )
+            self.F = F
+            return torch.empty(0, device=next((x.device for x in F.buffers()), None))
+        matrix = as_tensor("F", F)
+        if matrix.dim() < 2:
+            raise ValueError(f"F must be (..., M, N), but it has shape {tuple(matrix.shape)}.")
+        require_finite("F", matrix)
+        matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
+        self._register("F", matrix, "F")
+        return matrix.real
+
+    def _register(self, attribute: str, value: Tensor, name: str) -> None:
+        value = value.detach().clone(memory_format=torch.contiguous_format)
+        if name in self._learn:
+            setattr(self, attribute, nn.Parameter(value))
+        else:
+            self.register_buffer(attribute, value)
+
+    @property
+    def rho(self) -> Tensor:
+        """The probability of a non-zero."""
+        return self.rho_logit.sigmoid()
+
+    @property
+    def scale(self) -> Tensor:
+        """The slab's standard deviation, in the units of w."""
+        return self.log_scale.exp()
+
+    @property
+    def noise_std(self) -> Tensor:
+        """The noise's standard deviation, in the units of y."""
+        return self.log_noise_std.exp()
+
+    @property
+    def prior(self) -> GatedDistribution:
+        """The prior at the current values, with gradients to those that are learned."""
+        mixture = {"weights": self.weight_logits.exp()} if self._slab == "mixture" else {}
+        return family_of(self._slab)(
+            logits=self.rho_logit, scale=self.scale, **mixture, validate_args=False
+        )
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def forward(
+        self, y: ArrayLike, *, return_posterior: bool = False, init: Posterior | None = None
+    ) -> Tensor | Posterior:
+        """Decode y (..., M). Returns the mean (..., N), or the whole `Posterior` on request.
+
+        `init` is an earlier posterior to start from.
+        """
+        posterior: Posterior = run_solve(
+            self.F, y, self.prior, self.noise_std, self._settings, init, self.callback, self._cache
+        )
+        return posterior if return_posterior else posterior.mean
+
+    def extra_repr(self) -> str:
+        def show(x: Tensor) -> str:
+            return (
+                f"{x.item():.4g}"
+                if x.numel() == 1 and not x.is_meta
+                else f"<{' x '.join(map(str, x.shape))}>"
+            )
+
+        m, n = self.F.shape[-2:]
+        values = ", ".join(f"{name}={show(getattr(self, name))}" for name in LEARNABLE[:3])
+        return f"M={m}, N={n}, {values}, learn={self._learn}, slab={self._slab!r}, method={self._settings.method!r}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy that wrote to the original's log would repeat its steps, so it gets no callback."""
+        return super().__getstate__() | {"callback": None}  # type: ignore[no-any-return]

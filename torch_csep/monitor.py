@@ -1,0 +1,162 @@
+"""Traces of the solver in TensorBoard."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+import torch
+
+from .distributions.gated import GatedDistribution
+from .ep.outcome import Status
+from .ep.trace import Progress
+from .posterior import Posterior
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+PHASES = ("tied", "full", "held")
+# Event files store float32.
+LARGEST = float(torch.finfo(torch.float32).max)
+
+
+@dataclass
+class _Steps:
+    """The next free steps of one log: for tags of a sweep, and for tags of a call."""
+
+    sweep: int = 0
+    call: int = 0
+
+
+# Monitors that write to one directory under one prefix count their steps together.
+_STEPS: "WeakValueDictionary[tuple[Path, str], _Steps]" = WeakValueDictionary()
+
+
+class TensorBoardMonitor:
+    """Logs every sweep and every call. Pass it as `callback`, to a solver or to a layer.
+
+    Steps continue from what the log already holds, and it is flushed after each call. As a
+    context manager, the monitor closes itself.
+
+    Args:
+        log_dir: A directory, or a `SummaryWriter` of your own, which is left open.
+        every: Log the first call and each n-th after it. The others compute nothing for it.
+        prefix: Tags are `prefix/...` for a sweep and `prefix_call/...` for a call.
+    """
+
+    def __init__(
+        self,
+        log_dir: "str | os.PathLike[str] | SummaryWriter",
+        *,
+        every: int = 1,
+        prefix: str = "ep",
+    ) -> None:
+        if not isinstance(every, int) or every < 1:
+            raise ValueError(f"every must be a positive integer, but it is {every!r}.")
+        self._writer: SummaryWriter | None = None
+        self._owns_writer = isinstance(log_dir, (str, os.PathLike))
+        if isinstance(log_dir, (str, os.PathLike)):
+            self._directory = Path(log_dir).resolve()
+        elif hasattr(log_dir, "add_scalar"):
+            self._writer, self._directory = log_dir, Path(log_dir.get_logdir()).resolve()
+        else:
+            raise TypeError(
+                f"log_dir must be a path or a SummaryWriter, but it is a {type(log_dir).__name__}."
+            )
+        self._every, self._prefix, self._calls = every, prefix, 0
+        self._steps: _Steps | None = None
+
+    def start(self) -> bool:
+        """Count a call of the solver, and say whether to log it."""
+        self._calls += 1
+        if (self._calls - 1) % self._every:
+            self._open()[1].call += 1
+            return False
+        return True
+
+    def __call__(self, progress: Progress) -> None:
+        """Log one sweep."""
+        steps = self._open()[1]
+        scalars = {
+            "residual": progress.residual,
+            "log10_residual": math.log10(progress.residual) if progress.residual > 0 else math.nan,
+            "free_energy": progress.free_energy,
+            "finished": progress.finished,
+            "phase": PHASES.index(progress.phase),
+        }
+        self._log(self._prefix, scalars | progress.learned, steps.sweep)
+        steps.sweep += 1
+
+    def finish(self, posterior: Posterior) -> None:
+        """Log the result of a call."""
+        (writer, steps), prefix = self._open(), f"{self._prefix}_call"
+        scalars = {
+            status.name.lower(): float((posterior.status == status).sum()) for status in Status
+        }
+        if posterior.status.numel():
+            values = {
+                "sweeps": posterior.iterations,
+                "free_energy": posterior.free_energy,
+                "noise_std": posterior.noise_std,
+            }
+            if isinstance(posterior.prior, GatedDistribution):
+                values |= {"rho": posterior.prior.rho, "scale": posterior.prior.scale}
+            scalars |= {name: float(x.detach().double().mean()) for name, x in values.items()}
+            inclusion = posterior.inclusion.detach().cpu().numpy()
+            if np.isfinite(inclusion).all():
+                writer.add_histogram(
+                    f"{prefix}/inclusion", inclusion, steps.call, bins=np.linspace(0, 1, 21)
+                )
+        self._log(prefix, scalars, steps.call)
+        steps.call += 1
+        writer.flush()
+
+    def close(self) -> None:
+        """Close the log, unless the writer is the user's. A later call opens it again."""
+        if self._writer is not None and self._owns_writer:
+            self._writer.close()
+            self._writer = None
+
+    def __enter__(self) -> "TensorBoardMonitor":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy opens its own writer on the same directory."""
+        return vars(self) | {"_writer": None, "_owns_writer": True, "_steps": None}
+
+    def _log(self, prefix: str, scalars: dict[str, float], step: int) -> None:
+        writer = self._open()[0]
+        for name, value in scalars.items():
+            writer.add_scalar(f"{prefix}/{name}", float(np.clip(value, -LARGEST, LARGEST)), step)
+
+    def _open(self) -> "tuple[SummaryWriter, _Steps]":
+        if self._writer is None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(str(self._directory))
+        if self._steps is None:
+            self._writer.flush()
+            key = self._directory, self._prefix
+            self._steps = _STEPS[key] = _STEPS.get(key) or _steps_after(*key)
+        return self._writer, self._steps
+
+
+def _steps_after(directory: Path, prefix: str) -> _Steps:
+    """The first steps that no event file in `directory` has used."""
+    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+
+    steps = _Steps()
+    for file in directory.glob("*tfevents*"):
+        for event in LegacyEventFileLoader(str(file)).Load():
+            for value in event.summary.value:
+                if value.tag == f"{prefix}/residual":
+                    steps.sweep = max(steps.sweep, event.step + 1)
+                elif value.tag == f"{prefix}_call/exact":
+                    steps.call = max(steps.call, event.step + 1)
+    return steps

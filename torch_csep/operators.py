@@ -1,0 +1,173 @@
+"""Fast transforms to use in place of F. Each takes O(N log N) time or less, and O(N) memory.
+
+Signals of any `shape` travel as flat vectors, in row-major order. Compose a measurement with a
+basis to solve for coefficients: `SubsampledFourier(mask) @ Wavelet(mask.shape)`.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ._checks import ArrayLike, as_tensor
+from ._operator import Operator
+
+__all__ = ["RandomHartley", "SubsampledFourier", "Wavelet"]
+
+
+def _fill(values: Tensor, places: Tensor, size: int) -> Tensor:
+    """The adjoint of selecting `places` from a last dimension of this size."""
+    return values.new_zeros(*values.shape[:-1], size).index_copy_(-1, places, values)
+
+
+class SubsampledFourier(Operator):
+    """The orthonormal Fourier coefficients of a signal at the frequencies where `mask` is true.
+
+    Args:
+        mask: Booleans of the signal's shape, in the order of `torch.fft.fftn`: the zero
+            frequency comes first. M is their count. Measurements are complex.
+    """
+
+    places: Tensor
+
+    def __init__(self, mask: ArrayLike) -> None:
+        mask = as_tensor("mask", mask)
+        if mask.dtype != torch.bool or not mask.dim() or not mask.any():
+            raise ValueError(
+                "mask must be a boolean array of the signal's shape, with some entry true."
+            )
+        super().__init__(self._measure, self._back_project, (int(mask.sum()), mask.numel()))
+        self._grid, self._axes = tuple(mask.shape), tuple(range(-mask.dim(), 0))
+        self.register_buffer("places", mask.flatten().nonzero()[:, 0])
+
+    def _measure(self, w: Tensor) -> Tensor:
+        spectrum: Tensor = torch.fft.fftn(w.unflatten(-1, self._grid), dim=self._axes, norm="ortho")
+        return spectrum.flatten(self._axes[0]).index_select(-1, self.places)
+
+    def _back_project(self, y: Tensor) -> Tensor:
+        spectrum = _fill(y, self.places, self.shape[1]).unflatten(-1, self._grid)
+        signal: Tensor = torch.fft.ifftn(spectrum, dim=self._axes, norm="ortho")
+        return signal.flatten(self._axes[0])
+
+
+class RandomHartley(Operator):
+    """Random signs and order, the orthonormal Hartley transform, then `m` random outputs of `n`.
+
+    It is real, its rows are orthonormal, and it recovers as well as a Gaussian matrix in any basis.
+
+    Args:
+        m: The number of measurements, at most `n`.
+        n: The length of the signal.
+        seed: Fixes the random choices. The global generator is left alone.
+    """
+
+    signs: Tensor
+    order: Tensor
+    places: Tensor
+
+    def __init__(self, m: int, n: int, seed: int = 0) -> None:
+        if m > n:
+            raise ValueError(f"m must be at most n, but m = {m} and n = {n}.")
+        super().__init__(self._measure, self._back_project, (m, n))
+        random = {"generator": torch.Generator().manual_seed(seed), "device": "cpu"}
+        self.register_buffer("signs", torch.randint(2, (n,), dtype=torch.int8, **random) * 2 - 1)  # type: ignore[call-overload]
+        self.register_buffer("order", torch.randperm(n, **random))  # type: ignore[call-overload]
+        self.register_buffer("places", torch.randperm(n, **random)[:m].sort().values)  # type: ignore[call-overload]
+
+    def _measure(self, w: Tensor) -> Tensor:
+        return _hartley(w.index_select(-1, self.order) * self.signs).index_select(-1, self.places)
+
+    def _back_project(self, y: Tensor) -> Tensor:
+        n = self.shape[1]
+        return _fill(_hartley(_fill(y, self.places, n)) * self.signs, self.order, n)
+
+
+def _hartley(x: Tensor) -> Tensor:
+    if x.is_complex():
+        return torch.complex(_hartley(x.real), _hartley(x.imag))
+    half = torch.fft.rfft(x, norm="ortho")
+    mirrored = (half.real + half.imag)[..., 1 : (x.shape[-1] + 1) // 2].flip(-1)
+    return torch.cat([half.real - half.imag, mirrored], -1)
+
+
+class Wavelet(Operator):
+    """An orthonormal wavelet basis: `forward` maps coefficients to a signal, and `adjoint` back.
+
+    The filters come from PyWavelets, which must be installed. The coefficients are those of its
+    `wavedecn(mode="periodization")`, laid out as by `coeffs_to_array` and flattened.
+
+    Args:
+        shape: The signal's shape, each side a multiple of 2 ** levels.
+        name: An orthogonal wavelet of PyWavelets.
+        levels: The depth. By default, as deep as the sides and the filter's length allow.
+
+    Attributes:
+        bands: (N,) the sub-band of each coefficient, from 0 for the coarsest. Pass it to `fit`
+            as `groups`.
+    """
+
+    bands: Tensor
+
+    def __init__(
+        self, shape: int | Sequence[int], name: str = "db4", levels: int | None = None
+    ) -> None:
+        try:
+            import pywt
+        except ImportError as error:
+            raise ImportError("Wavelet needs PyWavelets: pip install PyWavelets") from error
+        grid, wavelet = (shape,) if isinstance(shape, int) else tuple(shape), pywt.Wavelet(name)
+        if not wavelet.orthogonal:
+            raise ValueError(
+                f"The wavelet {name!r} is not orthogonal. Use one such as 'db4' or 'sym8'."
+            )
+        super().__init__(self._synthesise, self._analyse, (math.prod(grid),) * 2)
+        halvings = min((side & -side).bit_length() - 1 for side in grid)
+        if levels is None:
+            levels = max(1, min(halvings, pywt.dwt_max_level(min(grid), wavelet)))
+        if not 1 <= levels <= halvings:
+            raise ValueError(
+                f"levels must be at least 1 and each side of {grid} a multiple of 2 ** levels, "
+                f"but levels = {levels}. Pad the signal, or lower levels."
+            )
+        self._grid, self._axes = grid, range(-len(grid), 0)
+        self._filters = wavelet.rec_lo, wavelet.rec_hi
+        self._corners = [(..., *(slice(side >> level) for side in grid)) for level in range(levels)]
+        bands = torch.zeros(grid, dtype=torch.long, device="cpu")
+        for level, corner in enumerate(self._corners):
+            bands[corner] = (levels - 1 - level) * (2 ** len(grid) - 1)
+            for bit, axis in enumerate(self._axes):
+                bands[corner].chunk(2, axis)[1].add_(2**bit)
+        self.register_buffer("bands", bands.flatten(), persistent=False)
+
+    def _analyse(self, signal: Tensor) -> Tensor:
+        x = signal.unflatten(-1, self._grid).clone()
+        for corner in self._corners:
+            for axis in self._axes:
+                x[corner] = self._split(x[corner].movedim(axis, -1)).movedim(-1, axis)
+        return x.flatten(self._axes[0])
+
+    def _synthesise(self, coefficients: Tensor) -> Tensor:
+        x = coefficients.unflatten(-1, self._grid).clone()
+        for corner in reversed(self._corners):
+            for axis in self._axes:
+                x[corner] = self._merge(x[corner].movedim(axis, -1)).movedim(-1, axis)
+        return x.flatten(self._axes[0])
+
+    def _wrap(self, size: int, like: Tensor) -> Tensor:
+        """The places of a periodic signal that the filter covers as it slides along."""
+        taps = len(self._filters[0])
+        return torch.arange(1 - taps // 2, size + taps // 2 - 1, device=like.device) % size
+
+    def _split(self, x: Tensor) -> Tensor:
+        filters = x.new_tensor(self._filters)
+        windows = x.index_select(-1, self._wrap(x.shape[-1], x)).unfold(-1, filters.shape[-1], 2)
+        return (windows @ filters.mT).mT.flatten(-2)
+
+    def _merge(self, x: Tensor) -> Tensor:
+        half, (_, taps) = x.shape[-1] // 2, (filters := x.new_tensor(self._filters)).shape
+        # Each pair of output samples draws on taps / 2 coefficients of either band.
+        places = torch.arange(1 - taps // 2, half, device=x.device) % half
+        windows = x.unflatten(-1, (2, half)).index_select(-1, places).unfold(-1, taps // 2, 1)
+        kernel = filters.unflatten(-1, (-1, 2)).flip(1).flatten(0, 1)
+        return (windows.movedim(-3, -2).flatten(-2) @ kernel).flatten(-2).roll(1 - taps // 2, -1)

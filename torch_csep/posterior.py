@@ -1,0 +1,117 @@
+"""The result of a solve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ._checks import ArrayLike, as_tensor, require_finite
+from ._inputs import AnyPrior, Inputs
+from .distributions.gated import GatedDistribution
+from .ep.gaussian import Normals
+from .ep.joint import Joint
+from .ep.outcome import Status
+from .ep.priors import Gated, Prior
+
+
+@dataclass(frozen=True)
+class _Internals:
+    inputs: Inputs
+    joint: Joint
+    prior: Prior  # flat, and like `cavity` part of the autograd graph
+    cavity: Normals
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """What EP knows about w. `...` is the batch shape. Tensors have the input's dtype and device.
+
+    Attributes:
+        mean: (..., N) the estimate of w, in its own units.
+        variance: (..., N) E|w - mean|^2.
+        inclusion: (..., N) P(w != 0).
+        free_energy: (...) EP's estimate of -log p(y), in nats. At `Status.EXACT` the density is
+            infinite, and this is its finite part: the density within the support's span.
+        status: (...) integers that compare equal to the members of `Status`.
+        iterations: (...) the sweeps made, in all phases.
+        residual: (...) the last mismatch of moments, relative to the slab's scale.
+        prior: The prior, with the learned values after `fit`.
+        noise_std: The noise level, in the units of y, given or learned.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    inclusion: Tensor
+    free_energy: Tensor
+    status: Tensor
+    iterations: Tensor
+    residual: Tensor
+    prior: AnyPrior
+    noise_std: Tensor
+    _internals: _Internals = field(repr=False)
+
+    @property
+    def converged(self) -> Tensor:
+        """(...) true where the status is `EXACT` or `CONVERGED`."""
+        return self.status <= Status.CONVERGED
+
+    @property
+    def marginals(self) -> GatedDistribution:
+        """The posterior of each coordinate, of batch shape (..., N) and in the prior's family.
+
+        It ignores the correlations between coordinates. Its moments are `mean` and `variance`,
+        except for signals that are `UNCONVERGED`.
+        """
+        inner = self._internals
+        if not isinstance(self.prior, GatedDistribution) or not isinstance(inner.prior, Gated):
+            raise TypeError("marginals needs a built-in prior. Use mean, variance and inclusion.")
+        tilted = inner.prior.condition(inner.cavity.mean, inner.cavity.var)
+        fields = {name: inner.inputs.restore_field(x) for name, x in vars(tilted).items()}
+        for name in {"scale", "weights"} & fields.keys():
+            fields[name] = fields[name].clamp_min(torch.finfo(inner.inputs.dtype).tiny)
+        return type(self.prior)(**fields)
+
+    def sample(
+        self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draw `sample_shape + (..., N)` from EP's joint Gaussian, without gradients.
+
+        The draws keep the correlations, and meet F w = y if there is no noise. They are dense:
+        for exact zeros, use `marginals.sample()`.
+        """
+        shape, inner = torch.Size(sample_shape), self._internals
+        with torch.no_grad():
+            if not shape.numel():
+                return self.mean.new_empty(shape + self.mean.shape)
+            deviations = inner.inputs.restore(inner.joint.deviations(shape.numel(), generator))
+            return self.mean + deviations.movedim(-2, 0).reshape(shape + self.mean.shape)
+
+    def predict(self, F_new: ArrayLike) -> tuple[Tensor, Tensor]:
+        """The mean and variance of `F_new @ w`, each (..., K), for `F_new` of shape (..., K, N).
+
+        The variance is that of EP's joint Gaussian and carries no gradient. It leaves out the
+        noise of a new measurement: add `noise_std ** 2` for that.
+        """
+        inputs, joint = self._internals.inputs, self._internals.joint
+        rows = as_tensor("F_new", F_new).to(inputs.device)
+        leading = zip(reversed(rows.shape[:-2]), reversed(inputs.batch), strict=False)
+        fits = 2 <= rows.dim() <= len(inputs.batch) + 2 and all(a in (1, b) for a, b in leading)
+        if not fits or rows.shape[-1] != inputs.n:
+            raise ValueError(
+                f"F_new must be (..., K, {inputs.n}) with leading dimensions that broadcast to "
+                f"{tuple(inputs.batch)}, but it has shape {tuple(rows.shape)}."
+            )
+        require_finite("F_new", rows)
+        if rows.is_complex() and not inputs.complex_signal:
+            (real, real_var), (imag, imag_var) = self.predict(rows.real), self.predict(rows.imag)
+            return torch.complex(real, imag), real_var + imag_var
+        mean = (self.mean[..., None, :] @ rows.to(self.mean.dtype).mT)[..., 0, :]
+        with torch.no_grad():
+            directions = inputs.flatten(rows.to(joint.task.y.dtype), event_dim=2)
+            return mean, inputs.restore(joint.variance_along(directions))
+
+    def __repr__(self) -> str:
+        counts = {status.name: int((self.status == status).sum()) for status in Status}
+        summary = "".join(f", {name}={count}" for name, count in counts.items() if count)
+        return f"Posterior(shape={tuple(self.mean.shape)}{summary})"
