@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import ArrayLike, as_tensor, check_parameter, require, require_finite
+from ._inputs import batch_shape_of
 from ._operator import Operator
 from ._session import DAMPING, MAX_ITER, Settings
 from .distributions.families import family_of
@@ -76,9 +77,10 @@ class EPLayer(nn.Module):
 
         like = self._register_matrix(F)
         mixture = {"weights": 1.0 if weights is None else weights} if slab == "mixture" else {}
-        values = family_of(slab)(rho=rho, scale=scale, **mixture, validate_args=True)._given
-        noise = as_tensor("noise_std", noise_std)
+        prior = family_of(slab)(rho=rho, scale=scale, **mixture, validate_args=True)
+        values, noise = prior._given, as_tensor("noise_std", noise_std)
         check_parameter("noise_std", noise)
+        batch_shape_of(tuple(self.F.shape), None, tuple(prior.batch_shape), tuple(noise.shape))
         if "rho" in self._learn:
             inside = (values["rho"] > 0) & (values["rho"] < 1)
             require("rho", values["rho"], inside, "strictly between 0 and 1 to be learned")

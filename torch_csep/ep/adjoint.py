@@ -126,10 +126,8 @@ def _at_exact(task: Task, known: Outcome) -> Result:
     """Least squares on the support."""
     columns = Columns.of(task)
     seen = columns.power > 0
-    w, _, log_volume = least_squares(
-        columns, task.y[:, None], seen & (known.answer.inclusion > 0.5)
-    )
-    return Result(*exact_answer(task.prior, w, seen, log_volume))
+    w, _, pivots = least_squares(columns, task.y[:, None], seen & (known.answer.inclusion > 0.5))
+    return Result(*exact_answer(task.prior, w, seen, pivots.log().sum(-1, keepdim=True)))
 
 
 def _at_fixed_point(

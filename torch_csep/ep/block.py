@@ -158,6 +158,8 @@ class Block:
                 ended, model, last = take((ended, model, last), sound)
             if len(sound):
                 put(outcome.last, rows[ended], last)
+                if phase == "tied":  # `conclude` computes it, once and in double precision
+                    outcome.last.log_evidence[rows[ended]] = torch.nan
                 if learner is not None:
                     learned = learner.values(self.prior), self.noise_var
                     put(learned, rows[ended], (learner.values(model.prior), model.noise_var))

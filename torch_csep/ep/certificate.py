@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .batch import Stack, chunks, everyone, indices, take
 from .gaussian import Normals
-from .numerics import abs2, cholesky, energy, half_dof, log_det, log_normal, probes
+from .numerics import abs2, cholesky, diagonal, energy, half_dof, log_normal, probes
 from .outcome import Answer
 from .priors import Prior
 from .sweep import FLAT_CAVITY
@@ -23,6 +23,8 @@ LEAST_TOLERANCE = 1e-12
 # Random directions that test whether a column lies in the support's span. A column outside it
 # is orthogonal to both with a probability of the tolerance squared.
 SPAN_PROBES = 2
+# A column of the support depends on the others if they leave less than this share of its energy.
+LEAST_PIVOT = 1e-13
 # Stands in for a cavity of no width, over the squared unit.
 POINT_CAVITY = 1e-60
 
@@ -46,8 +48,9 @@ def least_squares(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Fit (B, S, M) targets on each signal's support.
 
-    Returns the (B, N) coefficients of the first target, all residuals, and log det (F_S' F_S).
-    The normal equations square the condition number, and a second pass wins that back.
+    Returns the (B, N) coefficients of the first target, all residuals, and (B, N) pivots whose
+    product is det (F_S' F_S). The normal equations square the condition number, and a second
+    pass wins that back.
     """
     data, owner = columns.vectors.data, columns.vectors.owner
     used, index = support.to(torch.uint8).topk(max(1, int(support.sum(-1).max())), sorted=False)
@@ -58,7 +61,8 @@ def least_squares(
     for _ in range(2):
         step = torch.cholesky_solve(chosen @ residual.mH, factor).mH
         values, residual = values + step[:, 0], residual - step @ chosen
-    return targets.new_zeros(support.shape).scatter(1, index, values), residual, log_det(factor)
+    pivots = targets.real.new_ones(support.shape).scatter(1, index, abs2(diagonal(factor)))
+    return targets.new_zeros(support.shape).scatter(1, index, values), residual, pivots
 
 
 def exact_answer(
@@ -125,9 +129,7 @@ def _attempt(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """One fit: its coefficients, log volume, whether it is a proof, and a better support."""
     directions = probes(y, SPAN_PROBES, y.shape[-1]).expand(len(y), -1, -1)
-    w, residual, log_volume = least_squares(
-        columns, torch.cat([y[:, None], directions], 1), support
-    )
+    w, residual, pivots = least_squares(columns, torch.cat([y[:, None], directions], 1), support)
     allowed = tolerance**2 * energy(y)
     fits = energy(residual[:, 0]) <= allowed
     idle = support & ~ungated & fits & (abs2(w) * columns.power <= allowed / ROUNDINGS)
@@ -137,5 +139,6 @@ def _attempt(
     replaceable = (outside & (overlap[:, 1:].sum(1) <= tolerance**2)).any(-1)
     best = overlap[:, 0].where(outside, -1.0).argmax(-1, keepdim=True)
     missing = (best == everyone(support[0])) & outside & ~fits
-    passed = fits[:, 0] & ~idle.any(-1) & ~replaceable
-    return w, log_volume, passed, (support & ~idle) | missing
+    dependent = support & ~(pivots > max(tolerance**2, LEAST_PIVOT) * columns.power)
+    passed = fits[:, 0] & ~(idle | dependent).any(-1) & ~replaceable
+    return w, pivots.log().sum(-1, keepdim=True), passed, (support & ~idle) | missing

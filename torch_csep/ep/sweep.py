@@ -40,13 +40,9 @@ class Model:
         )
 
 
-def _within_limits(model: Model, cavity_var: Tensor) -> Tensor:
-    return cavity_var.clamp(model.floor, model.flat)
-
-
 def cavities(model: Model, sites: Normals, response: Response) -> Normals:
     """What the measurements and all other sites say about each coordinate."""
-    var = _within_limits(model, response.cavity_var)
+    var = response.cavity_var.clamp(model.floor, model.flat)
     return Normals(torch.addcmul(sites.mean, response.pull, var + sites.var), var)
 
 
@@ -74,7 +70,7 @@ def sites_for(
 
 def starting_sites(model: Model, cavity: Normals) -> Normals:
     """Sites that match these cavities. Flat ones give the prior's own moments."""
-    cavity = Normals(cavity.mean, _within_limits(model, model.form.pool(cavity.var)))
+    cavity = Normals(cavity.mean, model.form.pool(cavity.var.clamp(model.floor, model.flat)))
     tilted = model.prior.tilt(cavity.mean, cavity.var)
     return sites_for(model, cavity, reachable(model, cavity, tilted))
 

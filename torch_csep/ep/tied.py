@@ -33,7 +33,8 @@ class TiedForm(Invertible):
         weights, blindness = 1 / system.profile, system.profile.new_zeros(1, 1)
         columns = system.seen.sum(-1, keepdim=True).clamp_min(1).to(weights.dtype)
         if not system.seen.all():
-            weights = weights * system.seen * (system.seen.shape[-1] / columns)
+            counted = (system.seen | (system.rank == 0)).to(weights.dtype)
+            weights = weights * counted / counted.mean(-1, keepdim=True)
             blindness = torch.where(system.seen, blindness, torch.inf)
         basis = system.basis
         row_power = (system.gain > 0).to(weights.dtype)

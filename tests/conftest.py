@@ -1,0 +1,33 @@
+import os
+
+import pyro
+import pytest
+import torch
+from hypothesis import settings
+
+from torch_csep import problems
+
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def _fresh_state():
+    pyro.set_rng_seed(0)
+    pyro.clear_param_store()
+
+
+@pytest.fixture
+def noisy():
+    """Three signals of four non-zeros under a 20 x 40 matrix, with noise 0.1."""
+    return problems.draw(20, 40, 0.1, 0.1, batch=3, seed=1)
+
+
+@pytest.fixture
+def clean():
+    """The same without noise."""
+    return problems.draw(20, 40, 0.1, batch=3, seed=1)

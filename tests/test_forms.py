@@ -1,0 +1,101 @@
+"""Every Gaussian form against dense algebra, and so against each other."""
+
+import pytest
+import torch
+
+import torch_csep as csep
+from torch_csep._inputs import Inputs
+from torch_csep.ep.full import CovarianceForm, NullSpaceForm, PrecisionForm, cheapest_form
+from torch_csep.ep.gaussian import Normals
+from torch_csep.ep.krylov import gmres
+from torch_csep.ep.linearised import LinearisedForm
+from torch_csep.ep.numerics import cholesky, inverse_cholesky
+from torch_csep.ep.system import build_system
+from torch_csep.ep.whitening import WhiteningCache
+
+from .oracles import assert_close, gaussian_posterior
+
+DTYPES = [torch.float64, torch.complex128]
+
+
+def setup(m, n, noise_std, dtype=torch.float64, batch=()):
+    F = torch.randn(*batch, m, n, dtype=dtype) * torch.logspace(-0.5, 0.5, n)
+    y = torch.randn(3, m, dtype=dtype)
+    task = Inputs(F, y, "auto", False).task(csep.SpikeAndSlab(0.1), noise_std)
+    sites = Normals(torch.randn(3, n, dtype=dtype), torch.rand(3, n, dtype=torch.float64) + 0.05)
+    return F.expand(3, m, n), y, sites, *build_system(task, WhiteningCache(), "auto")
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize(
+    ("build", "m", "noise_std"),
+    [(CovarianceForm, m, noise) for m, noise in [(6, 0.0), (6, 0.3), (10, 0.3), (15, 0.3)]]
+    + [(PrecisionForm.of, m, 0.3) for m in (6, 10, 15)]
+    + [(NullSpaceForm.of, m, 0.0) for m in (6, 9)],
+)
+def test_forms_give_the_dense_posterior(build, m, noise_std, batch, dtype):
+    F, y, sites, system, noise_var = setup(m, 10, noise_std, dtype, batch)
+    response = build(system).respond(sites, noise_var)
+    for b in range(3):
+        a, d = sites.mean[b], sites.var[b]
+        mean, covariance, log_evidence = gaussian_posterior(F[b], y[b], a, d, noise_std**2)
+        assert_close(a + d * response.pull[b], mean, 1e-8)
+        assert_close(response.cavity_var[b], 1 / (1 / covariance.diagonal().real - 1 / d), 1e-8)
+        assert_close(response.log_evidence[b], log_evidence, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("m", "noise_std", "form"),
+    [
+        (4, 0.0, CovarianceForm),
+        (8, 0.1, CovarianceForm),
+        (8, 0.0, NullSpaceForm),
+        (14, 0.1, PrecisionForm),
+    ],
+)
+def test_the_smallest_matrix_is_chosen(m, noise_std, form):
+    assert type(cheapest_form(setup(m, 10, noise_std)[3])) is form
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_expansion_errs_only_at_second_order(dtype):
+    _, _, sites, system, noise_var = setup(6, 10, 0.3, dtype)
+    form = CovarianceForm(system)
+    expansion = LinearisedForm.of(
+        sites, *form.respond_with_projection(sites, noise_var), system.scratch
+    )
+    step = 1e-5
+    moved = Normals(
+        sites.mean + step * torch.randn_like(sites.mean),
+        sites.var + step * torch.randn_like(sites.var),
+    )
+    for name in ("pull", "cavity_var", "log_evidence"):
+        near, exact, base = (
+            getattr(f.respond(x, noise_var), name)
+            for f, x in [(expansion, moved), (form, moved), (form, sites)]
+        )
+        assert (near - exact).norm() < 1e-3 * (base - exact).norm()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_inverse_cholesky_by_halves(dtype):
+    root = torch.randn(8, 101, 150, dtype=dtype)
+    inverse = inverse_cholesky(root @ root.mH)
+    assert_close(inverse.mH @ inverse, torch.linalg.inv(root @ root.mH), 1e-10)
+
+
+def test_only_failing_members_get_jitter():
+    good, singular = torch.eye(2).double() * 3, torch.ones(2, 2).double()
+    factor = cholesky(torch.stack([good, singular, -good]))
+    assert torch.equal(factor[0], torch.linalg.cholesky(good))
+    assert_close(factor[1] @ factor[1].T, singular, 1e-12)
+    assert factor[2].isnan().all()
+
+
+def test_gmres_solves_where_plain_iteration_diverges():
+    jacobian = torch.randn(3, 12, 12, dtype=torch.float64)
+    rhs = torch.randn(3, 12, dtype=torch.float64) * torch.tensor([[1e-30], [0.0], [1e9]]).double()
+    x, _ = gmres(lambda v: v - (jacobian @ v[..., None])[..., 0], rhs, 1e-12, 12, 3)
+    expected = torch.linalg.solve(torch.eye(12) - jacobian, rhs)
+    torch.testing.assert_close(x, expected, rtol=1e-7, atol=0)

@@ -1,0 +1,112 @@
+"""Callbacks, and the event files that TensorBoardMonitor writes."""
+
+import copy
+import math
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+
+import torch_csep as csep
+from torch_csep.ep import trace
+
+PRIOR = csep.SpikeAndSlab(0.1)
+
+
+def read(directory):
+    events = EventAccumulator(
+        str(directory), {"scalars": 0, "histograms": 0}, purge_orphaned_data=False
+    )
+    return events.Reload()
+
+
+def values(events, tag):
+    return [event.value for event in events.Scalars(tag)]
+
+
+def test_a_plain_function_sees_every_sweep_of_every_phase(noisy):
+    seen = []
+    post = csep.solve(noisy.F, noisy.y[0], PRIOR, 0.1, callback=seen.append)
+    assert [p.sweep for p in seen] == list(range(1, post.iterations + 1))
+    assert (seen[0].phase, seen[-1].phase, seen[-1].finished) == ("tied", "full", 1.0)
+    assert all(math.isfinite(p.free_energy) for p in seen)
+    assert seen[-1].residual == post.residual.item()
+    assert seen[-1].free_energy == pytest.approx(post.free_energy.item())
+
+
+def test_nothing_is_computed_without_a_callback_or_on_skipped_calls(noisy, tmp_path, monkeypatch):
+    with csep.TensorBoardMonitor(tmp_path, every=3) as monitor:
+        layer = csep.EPLayer(noisy.F, noise_std=0.1, callback=monitor)
+        layer(noisy.y)
+        with monkeypatch.context() as patch:
+            patch.setattr(trace, "free_energy", None)
+            csep.fit(noisy.F, noisy.y)
+            layer(noisy.y)
+            layer(noisy.y)
+        layer(noisy.y)
+    assert [event.step for event in read(tmp_path).Scalars("ep_call/sweeps")] == [0, 3]
+
+
+@pytest.mark.parametrize("method", ["auto", "tied"])
+def test_fit_is_traced_and_unchanged(noisy, tmp_path, method):
+    with csep.TensorBoardMonitor(tmp_path) as monitor:
+        post = csep.fit(noisy.F, noisy.y, shared=True, method=method, callback=monitor)
+        events = read(tmp_path)  # before closing
+    plain = csep.fit(noisy.F, noisy.y, shared=True, method=method)
+    assert torch.equal(post.mean, plain.mean) and torch.equal(post.free_energy, plain.free_energy)
+    for tag, value in [
+        ("rho", post.prior.rho),
+        ("scale", post.prior.scale),
+        ("noise_std", post.noise_std),
+    ]:
+        assert values(events, f"ep/{tag}")[-1] == pytest.approx(value.item(), rel=0.01)
+        assert values(events, f"ep_call/{tag}") == [pytest.approx(value.item())]
+    assert values(events, "ep/residual")[-1] <= 1e-4 < values(events, "ep/residual")[0]
+    assert values(events, "ep/free_energy")[-1] == pytest.approx(
+        post.free_energy.mean().item(), abs=1e-3
+    )
+    assert values(events, "ep/finished")[-1] == 1
+    assert values(events, "ep_call/converged") == [post.converged.sum()]
+    assert events.Histograms("ep_call/inclusion")[0].histogram_value.num == 120
+
+
+def test_steps_never_repeat(noisy, tmp_path):
+    first = csep.TensorBoardMonitor(tmp_path)
+    monitors = [first, first, csep.TensorBoardMonitor(tmp_path), first, copy.deepcopy(first)]
+    for monitor in monitors:
+        csep.solve(noisy.F, noisy.y, PRIOR, 0.1, callback=monitor)
+        monitor.close()
+    del first, monitor, monitors
+    with csep.TensorBoardMonitor(tmp_path) as later:  # has only the files to go by
+        csep.solve(noisy.F, noisy.y, PRIOR, 0.1, callback=later)
+    events = read(tmp_path)
+    assert len(events.Scalars("ep_call/sweeps")) == 6
+    for tag in events.Tags()["scalars"]:
+        steps = [event.step for event in events.Scalars(tag)]
+        assert len(steps) == len(set(steps))
+
+
+def test_the_users_writer_is_used_and_left_open(noisy, tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        with csep.TensorBoardMonitor(writer, prefix="decoder") as monitor:
+            csep.solve(noisy.F, noisy.y, PRIOR, 0.1, callback=monitor)
+        assert writer.file_writer is not None
+        assert len(list(tmp_path.iterdir())) == 1 and values(read(tmp_path), "decoder/residual")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [math.nan, math.inf, 1e21, 1e300, 1e-60, 0.0])
+def test_odd_values_are_logged(tmp_path, value):
+    with csep.TensorBoardMonitor(tmp_path) as monitor:
+        monitor(csep.Progress("full", 1, value, -value, 0.0, {"rho": value}))
+    assert len(values(read(tmp_path), "ep/rho")) == 1
+
+
+@pytest.mark.parametrize(("c", "batch"), [(1e21, 3), (1e-60, 3), (1.0, 0)])
+def test_extreme_problems_are_traced_and_unchanged(noisy, tmp_path, c, batch):
+    problem = noisy.F, c * noisy.y[:batch], csep.SpikeAndSlab(0.1, c), 0.1 * c
+    with csep.TensorBoardMonitor(tmp_path) as monitor:
+        post = csep.solve(*problem, callback=monitor)
+    assert torch.equal(post.mean, csep.solve(*problem).mean)
+    assert values(read(tmp_path), "ep_call/converged") == [batch]
