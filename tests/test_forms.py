@@ -23,7 +23,13 @@ def setup(m, n, noise_std, dtype=torch.float64, batch=()):
     y = torch.randn(3, m, dtype=dtype)
     task = Inputs(F, y, "auto", False).task(csep.SpikeAndSlab(0.1), noise_std)
     sites = Normals(torch.randn(3, n, dtype=dtype), torch.rand(3, n, dtype=torch.float64) + 0.05)
-    return F.expand(3, m, n), y, sites, *build_system(task, WhiteningCache(), "auto")
+    return (
+        F.expand(3, m, n),
+        y,
+        sites,
+        build_system(task, WhiteningCache(), "auto"),
+        task.noise_std**2,
+    )
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -34,8 +34,9 @@ MAX_ITER = 1000
 DAMPING = 0.2
 # The paper's tolerance, and one that float32 outputs can show.
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-5}
-# Tied EP is an approximation, and further than this from full EP anyway.
-TIED_TOL = 1e-4
+# Tied EP differs from full EP by a good part of the noise level, so by default it stops at this
+# share of that level, but within these bounds.
+TIED_TOL_SHARE, TIED_TOL_BOUNDS = 0.02, (1e-5, 1e-3)
 # y this many times larger than a dense draw from the slab would make it gets a warning.
 SURPRISING_SIZE = 30.0
 
@@ -96,7 +97,8 @@ class Session:
     ) -> None:
         self.inputs = Inputs(F, y, settings.method, settings.real_signal)
         method = "tied" if isinstance(self.inputs.F, LinearMap) else settings.method
-        tol = settings.tol or (TIED_TOL if method == "tied" else DEFAULT_TOL[self.inputs.dtype])
+        tol = settings.tol or DEFAULT_TOL[self.inputs.dtype]
+        self._tol_follows_noise = settings.tol is None and method == "tied"
         self.options = Options(
             method, tol, settings.max_iter, settings.damping, cache or WhiteningCache()
         )
@@ -149,8 +151,13 @@ class Session:
         """Run the engine without a graph, then attach the gradients and restore the shapes."""
         inputs, fixed = self.inputs, map_tensors(Tensor.detach, task)
         with torch.no_grad():
+            reach = (fixed.power() * fixed.prior.unit() ** 2).mean(-1, keepdim=True)
             if spent is None:
-                self._warn_of_scale(fixed)
+                self._warn_of_scale(fixed, reach)
+            if self._tol_follows_noise and len(fixed.y):
+                level = (fixed.noise_std / reach.sqrt()).nan_to_num(0.0).min()
+                tol = float((TIED_TOL_SHARE * level).clamp(*TIED_TOL_BOUNDS))
+                self.options = replace(self.options, tol=tol)
             try:
                 outcome = schedule.solve(fixed, self.options, start, spent, self.tracer)
             except schedule.Contradiction as error:
@@ -183,10 +190,10 @@ class Session:
         index = [flat // math.prod(batch[k + 1 :]) % size for k, size in enumerate(batch)]
         return str(index) if index else ""
 
-    def _warn_of_scale(self, task: Task) -> None:
+    def _warn_of_scale(self, task: Task, reach: Tensor) -> None:
+        """`reach` is the energy that one typical non-zero adds to y."""
         (m, n), noise = task.size, task.noise_std
-        expected = n * (task.power() * task.prior.unit() ** 2).mean(-1, keepdim=True)
-        ratio = (energy(task.y) / (expected + m * (noise * noise).mean(-1, keepdim=True))).sqrt()
+        ratio = (energy(task.y) / (n * reach + m * (noise * noise).mean(-1, keepdim=True))).sqrt()
         if (ratio > SURPRISING_SIZE).any():
             worst = int(ratio.nan_to_num(0.0).argmax())
             _warn(

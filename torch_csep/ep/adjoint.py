@@ -168,7 +168,7 @@ def _at_fixed_point(
 def _respond(forms: Forms, anchor: Normals, sites: Normals) -> Response:
     """The response at `sites`, in a graph whose derivative in the sites is cheap to repeat."""
     form: Form = forms.final
-    noise_var, drift = forms.noise_var, forms.system and forms.system.drift
+    noise_var, drift = forms.noise_var, forms.system.drift if forms.dense else None
     expand = (
         isinstance(form, CovarianceForm) and anchor.var.shape[-1] ** 2 <= MOST_COUPLING_ELEMENTS
     )

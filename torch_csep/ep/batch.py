@@ -36,7 +36,7 @@ class Stack:
         return self._product(x.conj(), self.data).conj()
 
     def _product(self, x: Tensor, right: Tensor) -> Tensor:
-        if len(right) == 1:
+        if right.shape[0] == 1:
             return x @ right[0]
         grid = x.new_zeros(len(right), int(self.seat.max()) + 1, *x.shape[1:])
         grid[self.owner, self.seat] = x
@@ -96,7 +96,7 @@ def take(tree: Tree, rows: Tensor) -> Tree:
     def select(x: Tensor | Stack) -> Tensor | Stack:
         if isinstance(x, Stack):
             return x.take(rows)
-        return x if len(x) == 1 else x.index_select(0, rows)
+        return x if x.shape[0] == 1 else x.index_select(0, rows)
 
     return map_tensors(select, tree)
 

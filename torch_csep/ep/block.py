@@ -15,7 +15,7 @@ from .learning import Learner
 from .matrix_free import LinearMap, OperatorForm
 from .outcome import Outcome, Status, answer_from
 from .sweep import Model, Sweep, starting_sites
-from .system import System, build_system
+from .system import System, build_system, noise_level
 from .task import Task
 from .tied import TiedForm
 from .trace import Tracer
@@ -37,30 +37,36 @@ class Forms:
     """The Gaussian forms of one block, each prepared when it is first needed."""
 
     def __init__(self, task: Task, options: Options) -> None:
-        self.task, self.tied_only = task, options.method == "tied"
-        self.system: System | None = None
-        if isinstance(task.F, LinearMap):
-            self.noise_var = task.noise_std * task.noise_std
-        else:
-            self.system, self.noise_var = build_system(task, options.cache, options.method)
+        self.task, self.options, self.tied_only = task, options, options.method == "tied"
+        self.noiseless, self.dense = bool(task.noiseless.all()), isinstance(task.F, Tensor)
+        self.noise_var = noise_level(task) ** 2
 
     @cached_property
-    def tied(self) -> Invertible:
-        """The form with one variance for each signal."""
-        if self.system is not None:
-            return TiedForm.of(self.system)
-        assert isinstance(self.task.F, LinearMap)
-        return OperatorForm(self.task.F, self.task.y, bool(self.task.noiseless.all()))
+    def system(self) -> System:
+        """The whitened measurements of a dense F."""
+        return build_system(self.task, self.options.cache, self.options.method)
+
+    @cached_property
+    def rough_system(self) -> System:
+        """The same for single-precision sweeps. Without noise it is often the only one needed."""
+        if not self.noiseless or self.options.method == "full":
+            return self.system
+        return build_system(self.task, self.options.cache, self.options.method, rough=True)
+
+    def tied(self, precision: torch.dtype = torch.float64) -> Invertible:
+        """The form with one variance for each signal, good to this precision."""
+        if isinstance(self.task.F, LinearMap):
+            return OperatorForm(self.task.F, self.task.y, self.noiseless)
+        return TiedForm.of(self.system if precision == torch.float64 else self.rough_system)
 
     def full(self, rows: Tensor) -> Form:
         """The cheapest form with one variance for each coordinate, for these signals."""
-        assert self.system is not None
         return cheapest_form(take(self.system, rows))
 
-    @property
+    @cached_property
     def final(self) -> Invertible:
         """The form whose fixed point is the answer."""
-        return self.tied if self.tied_only or self.system is None else CovarianceForm(self.system)
+        return self.tied() if self.tied_only else CovarianceForm(self.system)
 
     def chunks(self, rows: Tensor, copies: int = 1) -> list[Tensor]:
         """Split `rows` so that the final form's work arrays, or `copies` vectors each, fit."""
@@ -122,7 +128,9 @@ class Block:
     ) -> None:
         """Sweep these signals from their last cavities, until they have made `limit` sweeps."""
         if len(rows):
-            form = take(self.forms.tied, rows) if phase == "tied" else self.forms.full(rows)
+            form = (
+                take(self.forms.tied(precision), rows) if phase == "tied" else self.forms.full(rows)
+            )
             if isinstance(form, TiedForm) and self.tracer is None:
                 form = replace(form, evidence=False)
             model = Model.of(form, *take((self.prior, self.noise_var), rows))
@@ -173,14 +181,16 @@ class Block:
     def certify(self, rows: Tensor) -> None:
         """Mark as EXACT those of these signals whose likeliest support proves itself."""
         rows = rows[self.outcome.last.residual[rows, 0].isfinite()]
-        if self.forms.system is None or not len(rows):
+        if not self.forms.dense or not len(rows):
             return
         task, cavity = (
             replace(self.task, prior=self.prior).part(rows),
             take(self.outcome.last.cavity, rows),
         )
         inclusion = task.prior.tilt(cavity.mean, cavity.var).inclusion
-        passed, answer, cavity = certify(task, take(self.forms.system.rank, rows), inclusion)
+        passed, answer, cavity = certify(
+            task, take(self.forms.rough_system.rank, rows).double(), inclusion
+        )
         if passed.any():
             rows, answer, cavity = take((rows, answer, cavity), indices(passed))
             zero = torch.zeros_like(answer.free_energy)
@@ -208,7 +218,7 @@ class Block:
             put(last, blank, Sweep(starting_sites(model, flat), flat, -infinite, infinite))
         rows = indices(last.log_evidence.isnan())
         if len(rows):
-            form, sites, noise_var = take((self.forms.tied, last.sites, self.noise_var), rows)
+            form, sites, noise_var = take((self.forms.tied(), last.sites, self.noise_var), rows)
             last.log_evidence[rows] = form.respond(sites, noise_var).log_evidence
         rows = indices(self.outcome.status != Status.EXACT)
         if len(rows):

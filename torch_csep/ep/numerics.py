@@ -24,6 +24,11 @@ def energy(x: Tensor) -> Tensor:
     return abs2(x).sum(-1, keepdim=True)
 
 
+def column_energy(matrix: Tensor) -> Tensor:
+    """The squared norms of the columns. Going by strips spares a temporary as large as the matrix."""
+    return torch.stack([abs2(strip).sum(-2) for strip in matrix.split(128, -2)]).sum(0)
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product along the last dimension, which is kept."""
     return (a.conj() * b).real.sum(-1, keepdim=True)

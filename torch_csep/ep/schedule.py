@@ -116,12 +116,11 @@ def sweep_until(
 
 
 def _check_consistent(block: Block, rows: Tensor) -> None:
-    task, system = block.task, block.forms.system
+    task = block.task
     if isinstance(task.F, LinearMap):
         outside, rounding = task.F.outside_range(task.y), task.F.error**0.5 / CONTRADICTION
     else:
-        assert system is not None
-        outside, rounding = system.leftover, max(task.rounding, 1e-13)
+        outside, rounding = block.forms.rough_system.leftover, max(task.rounding, 1e-13)
     wrong = indices(outside > (CONTRADICTION * rounding) ** 2 * energy(task.y))
     if len(wrong):
         raise Contradiction(int(rows[wrong[0]]))

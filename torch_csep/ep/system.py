@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .batch import Stack, everyone
-from .numerics import abs2, energy, half_dof, log_gaussian
+from .numerics import abs2, column_energy, energy, half_dof, log_gaussian
 from .scratch import Scratch
 from .task import Task
-from .whitening import WhiteningCache, equalised_profile, normalising_profile
+from .whitening import Recipe, WhiteningCache, equalised_profile, normalising_profile
 
 # Beside noisy measurements, an exact one counts as this much more precise than the worst.
 # The answer moves by the square of this ratio.
@@ -53,39 +53,43 @@ class System:
         return (error / (self.gain + self.padding)).sum(-1, keepdim=True) + self.leftover
 
 
-def build_system(task: Task, cache: WhiteningCache, method: str) -> tuple[System, Tensor]:
-    """The system of a block with a dense F, and its (B, 1) noise variance.
+def noise_level(task: Task) -> Tensor:
+    """(B, 1) the noise's standard deviation, once rows with less of it have been weighted up."""
+    noise_std = task.noise_std
+    return noise_std if noise_std.shape[-1] == 1 else noise_std.detach().amax(-1, keepdim=True)
 
-    The row transform is a constant to autograd. Any invertible one leaves the posterior as it
+
+def build_system(task: Task, cache: WhiteningCache, method: str, *, rough: bool = False) -> System:
+    """The system of a block with a dense F.
+
+    A `rough` one may be in single precision. The row transform is a constant to autograd. Any invertible one leaves the posterior as it
     is, so the derivatives are exact, and none passes through an eigenvector.
     """
     assert isinstance(task.F, Tensor)
     noiseless = bool(task.noiseless.all())
     F, y = Stack.of(task.F, task.owner), task.y
-    level = task.noise_std.amax(-1, keepdim=True)
+    level = noise_level(task)
     log_weights = torch.zeros_like(level)
     if task.noise_std.shape[-1] > 1 and not noiseless:
-        level = level.detach()
         weights = 1 / (task.noise_std / level).clamp_min(SHARPEST_MEASUREMENT)
         if len(weights) > 1:
             F = Stack.of(F.spread(F.data) * weights[..., None], everyone(y))
         else:
             F = F.holding(F.data * weights[..., None])
         y, log_weights = y * weights, weights.log().sum(-1, keepdim=True)
-    noise_var = level * level
 
     white = cache.whiten(
-        F.data.detach(), task.rounding, spectral=not noiseless, equalise=method != "full"
+        F.data.detach(), Recipe(task.rounding, not noiseless, method != "full", rough)
     )
     basis, profile = white.basis, white.profile
     if F.data.requires_grad:
         basis = white.transform @ F.data
         if method == "tied":  # the only fixed point that depends on the column scales
-            profile = normalising_profile(abs2(F.data).sum(-2))
+            profile = normalising_profile(column_energy(F.data))
             if y.shape[-1] < basis.shape[-1]:
                 profile = equalised_profile(basis, profile, white.seen)
     transform, gain = F.holding(white.transform), F.spread(white.gain)
-    target = transform.times(y)
+    target = transform.times(y.to(white.transform.dtype))
     padding = (gain == 0).to(gain.dtype)
     rank = (1 - padding).sum(-1, keepdim=True)
 
@@ -96,7 +100,7 @@ def build_system(task: Task, cache: WhiteningCache, method: str) -> tuple[System
         leftover = energy(outside)
         if F.data.requires_grad and not noiseless:
             drift = F.holding(F.data - F.data.detach()).adjoint_times(outside.detach())
-    system = System(
+    return System(
         basis=F.holding(basis),
         target=target,
         gain=gain,
@@ -112,4 +116,3 @@ def build_system(task: Task, cache: WhiteningCache, method: str) -> tuple[System
         noiseless=noiseless,
         scratch=Scratch(),
     )
-    return system, noise_var

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .batch import chunks, everyone, take
 from .matrix_free import LinearMap
-from .numerics import abs2
+from .numerics import column_energy
 from .priors import Prior
 
 # Elements in one (signals, N) array of a block. A sweep holds a few dozen such arrays.
@@ -42,7 +42,7 @@ class Task:
         """(B or 1, N or 1) the squared norms of the columns, or their mean for an operator."""
         if isinstance(self.F, LinearMap):
             return self.F.power()
-        power = abs2(self.F).sum(-2)
+        power = column_energy(self.F)
         return power if len(power) == 1 else power[self.owner]
 
     def part(self, rows: Tensor) -> "Task":

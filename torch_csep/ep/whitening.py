@@ -1,15 +1,16 @@
 """Factorise F once: orthonormal rows, and column scales that equalise their leverage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .numerics import abs2, energy, inverse_cholesky, log_det
+from .batch import cast
+from .numerics import column_energy, diagonal, energy, inverse_cholesky, log_det
 
-# Up to this bound on the Gram matrix's condition number, its factor gives rows that are
-# orthonormal to 1e-8 or better. Beyond it, the singular value decomposition takes over.
-GRAM_CONDITION = 1e9
+# Up to this estimate of the Gram matrix's condition number, its factor gives rows that are
+# orthonormal to about 1e-8 in float64, and 1e-3 in float32. Beyond it the next way takes over.
+GRAM_CONDITION = {torch.float64: 1e8, torch.float32: 1e5}
 # Columns are even enough for tied variances when no log-odds of leverage, or log of a squared
 # norm, is further than this from the mean. Gaussian matrices of 128 x 256 and more pass.
 UNEVENNESS = 0.8
@@ -34,16 +35,26 @@ class Whitening:
     seen: Tensor  # (G, N) false for a column of zeros
 
 
-def whiten(F: Tensor, rounding: float, *, spectral: bool, equalise: bool) -> Whitening:
-    """Factorise (G, M, N) matrices. `spectral` keeps white noise uncorrelated, at more cost."""
-    power = abs2(F).sum(-2)
+@dataclass(frozen=True)
+class Recipe:
+    """What a factorisation must provide."""
+
+    rounding: float  # the relative precision of F's entries
+    spectral: bool  # keep white noise uncorrelated, which costs an eigendecomposition
+    equalise: bool  # flatten the leverage
+    rough: bool = False  # single precision will do, where F is well conditioned
+
+
+def whiten(F: Tensor, recipe: Recipe) -> Whitening:
+    """Factorise (G, M, N) matrices."""
+    power = column_energy(F)
     profile = normalising_profile(power)
-    if equalise and F.shape[-2] < F.shape[-1]:
-        first = _orthonormalise(F, profile, power > 0, rounding, spectral=False)
-        profile = equalised_profile(first.basis, profile, first.seen)
-        if profile is first.profile and not spectral:
+    if recipe.equalise and F.shape[-2] < F.shape[-1]:
+        first = _orthonormalise(F, profile, power > 0, replace(recipe, spectral=False))
+        profile = equalised_profile(first.basis, first.profile, first.seen)
+        if profile is first.profile and not recipe.spectral:
             return first
-    return _orthonormalise(F, profile, power > 0, rounding, spectral=spectral)
+    return _orthonormalise(F, profile, power > 0, recipe)
 
 
 def normalising_profile(power: Tensor) -> Tensor:
@@ -67,7 +78,7 @@ def equalised_profile(basis: Tensor, profile: Tensor, seen: Tensor) -> Tensor:
     for round_ in range(EQUALISING_ROUNDS):
         if round_ or basis.requires_grad:
             basis = inverse_cholesky((basis * profile[:, None]) @ basis.mH + padding) @ basis
-        leverage = abs2(basis).sum(-2) * profile
+        leverage = column_energy(basis) * profile
         level = leverage.sum(-1, keepdim=True) / count
         excess = (leverage.logit(EXTREME_LEVERAGE) - level.logit(EXTREME_LEVERAGE)) * seen
         uneven = excess.abs().amax(-1, keepdim=True) >= UNEVENNESS / (2 if round_ else 1)
@@ -78,11 +89,14 @@ def equalised_profile(basis: Tensor, profile: Tensor, seen: Tensor) -> Tensor:
     return profile
 
 
-def _orthonormalise(
-    F: Tensor, profile: Tensor, seen: Tensor, rounding: float, *, spectral: bool
-) -> Whitening:
-    found = _from_gram(F, profile, spectral) if F.shape[-2] <= F.shape[-1] else None
-    transform, log_jacobian = found or _from_svd(F * profile[:, None].sqrt(), rounding)
+def _orthonormalise(F: Tensor, profile: Tensor, seen: Tensor, recipe: Recipe) -> Whitening:
+    """Take the quickest way that is accurate enough."""
+    found, double = None, (F, cast(profile, torch.float64))
+    for precision in (torch.float32, torch.float64)[not recipe.rough :]:
+        F, profile = cast(double, precision)
+        if F.shape[-2] <= F.shape[-1] and (found := _from_gram(F, profile, recipe.spectral)):
+            break
+    transform, log_jacobian = found or _from_svd(F * profile[:, None].sqrt(), recipe.rounding)
     gain = energy(transform)[..., 0]
     return Whitening(transform, transform @ F, gain, log_jacobian, profile, seen)
 
@@ -90,7 +104,7 @@ def _orthonormalise(
 def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tensor] | None:
     """The fast way, or None if some matrix is too ill-conditioned for it."""
     scale = profile[:, None]
-    gram = (F @ F.mH) * scale if profile.shape[-1] == 1 else (F * scale) @ F.mH
+    gram = (F @ F.mH).mul_(scale) if profile.shape[-1] == 1 else (F * scale) @ F.mH
     if spectral:
         values, vectors = torch.linalg.eigh(gram)
         transform = vectors.mH * values.rsqrt()[..., None]
@@ -98,8 +112,8 @@ def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tens
     else:
         transform = inverse_cholesky(gram, jitters=())
         log_jacobian = log_det(transform) / 2
-    condition = torch.linalg.matrix_norm(gram) * torch.linalg.matrix_norm(transform) ** 2
-    return (transform, log_jacobian) if (condition < GRAM_CONDITION).all() else None
+    condition = diagonal(gram).real.amax(-1) * energy(transform).sum((-2, -1))
+    return (transform, log_jacobian) if (condition < GRAM_CONDITION[profile.dtype]).all() else None
 
 
 def _from_svd(scaled: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
@@ -114,19 +128,23 @@ def _from_svd(scaled: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
 
 
 class WhiteningCache:
-    """Remembers the last factorisation. It compares values, so it can never be stale."""
+    """Remembers the factorisations of the last F. It compares values, so it is never stale."""
 
     def __init__(self) -> None:
-        self._entry: tuple[object, Tensor, Whitening] | None = None
+        self._entry: tuple[Tensor, dict[Recipe, Whitening]] | None = None
 
-    def whiten(self, F: Tensor, rounding: float, *, spectral: bool, equalise: bool) -> Whitening:
+    def whiten(self, F: Tensor, recipe: Recipe) -> Whitening:
         """As the function `whiten`. F must never be written to afterwards."""
-        key = (F.dtype, F.device, rounding, spectral, equalise)
         entry = self._entry
-        if entry is None or entry[0] != key or not torch.equal(entry[1], F):
-            entry = key, F, whiten(F, rounding, spectral=spectral, equalise=equalise)
-            self._entry = entry
-        return entry[2]
+        if (
+            entry is None
+            or (entry[0].dtype, entry[0].device) != (F.dtype, F.device)
+            or not entry[0].equal(F)
+        ):
+            entry = self._entry = F, {}
+        if recipe not in entry[1]:
+            entry[1][recipe] = whiten(F, recipe)
+        return entry[1][recipe]
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Copies and pickles start empty."""
