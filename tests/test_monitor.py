@@ -62,7 +62,7 @@ def test_fit_is_traced_and_unchanged(noisy, tmp_path, method):
     ]:
         assert values(events, f"ep/{tag}")[-1] == pytest.approx(value.item(), rel=0.01)
         assert values(events, f"ep_call/{tag}") == [pytest.approx(value.item())]
-    assert values(events, "ep/residual")[-1] <= 1e-3 < values(events, "ep/residual")[0]
+    assert values(events, "ep/residual")[-1] <= 3e-3 < values(events, "ep/residual")[0]
     assert values(events, "ep/free_energy")[-1] == pytest.approx(
         post.free_energy.mean().item(), abs=1e-3
     )

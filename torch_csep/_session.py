@@ -36,7 +36,7 @@ DAMPING = 0.2
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-5}
 # Tied EP differs from full EP by a good part of the noise level, so by default it stops at this
 # share of that level, but within these bounds.
-TIED_TOL_SHARE, TIED_TOL_BOUNDS = 0.02, (1e-5, 1e-3)
+TIED_TOL_SHARE, TIED_TOL_BOUNDS = 0.05, (1e-5, 3e-3)
 # y this many times larger than a dense draw from the slab would make it gets a warning.
 SURPRISING_SIZE = 30.0
 

@@ -14,12 +14,17 @@ from .iteration import Rules, iterate
 from .learning import Learner
 from .matrix_free import LinearMap, OperatorForm
 from .outcome import Outcome, Status, answer_from
+from .priors import Gated
 from .sweep import Model, Sweep, starting_sites
 from .system import System, build_system, noise_level
 from .task import Task
 from .tied import TiedForm
 from .trace import Tracer
 from .whitening import WhiteningCache
+
+
+# A signal with a larger residual is still far from its support, and is not put to the proof.
+PLAUSIBLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -176,11 +181,14 @@ class Block:
             tracer.observe(phase, learner, rows[running], model, last, left)
 
         watch = None if self.tracer is None else partial(observe, self.tracer)
-        iterate(model, sites, limit - outcome.iterations[rows], rules, finish, watch)
+        # Small operations dispatch faster in inference mode, but a user's code may need autograd.
+        ours = isinstance(model.form, TiedForm) and isinstance(model.prior, Gated) and not watch
+        with torch.inference_mode(ours), torch.no_grad():
+            iterate(model, sites, limit - outcome.iterations[rows], rules, finish, watch)
 
     def certify(self, rows: Tensor) -> None:
         """Mark as EXACT those of these signals whose likeliest support proves itself."""
-        rows = rows[self.outcome.last.residual[rows, 0].isfinite()]
+        rows = rows[self.met(PLAUSIBLE)[rows]]
         if not self.forms.dense or not len(rows):
             return
         task, cavity = (

@@ -31,7 +31,7 @@ POINT_CAVITY = 1e-60
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns of F as rows, which are quicker to gather."""
+    """The columns of F as rows. If signals share them, they are laid out for quick gathering."""
 
     vectors: Stack  # (N, M)
     power: Tensor  # (B, N) their squared norms
@@ -40,7 +40,8 @@ class Columns:
     def of(task: Task) -> "Columns":
         """From a block with a dense F."""
         assert isinstance(task.F, Tensor)
-        return Columns(Stack.of(task.F.mT.contiguous(), task.owner), task.power().detach())
+        vectors = task.F.mT.contiguous() if len(task.y) > len(task.F) else task.F.mT
+        return Columns(Stack.of(vectors, task.owner), task.power().detach())
 
 
 def least_squares(
@@ -54,8 +55,12 @@ def least_squares(
     """
     data, owner = columns.vectors.data, columns.vectors.owner
     used, index = support.to(torch.uint8).topk(max(1, int(support.sum(-1).max())), sorted=False)
-    flat = (owner[:, None] * data.shape[1] + index).flatten()
-    chosen = data.flatten(0, 1).index_select(0, flat).view(*index.shape, -1) * used[..., None]
+    if data.is_contiguous():
+        flat = (owner[:, None] * data.shape[1] + index).flatten()
+        chosen = data.flatten(0, 1).index_select(0, flat).view(*index.shape, -1)
+    else:
+        chosen = columns.vectors.spread(data.mT).take_along_dim(index[:, None], -1).mT
+    chosen.mul_(used[..., None])
     factor = cholesky(chosen @ chosen.mH + torch.diag_embed(used == 0), jitters=())
     values, residual = targets.new_zeros(()), targets
     for _ in range(2):
@@ -111,8 +116,12 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
     passed = torch.zeros_like(task.noiseless)
     w, log_volume = task.y.new_zeros(len(task.y), n), torch.zeros_like(most)
     for _ in range(ROUNDS):
-        again = [hopeful[:0]]
-        for rows in chunks(hopeful, m * int(support.sum(-1).max())):
+        if not len(hopeful):
+            break
+        again = []
+        # A chunk is padded to its largest support, so similar sizes go together.
+        sizes, order = support[hopeful].sum(-1).sort()
+        for rows in chunks(hopeful[order], m * int(sizes[-1])):
             trial = _attempt(*take((columns, task.y, support, ungated), rows), tolerance)
             w[rows], log_volume[rows], passed[rows], revised = trial
             changed = (revised != support[rows]).any(-1) & (revised.sum(-1) <= most[rows, 0])

@@ -27,7 +27,7 @@ AVERAGING_RATE = 0.05
 DIVERGENCE = 5.0
 # Selecting signals costs as much as a sweep of a cheap form. There, signals that have ended
 # idle in place until they are this share of the batch.
-IDLE_SHARE = 0.3
+IDLE_SHARE = 0.4
 
 
 @dataclass(frozen=True)

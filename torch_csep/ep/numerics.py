@@ -7,9 +7,10 @@ from torch import Tensor
 
 # Relative jitters tried in turn on a matrix that rounding has made indefinite, in units of eps.
 JITTERS = (1e1, 1e3, 1e5)
-# Batches with this many elements are inverted by halves, down to blocks of size LEAF.
+# Batches with this many elements are inverted by halves, down to blocks of size LEAF, or
+# of so few elements that more calls would cost more than they save.
 RECURSION_ELEMENTS = 2**16
-LEAF = 32
+LEAF, LEAF_ELEMENTS = 32, 2**14
 
 
 def abs2(x: Tensor) -> Tensor:
@@ -97,7 +98,7 @@ def _invert_triangle(factor: Tensor) -> Tensor:
 
 def _invert_halves(matrix: Tensor, root: Tensor) -> None:
     """Block elimination. Its matrix products use all cores, where batched LAPACK uses one."""
-    if matrix.shape[-1] <= LEAF:
+    if matrix.shape[-1] <= LEAF or matrix.numel() <= LEAF_ELEMENTS:
         root.copy_(_invert_triangle(cholesky(matrix, jitters=())))
         return
     half = matrix.shape[-1] // 2

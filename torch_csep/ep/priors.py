@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from .numerics import abs2, half_dof, lerp, log_normal
+from .numerics import abs2, half_dof, log_normal
 
 # Averages a (B, N) statistic over the coordinates and signals that share a learned value.
 Average = Callable[[Tensor], Tensor]
@@ -111,11 +111,12 @@ class GaussianSlab(Gated):
     def tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
         # The general formula with its two log densities merged, as this is the innermost loop.
         slab_var = self.scale * self.scale
-        keep = cavity_var / (cavity_var + slab_var)
-        var, mean, half = keep * slab_var, lerp(cavity_mean, self.loc, keep), half_dof(cavity_mean)
+        total, half = cavity_var + slab_var, half_dof(cavity_mean)
+        keep = cavity_var / total
+        var, mean = keep * slab_var, cavity_mean * (slab_var / total) + self.loc * keep
         offset = torch.add(self.logits, keep.log() - abs2(self.loc) / slab_var, alpha=half)
         power = abs2(mean)
-        inclusion = torch.addcdiv(offset, power, var, value=half).sigmoid()
+        inclusion = torch.add(offset, power / var, alpha=half).sigmoid_()
         spread = torch.addcmul(power, inclusion, power, value=-1) + var
         return Tilted(inclusion * mean, inclusion * spread, inclusion)
 

@@ -118,11 +118,13 @@ def advance(
         residual = torch.maximum(residual, response.inexactness)
     damped = Normals(new.mean.sub(mean_step, alpha=damping), new.var.sub(var_step, alpha=damping))
     following = sites_for(model, cavity, damped, sites.var if hold else None)
-    spread = new.var.mean(-1, keepdim=True)
+    spread = new.var if new.var.shape[-1] == 1 else new.var.mean(-1, keepdim=True)
     return Step(Sweep(sites, cavity, response.log_evidence, residual), following, spread)
 
 
 def _largest(step: Tensor, unit: Tensor) -> Tensor:
+    if step.shape[-1] == unit.shape[-1] == 1:
+        return step.abs() / unit
     if unit.shape[-1] == 1:
         return step.abs().amax(-1, keepdim=True) / unit
     return (step.abs() / unit).amax(-1, keepdim=True)

@@ -54,11 +54,12 @@ class TiedForm(Invertible):
         return self.system.misfit(w)
 
     def _tie(self, var: Tensor) -> Tensor:
-        if self.weights.shape[-1] == 1:
-            return var.mean(-1, keepdim=True) * self.weights
-        return (var * self.weights).mean(-1, keepdim=True)
+        weighted = var * self.weights
+        return weighted if weighted.shape[-1] == 1 else weighted.mean(-1, keepdim=True)
 
     def pool(self, var: Tensor) -> Tensor:
+        if self.weights.shape[-1] == 1:
+            return var.mean(-1, keepdim=True)
         return self._tie(var) * self.system.profile
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:

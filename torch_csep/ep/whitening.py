@@ -1,6 +1,6 @@
 """Factorise F once: orthonormal rows, and column scales that equalise their leverage."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ UNEVENNESS = 0.8
 EQUALISING_ROUNDS = 5
 # Leverage is kept this far from 0 and 1, which bounds the change of scale in one round.
 EXTREME_LEVERAGE = 1e-3
+# Products with triangles go by strips of this many rows, which skips most of the zeros.
+STRIP = 160
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,9 @@ def whiten(F: Tensor, recipe: Recipe) -> Whitening:
     power = column_energy(F)
     profile = normalising_profile(power)
     if recipe.equalise and F.shape[-2] < F.shape[-1]:
-        first = _orthonormalise(F, profile, power > 0, replace(recipe, spectral=False))
+        first = _orthonormalise(F, profile, power > 0, recipe)
         profile = equalised_profile(first.basis, first.profile, first.seen)
-        if profile is first.profile and not recipe.spectral:
+        if profile is first.profile:
             return first
     return _orthonormalise(F, profile, power > 0, recipe)
 
@@ -98,13 +100,16 @@ def _orthonormalise(F: Tensor, profile: Tensor, seen: Tensor, recipe: Recipe) ->
             break
     transform, log_jacobian = found or _from_svd(F * profile[:, None].sqrt(), recipe.rounding)
     gain = energy(transform)[..., 0]
-    return Whitening(transform, transform @ F, gain, log_jacobian, profile, seen)
+    basis = _lower_times(transform, F) if found and not recipe.spectral else transform @ F
+    return Whitening(transform, basis, gain, log_jacobian, profile, seen)
 
 
 def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tensor] | None:
     """The fast way, or None if some matrix is too ill-conditioned for it."""
-    scale = profile[:, None]
-    gram = (F @ F.mH).mul_(scale) if profile.shape[-1] == 1 else (F * scale) @ F.mH
+    if profile.shape[-1] == 1:
+        gram = _lower_gram(F, F).mul_(profile[:, None])
+    else:
+        gram = _lower_gram(F * profile[:, None], F)
     if spectral:
         values, vectors = torch.linalg.eigh(gram)
         transform = vectors.mH * values.rsqrt()[..., None]
@@ -114,6 +119,25 @@ def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tens
         log_jacobian = log_det(transform) / 2
     condition = diagonal(gram).real.amax(-1) * energy(transform).sum((-2, -1))
     return (transform, log_jacobian) if (condition < GRAM_CONDITION[profile.dtype]).all() else None
+
+
+def _strips(matrix: Tensor) -> list[slice]:
+    return [slice(start, start + STRIP) for start in range(0, matrix.shape[-2], STRIP)]
+
+
+def _lower_gram(left: Tensor, right: Tensor) -> Tensor:
+    """The lower triangle of left @ right', which is all that a factorisation reads."""
+    gram = left.new_zeros(*left.shape[:-1], left.shape[-2])
+    for rows in _strips(left):
+        gram[:, rows, : rows.stop] = left[:, rows] @ right[:, : rows.stop].mH
+    return gram
+
+
+def _lower_times(triangle: Tensor, matrix: Tensor) -> Tensor:
+    product = torch.empty_like(matrix)
+    for rows in _strips(matrix):
+        product[:, rows] = triangle[:, rows, : rows.stop] @ matrix[:, : rows.stop]
+    return product
 
 
 def _from_svd(scaled: Tensor, rounding: float) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,1 @@
+"""Measurements of accuracy, time and memory. Run a module with `python -m benchmarks.NAME`."""

@@ -1,0 +1,1 @@
+"""The experiments of Braunstein, Muntoni, Pagnani and Pieropan (2019)."""
