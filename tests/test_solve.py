@@ -169,7 +169,7 @@ def test_a_warm_start_saves_sweeps(noisy, method):
     cold = csep.solve(F, y, PRIOR, 0.1, method=method)
     warm = csep.solve(F, y, PRIOR, 0.1, method=method, init=cold)
     assert warm.iterations.max() <= 4 < cold.iterations.min()
-    assert_close(warm.mean, cold.mean, 1e-3)
+    assert_close(warm.mean, cold.mean, 1e-2 if method == "tied" else 1e-5)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -18,7 +18,8 @@ from ._operator import Operator
 from .ep import schedule
 from .ep.adjoint import attach_gradients
 from .ep.batch import map_tensors
-from .ep.block import Options
+from .ep.fitting import Learned
+from .ep.forms import Options
 from .ep.gaussian import Normals
 from .ep.joint import Joint
 from .ep.matrix_free import LinearMap
@@ -146,13 +147,14 @@ class Session:
         prior: AnyPrior,
         noise_std: ArrayLike,
         start: Normals | None,
-        spent: Tensor | None = None,
+        learned: Learned | None = None,
     ) -> Posterior:
         """Run the engine without a graph, then attach the gradients and restore the shapes."""
         inputs, fixed = self.inputs, map_tensors(Tensor.detach, task)
+        start, spent = (start, None) if learned is None else (learned.cavity, learned.sweeps)
         with torch.no_grad():
             reach = (fixed.power() * fixed.prior.unit() ** 2).mean(-1, keepdim=True)
-            if spent is None:
+            if learned is None:
                 self._warn_of_scale(fixed, reach)
             if self._tol_follows_noise and len(fixed.y):
                 level = (fixed.noise_std / reach.sqrt()).nan_to_num(0.0).min()
@@ -166,6 +168,8 @@ class Session:
                     "y contradicts them. If the measurements are noisy, pass a positive noise_std, "
                     "or let torch_csep.fit learn it."
                 ) from None
+        if learned is not None:
+            outcome.status[learned.failed & (outcome.status != Status.EXACT)] = Status.UNCONVERGED
         result = attach_gradients(task, self.options, outcome)
         answer, joint = result.answer, Joint(fixed, self.options, outcome.last.sites.var)
         per_signal = (

@@ -122,19 +122,18 @@ def fit(
         task = session.task(family(**first | given), 1.0 if noise_std is None else noise_std)
         fields = tuple("logits" if name == "rho" else name for name in first if name not in given)
         learner = Learner(fields, noise_std is None, shared, _labels(groups, inputs), task.size[0])
-        start, spent = session.start_from(init), None
+        start, learned = session.start_from(init), None
         if fields or learner.noise:
             with torch.no_grad():
                 fixed = map_tensors(Tensor.detach, task)
                 learned = learn(fixed, session.options, learner, start, session.tracer)
-            start, spent = learned.cavity, learned.sweeps
             for name, value in zip(fields, learned.values, strict=True):
                 given[name] = _export(value, inputs, shared)
             if learner.noise:
                 level = learned.noise_var.sqrt() * (math.sqrt(2) if inputs.stacked else 1)
                 noise_std = _export(level, inputs, shared)
         prior = family(**given, loc=0j if inputs.complex_signal else 0.0)
-        return session.solve(session.task(prior, noise_std), prior, noise_std, start, spent)
+        return session.solve(session.task(prior, noise_std), prior, noise_std, start, learned)
 
 
 def _labels(groups: ArrayLike | None, inputs: Inputs) -> Tensor | None:

@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from .batch import chunks, indices, map_tensors, take, tensors
-from .block import Forms, Options
 from .certificate import Columns, exact_answer, least_squares
+from .forms import Forms, Options
 from .full import CovarianceForm
 from .gaussian import Form, Normals, Response
 from .krylov import gmres

@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .batch import everyone, indices, map_tensors, put, take
-from .block import Block, Options
+from .batch import indices, map_tensors, put, take
+from .block import Block
+from .forms import Options
 from .gaussian import Normals
 from .learning import Learner
 from .numerics import energy, half_dof, log_gaussian
 from .outcome import Status
+from .phases import COARSE_TOL, plan
 from .priors import RAREST, Gated
-from .schedule import COARSE_TOL, sweep_until
 from .task import Task
 from .trace import Tracer
 
@@ -27,6 +28,8 @@ FIRST_LOAD = 0.4
 LEARNING_SWEEPS = 300
 # A learned noise below this share of y's energy may be none at all, and is put to the proof.
 FAINT_NOISE = 1e-4
+# EM that ends worse than noise alone, by this many nats for each measurement, has diverged.
+DIVERGED = 1.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Learned:
     noise_var: Tensor  # (B, 1)
     cavity: Normals
     sweeps: Tensor  # (B,)
+    failed: Tensor  # (B,) EM diverged, and the values are those that it began with
 
 
 def learn(
@@ -46,7 +50,12 @@ def learn(
     task, (b, n) = _with_first_values(task, learner), (len(task.y), task.size[1])
     first = learner.values(task.prior), task.y.real.new_ones(b, 1)
     cavity = Normals(task.y.new_zeros(b, n), task.y.real.new_zeros(b, n))
-    whole = Learned(*map_tensors(lambda x: x.expand(b, -1).clone(), first), cavity, task.owner * 0)
+    whole = Learned(
+        *map_tensors(lambda x: x.expand(b, -1).clone(), first),
+        cavity,
+        task.owner * 0,
+        task.owner < 0,
+    )
     for rows in [task.in_matrix_order()] if learner.shared and b else task.blocks():
         block = Block(task.part(rows), options, tracer, learner)
         if start is not None:
@@ -91,39 +100,53 @@ def _learn_block(block: Block, learner: Learner) -> Learned:
     task, outcome = block.task, block.outcome
     power = _signal_power(task, learner).expand(len(task.y), 1)
 
-    def certify(rows: Tensor) -> None:
-        faint = (block.noise_var <= FAINT_NOISE * power) | (power == 0)
-        block.certify(rows[faint[rows, 0]])
-        if learner.shared and (outcome.status != Status.EXACT).any():
-            outcome.status.fill_(Status.UNCONVERGED)
-
     limit = min(block.options.max_iter // 2, LEARNING_SWEEPS)
-    sweep_until(
-        block, COARSE_TOL, limit, certify if learner.noise or task.noiseless.all() else None
-    )
+    certifying = learner.noise or block.forms.noiseless
+    for phase in plan(
+        block.options.method, COARSE_TOL, certifying=certifying, learning=True, warm=False
+    ):
+        swept = block.run(phase, limit)
+        if certifying:
+            faint = (block.noise_var <= FAINT_NOISE * power) | (power == 0)
+            block.certify(swept[faint[swept, 0]])
+            if learner.shared and (outcome.status != Status.EXACT).any():
+                outcome.status.fill_(Status.UNCONVERGED)
     block.conclude()
     exact = (outcome.status == Status.EXACT)[:, None]
-    values = learner.values(learner.refit(block.prior, outcome.last.cavity))
+    gain, measurements = _gain_over_noise(block, learner, power)
+    failed = (
+        (gain < -DIVERGED * measurements)
+        & ~exact
+        & ~block.met(COARSE_TOL)[:, None]
+        & outcome.last.residual.isfinite()
+    )
+    failed = failed.all().expand_as(failed) if learner.shared else failed
+    block.restart(indices(failed))
+
+    # One more step ties shared values together again, and reads exact ones off the solution.
+    refitted = learner.values(learner.refit(block.prior, outcome.last.cavity))
+    values = map_tensors(
+        lambda old, new: old.where(failed, new), learner.values(block.prior), refitted
+    )
     noise_var = block.noise_var * ~exact
-    noise_var = noise_var.mean(0, keepdim=True) if learner.shared else noise_var
-    learned = map_tensors(lambda x: x.expand(len(power), -1).clone(), (values, noise_var))
+    noise_var = (
+        noise_var.mean(0, keepdim=True).expand_as(power).clone() if learner.shared else noise_var
+    )
     if learner.noise and learner.fields:
-        silent = indices(_is_only_noise(block, learner, power) & ~exact)
-        put(learned, silent, take((_silenced(learner, values), power), silent))
-    return Learned(*learned, outcome.last.cavity, outcome.iterations)
+        # With fewer measurements than unknowns, EM explains pure noise as a dense signal. The
+        # Bayesian information criterion charges that for its rho and scale.
+        charge = min(len(learner.fields), 2) / 2 * math.log(measurements)
+        silent = indices((gain < charge) & outcome.answer.free_energy.isfinite() & ~exact & ~failed)
+        put((values, noise_var), silent, take((_silenced(learner, values), power), silent))
+    return Learned(values, noise_var, outcome.last.cavity, outcome.iterations, failed[:, 0])
 
 
-def _is_only_noise(block: Block, learner: Learner, power: Tensor) -> Tensor:
-    """Whether noise alone explains y as well, by the Bayesian information criterion.
-
-    With fewer measurements than unknowns, EM would otherwise explain noise as a dense signal.
-    """
+def _gain_over_noise(block: Block, learner: Learner, power: Tensor) -> tuple[Tensor, int]:
+    """(B, 1) nats by which the model beats noise alone, and over how many measurements."""
     y, m = block.task.y, block.task.size[0]
     noise_alone = -log_gaussian(energy(y) / power, m * power.log(), m, half_dof(y))
     gain = noise_alone - block.outcome.answer.free_energy
-    if learner.shared:
-        gain, m = gain.sum().expand_as(gain), m * len(y)
-    return gain.isfinite() & (gain < min(len(learner.fields), 2) / 2 * math.log(m))
+    return (gain.sum().expand_as(gain), m * len(y)) if learner.shared else (gain, m)
 
 
 def _silenced(learner: Learner, values: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -11,12 +11,9 @@ from .batch import everyone, indices, map_tensors, take
 from .gaussian import Normals
 from .learning import Learner
 from .linearised import accelerated_sweep, worthwhile
+from .phases import ACCELERATED_PATIENCE, Phase
 from .sweep import Model, Sweep, sweep
 
-# A signal has stalled after this many sweeps without progress, counted as if undamped.
-PATIENCE = 14
-# Accelerated sweeps each do the work of several.
-ACCELERATED_PATIENCE = 4
 # Progress is a fall to this share of the best residual so far, or of the best mean variance.
 # Near the recovery threshold only the variance falls, and slowly, for a hundred sweeps or more.
 RESIDUAL_PROGRESS = 0.9
@@ -28,17 +25,6 @@ DIVERGENCE = 5.0
 # Selecting signals costs as much as a sweep of a cheap form. There, signals that have ended
 # idle in place until they are this share of the batch.
 IDLE_SHARE = 0.4
-
-
-@dataclass(frozen=True)
-class Rules:
-    """How one phase sweeps and when it ends."""
-
-    tol: float
-    damping: float
-    hold: bool = False
-    accelerate: bool = False
-    learner: Learner | None = None
 
 
 @dataclass(frozen=True)
@@ -76,25 +62,27 @@ def iterate(
     model: Model,
     sites: Normals,
     budget: Tensor,
-    rules: Rules,
+    phase: Phase,
+    damping: float,
+    learner: Learner | None,
     finish: Finish,
     observe: Observe | None,
 ) -> None:
     """Sweep a batch. Signals that have ended are handed to `finish` and leave it."""
-    learner, budget = rules.learner, budget[:, None]
-    accelerate = rules.accelerate and worthwhile(model.form)
-    patience = (ACCELERATED_PATIENCE if accelerate else PATIENCE) / (1 - rules.damping)
-    idle_share = IDLE_SHARE if model.form.cheap and learner is None else 0.0
-    careful = rules.hold or not (accelerate or model.form.cheap or learner)
+    hold, budget = phase.name == "held", budget[:, None]
+    accelerate = phase.accelerate and worthwhile(model.form)
+    patience = (ACCELERATED_PATIENCE if accelerate else phase.patience) / (1 - damping)
+    careful = phase.careful and not accelerate and learner is None
+    idle_share = IDLE_SHARE if model.form.cheap and not (learner or careful) else 0.0
     progress = sites.var.new_tensor([RESIDUAL_PROGRESS, VARIANCE_PROGRESS])
     best, zero = sites.var.new_full((len(budget), 2), torch.inf), torch.zeros_like(budget)
     running, refuge = _Running(everyone(budget), budget, zero == 0, zero, best, zero), None
 
     for number in count(1):
         if accelerate:
-            step = accelerated_sweep(model, sites, rules.damping, rules.tol)
+            step = accelerated_sweep(model, sites, damping, phase.tol)
         else:
-            step = sweep(model, sites, rules.damping, hold=rules.hold)
+            step = sweep(model, sites, damping, hold=hold)
         evaluated = model
         if learner is not None:
             model, step = learner.step(model, step)
@@ -105,13 +93,13 @@ def iterate(
         since = running.since.masked_fill(better.any(-1, keepdim=True), number)
         budget, patient = running.budget, since > number - patience
         if careful:
-            refuge = _update_refuge(refuge, last, number, rules.hold)
-            lost = ~(patient & (last.residual <= refuge.ceiling)) if rules.hold else ~patient
+            refuge = _update_refuge(refuge, last, number, hold)
+            lost = ~(patient & (last.residual <= refuge.ceiling)) if hold else ~patient
             following = _restore(following, refuge.sites, indices(lost))
             budget = budget.where(~lost, budget.clamp_max(number + 1))
         else:
             budget = budget * patient
-        active = running.active & (last.residual > rules.tol) & (budget > number)
+        active = running.active & (last.residual > phase.tol) & (budget > number)
         sweeps = running.sweeps + running.active
         running = _Running(
             running.rows, budget, active, sweeps, score.where(better, running.best), since

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .batch import everyone, take
-from .block import Forms, Options
+from .forms import Forms, Options
 from .gaussian import Invertible
 from .numerics import inner
 from .task import Task

@@ -86,8 +86,10 @@ def inverse_cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Te
     ):
         root = torch.zeros_like(matrix)
         _invert_halves(matrix, root)
-        if root.sum().isfinite():
-            return root
+        failed = ~diagonal(root).real.sum(-1).isfinite()
+        if failed.any():
+            root[failed] = _invert_triangle(cholesky(matrix[failed], jitters))
+        return root
     return _invert_triangle(cholesky(matrix, jitters))
 
 

@@ -1,31 +1,20 @@
-"""The order of the phases: tied sweeps, the certificate, full sweeps, then held variances."""
+"""The engine's `solve`: each block seeks a fixed point, then settles what would not converge."""
 
-from collections.abc import Callable
-
-import torch
 from torch import Tensor
 
 from .batch import everyone, indices, put, take
-from .block import Block, Options
+from .block import Block
+from .forms import Options
 from .gaussian import Normals
-from .iteration import Rules
 from .matrix_free import LinearMap
 from .numerics import energy
 from .outcome import Outcome, Status
+from .phases import plan, settling
 from .task import Task
 from .trace import Tracer
 
-# What float32 reaches with room to spare. Without noise it also reveals the support.
-COARSE_TOL = 1e-4
-# With noise, the fixed points of tied and full EP differ by more than this anyway.
-HANDOVER_TOL = 1e-2
-# Full sweeps that have stalled get a second try with this much damping.
-RETRY_DAMPING = 0.5
-# Held variances are too narrow for some coordinates, whose means then overshoot. So the
-# damping is heavier, and heavier again for the signals that still do not settle.
-HELD_DAMPINGS = (0.6, 0.9)
-# Noiseless y may lie outside the range of F by this many of its roundings.
-CONTRADICTION = 1e3
+# Noiseless y may lie outside the range of F by this many of its roundings, or by this share.
+ROUNDINGS_OUTSIDE, SHARE_OUTSIDE = 1e3, 1e-10
 
 
 class Contradiction(ValueError):
@@ -36,91 +25,46 @@ def solve(
     task: Task, options: Options, start: Normals | None, spent: Tensor | None, tracer: Tracer | None
 ) -> Outcome:
     """Solve all signals, a block at a time, from the cavities `start` and `spent` sweeps."""
-    blocks = list(task.blocks())
-    whole = (
-        None
-        if len(blocks) == 1 and blocks[0].equal(everyone(task.y))
-        else Outcome.blank(task.y, task.size[1])
-    )
-    for rows in blocks:
+
+    def solve_block(rows: Tensor) -> Outcome:
         block = Block(task.part(rows), options, tracer)
-        noiseless = bool(block.task.noiseless.all())
-        if noiseless:
-            _check_consistent(block, rows)
+        noiseless, warm = block.forms.noiseless, start is not None
+        if noiseless and len(wrong := _contradicted(block)):
+            raise Contradiction(int(rows[wrong[0]]))
         if start is not None:
             block.warm_start(take(start, rows))
         if spent is not None:
             block.outcome.iterations.copy_(spent[rows])
-        certify = block.certify if noiseless else None
-        sweep_until(block, options.tol, options.max_iter, certify, warm=start is not None)
+
+        for phase in plan(
+            options.method, options.tol, certifying=noiseless, learning=False, warm=warm
+        ):
+            swept = block.run(phase, options.max_iter)
+            if noiseless:
+                block.certify(swept)
         block.mark(Status.CONVERGED)
-        stalled = block.open(options.max_iter * (not noiseless))
-        stalled = stalled[block.outcome.last.residual[stalled, 0].isfinite()]
-        for damping in HELD_DAMPINGS:
-            block.settle(stalled, max(damping, options.damping))
-        block.mark(Status.SETTLED)
-        if whole is None:
-            return block.conclude()
-        put(whole, rows, block.conclude())
-    assert whole is not None
+        # Without noise, a signal that oscillates has not been recovered, and must say so.
+        if not noiseless:
+            for phase in settling(options.tol):
+                block.run(phase, options.max_iter)
+            block.mark(Status.SETTLED)
+        return block.conclude()
+
+    blocks = list(task.blocks())
+    if len(blocks) == 1 and blocks[0].equal(everyone(task.y)):
+        return solve_block(blocks[0])
+    whole = Outcome.blank(task.y, task.size[1])
+    for rows in blocks:
+        put(whole, rows, solve_block(rows))
     return whole
 
 
-def sweep_until(
-    block: Block,
-    tol: float,
-    limit: int,
-    certify: Callable[[Tensor], None] | None,
-    *,
-    warm: bool = False,
-) -> None:
-    """Run the phases of the block's method, and `certify` after each."""
-    method, coarse = block.options.method, max(tol, COARSE_TOL)
-
-    def phase(
-        name: str,
-        precision: torch.dtype,
-        tol: float,
-        limit: int,
-        only: Tensor | None = None,
-        damping: float = 0.0,
-        accelerate: bool = False,
-    ) -> Tensor:
-        rows = block.open(limit)
-        rows = rows if only is None else rows[only[rows]]
-        block.run(
-            name,
-            rows,
-            precision,
-            Rules(tol, max(damping, block.options.damping), accelerate=accelerate),
-            limit,
-        )
-        if certify is not None:
-            certify(rows)
-        return rows
-
-    if method == "tied":
-        phase("tied", torch.float32, coarse, limit)
-        phase("tied", torch.float64, tol, limit, ~block.met(tol))
-        return
-    if method == "auto" and not (warm and certify is None):
-        handover = coarse if certify or block.learner else max(tol, HANDOVER_TOL)
-        rows = phase("tied", torch.float32, handover, limit // 2)
-        block.restart(rows[~block.met(max(tol, HANDOVER_TOL))[rows]])
-    if certify is None:
-        phase("full", torch.float64, tol, limit, accelerate=block.learner is None)
-        phase("full", torch.float64, tol, limit, ~block.met(tol), RETRY_DAMPING)
-    else:
-        phase("full", torch.float64, coarse, limit)
-        phase("full", torch.float64, tol, limit, block.met(coarse) & ~block.met(tol))
-
-
-def _check_consistent(block: Block, rows: Tensor) -> None:
+def _contradicted(block: Block) -> Tensor:
+    """The signals whose y lies outside the range of F."""
     task = block.task
     if isinstance(task.F, LinearMap):
-        outside, rounding = task.F.outside_range(task.y), task.F.error**0.5 / CONTRADICTION
+        outside, share = task.F.outside_range(task.y), task.F.error**0.5
     else:
-        outside, rounding = block.forms.rough_system.leftover, max(task.rounding, 1e-13)
-    wrong = indices(outside > (CONTRADICTION * rounding) ** 2 * energy(task.y))
-    if len(wrong):
-        raise Contradiction(int(rows[wrong[0]]))
+        outside = block.forms.rough_system.leftover
+        share = max(ROUNDINGS_OUTSIDE * task.rounding, SHARE_OUTSIDE)
+    return indices(outside > share**2 * energy(task.y))

@@ -1,0 +1,68 @@
+"""Which Gaussian form serves a block of signals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .batch import chunks, take
+from .full import CovarianceForm, cheapest_form
+from .gaussian import Form, Invertible
+from .matrix_free import LinearMap, OperatorForm
+from .system import System, build_system, noise_level
+from .task import Task
+from .tied import TiedForm
+from .whitening import WhiteningCache
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of one call."""
+
+    method: str
+    tol: float
+    max_iter: int
+    damping: float
+    cache: WhiteningCache
+
+
+class Forms:
+    """The Gaussian forms of one block, each prepared when it is first needed."""
+
+    def __init__(self, task: Task, options: Options) -> None:
+        self.task, self.options, self.tied_only = task, options, options.method == "tied"
+        self.noiseless, self.dense = bool(task.noiseless.all()), isinstance(task.F, Tensor)
+        self.noise_var = noise_level(task) ** 2
+
+    @cached_property
+    def system(self) -> System:
+        """The whitened measurements of a dense F."""
+        return build_system(self.task, self.options.cache, self.options.method)
+
+    @cached_property
+    def rough_system(self) -> System:
+        """The same for single-precision sweeps. Without noise it is often the only one needed."""
+        if not self.noiseless or self.options.method == "full":
+            return self.system
+        return build_system(self.task, self.options.cache, self.options.method, rough=True)
+
+    def tied(self, precision: torch.dtype = torch.float64) -> Invertible:
+        """The form with one variance for each signal, good to this precision."""
+        if isinstance(self.task.F, LinearMap):
+            return OperatorForm(self.task.F, self.task.y, self.noiseless)
+        return TiedForm.of(self.system if precision == torch.float64 else self.rough_system)
+
+    def full(self, rows: Tensor) -> Form:
+        """The cheapest form with one variance for each coordinate, for these signals."""
+        return cheapest_form(take(self.system, rows))
+
+    @cached_property
+    def final(self) -> Invertible:
+        """The form whose fixed point is the answer."""
+        return self.tied() if self.tied_only else CovarianceForm(self.system)
+
+    def chunks(self, rows: Tensor, copies: int = 1) -> list[Tensor]:
+        """Split `rows` so that the final form's work arrays, or `copies` vectors each, fit."""
+        m, n = self.task.size
+        return list(chunks(rows, max(copies * max(m, n), 0 if self.tied_only else min(m, n) * n)))

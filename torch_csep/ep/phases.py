@@ -1,0 +1,64 @@
+"""The phases of each method, in order. `block.py` runs them."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+# What float32 reaches with room to spare. Without noise it also reveals the support.
+COARSE_TOL = 1e-4
+# With noise, the fixed points of tied and full EP differ by more than this anyway.
+HANDOVER_TOL = 1e-2
+# A signal has stalled after this many sweeps without progress, counted as if undamped.
+# Accelerated sweeps each do the work of several. Without noise, a signal near the threshold can
+# wander for a while and still be recovered.
+PATIENCE, ACCELERATED_PATIENCE, NOISELESS_PATIENCE = 14, 4, 20
+# Sweeps that have stalled get a second try with this much damping.
+RETRY_DAMPING = 0.5
+# Held variances are too narrow for some coordinates, whose means then overshoot. So the
+# damping is heavier, and heavier again for the signals that still do not settle.
+HELD_DAMPINGS = (0.6, 0.9)
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A run of sweeps, for the signals that are not exact and have not yet met its `tol`."""
+
+    name: str  # "tied", "full", or "held" for sweeps that leave the site variances alone
+    tol: float
+    precision: torch.dtype = torch.float64
+    least_damping: float = 0.0
+    patience: int = PATIENCE
+    accelerate: bool = False  # add cheap sweeps between factorisations
+    careful: bool = True  # a signal that stalls goes back to its best sites
+    budget: float = 1.0  # the share of all sweeps that may be spent by its end
+    everyone: bool = False  # the residuals so far were those of another fixed point
+    only_below: float = math.inf  # signals with a larger residual sit this phase out
+    restart_above: float = math.inf  # signals with a larger residual begin afresh
+
+
+def plan(method: str, tol: float, *, certifying: bool, learning: bool, warm: bool) -> list[Phase]:
+    """The phases that seek a fixed point. `certifying` means that there may be no noise."""
+    coarse = max(tol, COARSE_TOL)
+    if method == "tied":
+        return [
+            Phase("tied", coarse, torch.float32, careful=False),
+            Phase("tied", tol, only_below=HANDOVER_TOL),
+            Phase("tied", tol, least_damping=RETRY_DAMPING, restart_above=1.0),
+        ]
+    phases, first = [], {}
+    if method == "auto" and (certifying or not warm):
+        handover = coarse if certifying or learning else max(tol, HANDOVER_TOL)
+        phases.append(Phase("tied", handover, torch.float32, careful=False, budget=0.5))
+        first = {"everyone": True, "restart_above": max(tol, HANDOVER_TOL)}
+    if certifying:
+        patience = PATIENCE if learning else NOISELESS_PATIENCE
+        phases.append(Phase("full", coarse, patience=patience, **first))  # type: ignore[arg-type]
+        return [*phases, Phase("full", tol, only_below=coarse)]
+    phases.append(Phase("full", tol, accelerate=not learning, **first))  # type: ignore[arg-type]
+    return [*phases, Phase("full", tol, least_damping=RETRY_DAMPING)]
+
+
+def settling(tol: float) -> list[Phase]:
+    """The phases for noisy signals whose variances will not stop moving."""
+    return [Phase("held", tol, least_damping=damping) for damping in HELD_DAMPINGS]
