@@ -21,7 +21,7 @@ from .tied import TiedForm
 from .trace import Tracer
 
 # A signal with a larger residual is still far from its support, and is not put to the proof.
-PLAUSIBLE = 0.1
+PLAUSIBLE = 0.02
 
 
 class Block:

@@ -17,6 +17,8 @@ from .task import Task
 # kinds of mistake, but each correction costs another round.
 LIKELY = 0.2
 ROUNDS = 6
+# Elements in the gathered columns of one chunk of signals.
+GATHERED_ELEMENTS = 2**19
 # A residual vanishes below this many roundings of the data, or this share of y.
 ROUNDINGS = 16
 LEAST_TOLERANCE = 1e-12
@@ -123,7 +125,7 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
         again = []
         # A chunk is padded to its largest support, so similar sizes go together.
         sizes, order = support[hopeful].sum(-1).sort()
-        for rows in chunks(hopeful[order], m * int(sizes[-1])):
+        for rows in chunks(hopeful[order], m * int(sizes[-1]), GATHERED_ELEMENTS):
             trial = _attempt(*take((columns, task.y, support, ungated), rows), tolerance)
             w[rows], log_volume[rows], passed[rows], revised = trial
             changed = (revised != support[rows]).any(-1) & (revised.sum(-1) <= most[rows, 0])

@@ -11,9 +11,13 @@ from .batch import everyone, indices, map_tensors, take
 from .gaussian import Normals
 from .learning import Learner
 from .linearised import accelerated_sweep, worthwhile
-from .phases import ACCELERATED_PATIENCE, Phase
+from .phases import Phase
 from .sweep import Model, Sweep, sweep
 
+# A signal has stalled after this many sweeps without progress, counted as if undamped. Twice as
+# many recover about 5% more signals at the very threshold, and double the cost of each failure.
+# Accelerated sweeps each do the work of several.
+PATIENCE, ACCELERATED_PATIENCE = 14, 4
 # Progress is a fall to this share of the best residual so far, or of the best mean variance.
 # Near the recovery threshold only the variance falls, and slowly, for a hundred sweeps or more.
 RESIDUAL_PROGRESS = 0.9
@@ -71,7 +75,7 @@ def iterate(
     """Sweep a batch. Signals that have ended are handed to `finish` and leave it."""
     hold, budget = phase.name == "held", budget[:, None]
     accelerate = phase.accelerate and worthwhile(model.form)
-    patience = (ACCELERATED_PATIENCE if accelerate else phase.patience) / (1 - damping)
+    patience = (ACCELERATED_PATIENCE if accelerate else PATIENCE) / (1 - damping)
     careful = phase.careful and not accelerate and learner is None
     idle_share = IDLE_SHARE if model.form.cheap and not (learner or careful) else 0.0
     progress = sites.var.new_tensor([RESIDUAL_PROGRESS, VARIANCE_PROGRESS])

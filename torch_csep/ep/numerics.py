@@ -7,9 +7,7 @@ from torch import Tensor
 
 # Relative jitters tried in turn on a matrix that rounding has made indefinite, in units of eps.
 JITTERS = (1e1, 1e3, 1e5)
-# Batches with this many elements are inverted by halves, down to blocks of size LEAF, or
-# of so few elements that more calls would cost more than they save.
-RECURSION_ELEMENTS = 2**16
+# Matrices are inverted by halves, down to this size or to batches of this many elements.
 LEAF, LEAF_ELEMENTS = 32, 2**14
 
 
@@ -79,11 +77,7 @@ def cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Tensor:
 
 def inverse_cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Tensor:
     """The inverse K of the lower Cholesky factor, so that the matrix's inverse is K' K."""
-    if (
-        not matrix.requires_grad
-        and matrix.shape[-1] > LEAF
-        and matrix.numel() >= RECURSION_ELEMENTS
-    ):
+    if not matrix.requires_grad and matrix.shape[-1] > LEAF and matrix.numel() > LEAF_ELEMENTS:
         root = torch.zeros_like(matrix)
         _invert_halves(matrix, root)
         failed = ~diagonal(root).real.sum(-1).isfinite()

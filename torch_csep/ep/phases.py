@@ -9,10 +9,6 @@ import torch
 COARSE_TOL = 1e-4
 # With noise, the fixed points of tied and full EP differ by more than this anyway.
 HANDOVER_TOL = 1e-2
-# A signal has stalled after this many sweeps without progress, counted as if undamped.
-# Accelerated sweeps each do the work of several. Without noise, a signal near the threshold can
-# wander for a while and still be recovered.
-PATIENCE, ACCELERATED_PATIENCE, NOISELESS_PATIENCE = 14, 4, 20
 # Sweeps that have stalled get a second try with this much damping.
 RETRY_DAMPING = 0.5
 # Held variances are too narrow for some coordinates, whose means then overshoot. So the
@@ -28,7 +24,6 @@ class Phase:
     tol: float
     precision: torch.dtype = torch.float64
     least_damping: float = 0.0
-    patience: int = PATIENCE
     accelerate: bool = False  # add cheap sweeps between factorisations
     careful: bool = True  # a signal that stalls goes back to its best sites
     budget: float = 1.0  # the share of all sweeps that may be spent by its end
@@ -52,8 +47,7 @@ def plan(method: str, tol: float, *, certifying: bool, learning: bool, warm: boo
         phases.append(Phase("tied", handover, torch.float32, careful=False, budget=0.5))
         first = {"everyone": True, "restart_above": max(tol, HANDOVER_TOL)}
     if certifying:
-        patience = PATIENCE if learning else NOISELESS_PATIENCE
-        phases.append(Phase("full", coarse, patience=patience, **first))  # type: ignore[arg-type]
+        phases.append(Phase("full", coarse, **first))  # type: ignore[arg-type]
         return [*phases, Phase("full", tol, only_below=coarse)]
     phases.append(Phase("full", tol, accelerate=not learning, **first))  # type: ignore[arg-type]
     return [*phases, Phase("full", tol, least_damping=RETRY_DAMPING)]
