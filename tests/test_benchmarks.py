@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks import baselines
+from benchmarks import baselines, harness, peers, priors, scaling
 from benchmarks.paper import __main__ as paper
 from benchmarks.paper import experiments
 from torch_csep import problems
@@ -38,3 +38,10 @@ def test_the_paper_runs_and_resumes(tmp_path, monkeypatch):
     assert [row["mse"] for row in json.loads(path.read_text()).values()] == [
         row["mse"] for row in before.values()
     ]
+
+
+@pytest.mark.parametrize("module", [peers, priors, scaling])
+def test_every_table_prints(module, capsys):
+    harness.main(None, module.TABLES, ["--quick"])
+    printed = capsys.readouterr().out
+    assert printed.count("\n|---") == len(module.TABLES) and "nan" not in printed

@@ -180,6 +180,54 @@ def test_fit_the_layer_and_traces():
     assert torch.equal(other(y), layer(y)) and problems.nmse_db(other(y), w) < -15
 
 
+def fourier_of_wavelets(side):
+    frequency = torch.fft.fftfreq(side)
+    radius = (frequency[:, None] ** 2 + frequency**2).sqrt()
+    basis = Wavelet((side, side), "db2")
+    return SubsampledFourier(torch.rand(side, side) < (0.15 / radius) ** 1.5), basis
+
+
+@pytest.mark.parametrize("real_signal", [False, True])
+def test_bands_let_fourier_measurements_recover_an_image(real_signal):
+    fourier, basis = fourier_of_wavelets(32)
+    image = torch.zeros(32, 32, dtype=torch.float64)
+    image[5:20, 8:27], image[14:29, 3:12] = 1.0, 0.5
+    y = fourier(image.flatten()) + 0.01 * torch.randn(fourier.shape[0], dtype=torch.complex128)
+    post = csep.fit(fourier @ basis, y, noise_std=0.01, groups=basis.bands, real_signal=real_signal)
+    ours, plain = (
+        problems.nmse_db(x.real, image.flatten()) for x in (basis(post.mean), fourier.adjoint(y))
+    )
+    assert ours < plain - 2
+
+
+def test_gradients_with_bands():
+    fourier, basis = fourier_of_wavelets(16)
+
+    def function(y, rho, noise_std):
+        post = csep.solve(fourier @ basis, y, csep.SpikeAndSlab(rho), noise_std, tol=1e-11)
+        assert post.converged
+        return post.mean, post.variance, post.free_energy
+
+    inputs = (fourier @ basis)(problems.signal(256, 0.1)), double(0.1), double(0.3)
+    assert torch.autograd.gradcheck(
+        function, [x.requires_grad_() for x in inputs], atol=1e-6, fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("learn", [False, True])
+def test_divergence_is_flagged_and_harmless(learn):
+    weights = torch.logspace(0, -3, 256, dtype=torch.float64)
+    F = problems.matrix(64, 256) * weights
+    y = F @ problems.signal(256, 0.1)
+    with pytest.warns(csep.ConvergenceWarning):
+        post = (
+            csep.fit(wrap(F), y, max_iter=200)
+            if learn
+            else csep.solve(wrap(F), y, PRIOR, 0.01, max_iter=100)
+        )
+    assert post.status == csep.Status.UNCONVERGED and post.mean.abs().max() < 20
+
+
 def test_full_refuses_a_large_operator():
     with pytest.raises(MemoryError, match='method="tied"'):
         csep.solve(RandomHartley(2**13, 2**14), torch.ones(2**13), PRIOR, method="full")

@@ -150,7 +150,7 @@ def test_tied_is_close_to_full_on_a_gaussian_matrix():
 
 
 def test_blocks_change_nothing(monkeypatch):
-    F, _, w = problems.draw(20, 40, 0.1, batch=(3, 1), shared=False)
+    F = problems.matrix(20, 40, batch=(3, 1))
     y = (F @ problems.signal(40, 0.1, batch=(3, 4))[..., None])[..., 0].double()
     noise_std = double([[0.1], [0.0], [0.2], [0.0]])
     whole = csep.solve(F, y, PRIOR, noise_std)

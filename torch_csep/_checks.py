@@ -28,6 +28,19 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
         ) from error
 
 
+def as_labels(name: str, value: ArrayLike | None, n: int) -> Tensor | None:
+    """(N,) integer labels, renumbered 0, 1, ... in their own order."""
+    if value is None:
+        return None
+    labels = as_tensor(name, value)
+    if labels.shape != (n,) or labels.is_floating_point() or labels.is_complex():
+        raise ValueError(
+            f"{name} must hold one integer for each of the {n} coordinates, but it has "
+            f"shape {tuple(labels.shape)} and dtype {labels.dtype}."
+        )
+    return labels.unique(return_inverse=True)[1]
+
+
 def require(name: str, value: Tensor, holds: Tensor, rule: str) -> None:
     """Raise a ValueError that names the first entry of `value` for which `holds` is false."""
     if not holds.all():

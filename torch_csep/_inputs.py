@@ -154,7 +154,7 @@ def batch_shape_of(
                 f"{letter} = {size}. For one value per signal, add a last dimension: x[..., None]."
             )
     try:
-        return torch.broadcast_shapes(F[:-2], (y or ())[:-1], prior[:-1], noise[:-1])  # type: ignore[no-any-return]
+        return torch.broadcast_shapes(F[:-2], (y or ())[:-1], prior[:-1], noise[:-1])
     except RuntimeError as error:
         raise ValueError(
             f"The leading dimensions do not broadcast: F {F}, y {y}, the prior {prior}, noise_std "
@@ -182,8 +182,9 @@ def _check_memory(m: int, n: int, itemsize: int, method: str, device: torch.devi
     if need[method] > have:
         raise MemoryError(
             f"An F of {m} x {n} needs about {need[method] / 1e9:.3g} GB of work arrays with "
-            f'method="{method}", and the device has {have / 1e9:.3g} GB. Use method="tied": it needs '
-            f"{need['tied'] / 1e9:.3g} GB with this matrix, and no matrix with a torch_csep.Operator."
+            f'method="{method}", and the device has {have / 1e9:.3g} GB. Use method="tied": '
+            f"it needs {need['tied'] / 1e9:.3g} GB with this matrix, and only vectors if F is a "
+            "torch_csep.Operator."
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from ._checks import ArrayLike, as_labels
 from .ep.batch import cast
 from .ep.matrix_free import LinearMap
 from .ep.numerics import probes
@@ -28,13 +29,25 @@ class Operator(nn.Module):
         forward: Maps (..., N) to (..., M). It is called with tensors of y's dtype and device.
         adjoint: The conjugate transpose, which maps (..., M) to (..., N).
         shape: (M, N).
+        bands: (N,) integer labels of coordinates that are alike, such as wavelet sub-bands. If
+            F measures some bands much better than others, tied EP needs them to converge.
+            A product has those of its right factor.
     """
 
-    def __init__(self, forward: Function, adjoint: Function, shape: tuple[int, int]) -> None:
+    bands: Tensor | None
+
+    def __init__(
+        self,
+        forward: Function,
+        adjoint: Function,
+        shape: tuple[int, int],
+        bands: ArrayLike | None = None,
+    ) -> None:
         super().__init__()
         if len(shape) != 2 or min(shape) < 1:
             raise ValueError(f"shape must be (M, N) with M, N >= 1, but it is {shape}.")
         self._forward, self._adjoint, self.shape = forward, adjoint, (int(shape[0]), int(shape[1]))
+        self.register_buffer("bands", as_labels("bands", bands, self.shape[1]), persistent=False)
 
     def forward(self, w: Tensor) -> Tensor:
         """F w, from (..., N) to (..., M)."""
@@ -57,7 +70,9 @@ class _Product(Operator):
     def __init__(self, left: Operator, right: Operator) -> None:
         if left.shape[1] != right.shape[0]:
             raise ValueError(f"Cannot compose operators of shapes {left.shape} and {right.shape}.")
-        super().__init__(self._apply_both, self._undo_both, (left.shape[0], right.shape[1]))
+        super().__init__(
+            self._apply_both, self._undo_both, (left.shape[0], right.shape[1]), right.bands
+        )
         self.left, self.right = left, right
 
     def _apply_both(self, w: Tensor) -> Tensor:
@@ -71,8 +86,9 @@ def checked_map(operator: Operator, like: Tensor, stacked: bool) -> LinearMap:
     """The engine's view of `operator`. If `stacked`, it maps real w to [Re F w, Im F w]."""
     _check(operator, like, stacked)
     m, n = operator.shape
+    bands = None if operator.bands is None else operator.bands.to(like.device)
     if not stacked:
-        return LinearMap(operator, operator.adjoint, (m, n), like)
+        return LinearMap(operator, operator.adjoint, (m, n), like, bands)
 
     def forward(w: Tensor) -> Tensor:
         y = operator(w.to(like.dtype))
@@ -81,7 +97,7 @@ def checked_map(operator: Operator, like: Tensor, stacked: bool) -> LinearMap:
     def adjoint(y: Tensor) -> Tensor:
         return operator.adjoint(torch.complex(y[..., :m], y[..., m:])).real
 
-    return LinearMap(forward, adjoint, (2 * m, n), like.real)
+    return LinearMap(forward, adjoint, (2 * m, n), like.real, bands)
 
 
 def to_dense(F: LinearMap) -> Tensor:

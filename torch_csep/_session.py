@@ -24,7 +24,7 @@ from .ep.gaussian import Normals
 from .ep.joint import Joint
 from .ep.matrix_free import LinearMap
 from .ep.numerics import energy
-from .ep.outcome import ConvergenceWarning, Status
+from .ep.outcome import ConvergenceWarning, Outcome, Status
 from .ep.task import Task
 from .ep.trace import Callback, Tracer
 from .ep.whitening import WhiteningCache
@@ -151,43 +151,49 @@ class Session:
     ) -> Posterior:
         """Run the engine without a graph, then attach the gradients and restore the shapes."""
         inputs, fixed = self.inputs, map_tensors(Tensor.detach, task)
-        start, spent = (start, None) if learned is None else (learned.cavity, learned.sweeps)
-        with torch.no_grad():
-            reach = (fixed.power() * fixed.prior.unit() ** 2).mean(-1, keepdim=True)
-            if learned is None:
-                self._warn_of_scale(fixed, reach)
-            if self._tol_follows_noise and len(fixed.y):
-                level = (fixed.noise_std / reach.sqrt()).nan_to_num(0.0).min()
-                tol = float((TIED_TOL_SHARE * level).clamp(*TIED_TOL_BOUNDS))
-                self.options = replace(self.options, tol=tol)
-            try:
-                outcome = schedule.solve(fixed, self.options, start, spent, self.tracer)
-            except schedule.Contradiction as error:
-                raise ValueError(
-                    f"No w reproduces y{self._index(error.args[0])} exactly: F has dependent rows, and "
-                    "y contradicts them. If the measurements are noisy, pass a positive noise_std, "
-                    "or let torch_csep.fit learn it."
-                ) from None
-        if learned is not None:
-            outcome.status[learned.failed & (outcome.status != Status.EXACT)] = Status.UNCONVERGED
+        outcome = self._run(fixed, start, learned)
         result = attach_gradients(task, self.options, outcome)
-        answer, joint = result.answer, Joint(fixed, self.options, outcome.last.sites.var)
-        per_signal = (
-            answer.free_energy[:, 0],
-            outcome.status,
-            outcome.iterations,
-            outcome.last.residual[:, 0],
-        )
+        joint = Joint(fixed, self.options, outcome.last.sites.var)
         posterior = Posterior(
-            *map(inputs.restore, (answer.mean, answer.variance, answer.inclusion, *per_signal)),
-            prior,
-            as_tensor("noise_std", noise_std).to(inputs.device, inputs.dtype, copy=True),
-            _Internals(inputs, joint, task.prior, result.cavity),
+            mean=inputs.restore(result.answer.mean),
+            variance=inputs.restore(result.answer.variance),
+            inclusion=inputs.restore(result.answer.inclusion),
+            free_energy=inputs.restore(result.answer.free_energy[:, 0]),
+            status=inputs.restore(outcome.status),
+            iterations=inputs.restore(outcome.iterations),
+            residual=inputs.restore(outcome.last.residual[:, 0]),
+            prior=prior,
+            noise_std=as_tensor("noise_std", noise_std).to(inputs.device, inputs.dtype, copy=True),
+            _internals=_Internals(inputs, joint, task.prior, result.cavity),
         )
         if hasattr(self._callback, "finish"):
             self._callback.finish(posterior)  # type: ignore[union-attr]
         self._warn_of_failures(outcome.status, outcome.iterations)
         return posterior
+
+    @torch.no_grad()
+    def _run(self, task: Task, start: Normals | None, learned: Learned | None) -> Outcome:
+        # The energy that one typical non-zero adds to y.
+        reach = (task.power() * task.prior.unit() ** 2).mean(-1, keepdim=True)
+        if learned is None:
+            self._warn_of_scale(task, reach)
+        if self._tol_follows_noise and len(task.y):
+            level = (task.noise_std / reach.sqrt()).nan_to_num(0.0).min()
+            self.options = replace(
+                self.options, tol=float((TIED_TOL_SHARE * level).clamp(*TIED_TOL_BOUNDS))
+            )
+        start, spent = (start, None) if learned is None else (learned.cavity, learned.sweeps)
+        try:
+            outcome = schedule.solve(task, self.options, start, spent, self.tracer)
+        except schedule.Contradiction as error:
+            raise ValueError(
+                f"No w reproduces y{self._index(error.args[0])} exactly: F has dependent rows, "
+                "and y contradicts them. If the measurements are noisy, pass a positive "
+                "noise_std, or let torch_csep.fit learn it."
+            ) from None
+        if learned is not None:
+            outcome.status[learned.failed & (outcome.status != Status.EXACT)] = Status.UNCONVERGED
+        return outcome
 
     def _index(self, flat: int) -> str:
         batch = self.inputs.batch
@@ -195,14 +201,13 @@ class Session:
         return str(index) if index else ""
 
     def _warn_of_scale(self, task: Task, reach: Tensor) -> None:
-        """`reach` is the energy that one typical non-zero adds to y."""
         (m, n), noise = task.size, task.noise_std
         ratio = (energy(task.y) / (n * reach + m * (noise * noise).mean(-1, keepdim=True))).sqrt()
         if (ratio > SURPRISING_SIZE).any():
             worst = int(ratio.nan_to_num(0.0).argmax())
             _warn(
-                f"y{self._index(worst)} is {float(ratio[worst]):.2g} times larger than the prior and "
-                "noise_std can explain. Rescale them, or let torch_csep.fit learn them.",
+                f"y{self._index(worst)} is {float(ratio[worst]):.2g} times larger than "
+                "the prior and noise_std can explain. Rescale them, or let torch_csep.fit learn them.",
                 ScaleWarning,
             )
 

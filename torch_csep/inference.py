@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import ArrayLike, as_tensor
+from ._checks import ArrayLike, as_labels
 from ._inputs import AnyPrior, Inputs
 from ._operator import Operator
 from ._session import DAMPING, MAX_ITER, Session, Settings, plain_arithmetic
@@ -57,10 +57,10 @@ def solve(
         real_signal: Solve for a real w although F or y is complex.
     """
     settings = Settings(method, tol, max_iter, damping, real_signal)
-    return run_solve(F, y, prior, noise_std, settings, init, callback, None)  # type: ignore[no-any-return]
+    return run_solve(F, y, prior, noise_std, settings, init, callback, None)
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@torch.compiler.disable
 def run_solve(
     F: ArrayLike | Operator,
     y: ArrayLike,
@@ -78,7 +78,7 @@ def run_solve(
         return session.solve(task, prior, noise_std, session.start_from(init))
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@torch.compiler.disable
 def fit(
     F: ArrayLike | Operator,
     y: ArrayLike,
@@ -121,7 +121,9 @@ def fit(
         inputs = session.inputs
         task = session.task(family(**first | given), 1.0 if noise_std is None else noise_std)
         fields = tuple("logits" if name == "rho" else name for name in first if name not in given)
-        learner = Learner(fields, noise_std is None, shared, _labels(groups, inputs), task.size[0])
+        labels = as_labels("groups", groups, inputs.n)
+        labels = None if labels is None else labels.to(inputs.device)
+        learner = Learner(fields, noise_std is None, shared, labels, task.size[0])
         start, learned = session.start_from(init), None
         if fields or learner.noise:
             with torch.no_grad():
@@ -134,18 +136,6 @@ def fit(
                 noise_std = _export(level, inputs, shared)
         prior = family(**given, loc=0j if inputs.complex_signal else 0.0)
         return session.solve(session.task(prior, noise_std), prior, noise_std, start, learned)
-
-
-def _labels(groups: ArrayLike | None, inputs: Inputs) -> Tensor | None:
-    if groups is None:
-        return None
-    labels = as_tensor("groups", groups)
-    if labels.shape != (inputs.n,) or labels.is_floating_point() or labels.is_complex():
-        raise ValueError(
-            f"groups must hold one integer for each of the {inputs.n} coordinates, but it has "
-            f"shape {tuple(labels.shape)} and dtype {labels.dtype}."
-        )
-    return labels.to(inputs.device).unique(return_inverse=True)[1]  # type: ignore[no-any-return]
 
 
 def _export(value: Any, inputs: Inputs, shared: bool) -> Tensor:

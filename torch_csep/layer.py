@@ -139,7 +139,7 @@ class EPLayer(nn.Module):
             logits=self.rho_logit, scale=self.scale, **mixture, validate_args=False
         )
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @torch.compiler.disable
     def forward(
         self, y: ArrayLike, *, return_posterior: bool = False, init: Posterior | None = None
     ) -> Tensor | Posterior:
@@ -162,8 +162,9 @@ class EPLayer(nn.Module):
 
         m, n = self.F.shape[-2:]
         values = ", ".join(f"{name}={show(getattr(self, name))}" for name in LEARNABLE[:3])
-        return f"M={m}, N={n}, {values}, learn={self._learn}, slab={self._slab!r}, method={self._settings.method!r}"
+        choices = f"learn={self._learn}, slab={self._slab!r}, method={self._settings.method!r}"
+        return f"M={m}, N={n}, {values}, {choices}"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy that wrote to the original's log would repeat its steps, so it gets no callback."""
-        return super().__getstate__() | {"callback": None}  # type: ignore[no-any-return]
+        """A copy gets no callback: its calls would be mixed into the original's log."""
+        return super().__getstate__() | {"callback": None}

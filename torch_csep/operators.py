@@ -6,6 +6,7 @@ basis to solve for coefficients: `SubsampledFourier(mask) @ Wavelet(mask.shape)`
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -132,13 +133,15 @@ class Wavelet(Operator):
             )
         self._grid, self._axes = grid, range(-len(grid), 0)
         self._filters = wavelet.rec_lo, wavelet.rec_hi
-        self._corners = [(..., *(slice(side >> level) for side in grid)) for level in range(levels)]
+        self._corners: list[tuple[Any, ...]] = [
+            (..., *(slice(side >> level) for side in grid)) for level in range(levels)
+        ]
         bands = torch.zeros(grid, dtype=torch.long, device="cpu")
         for level, corner in enumerate(self._corners):
             bands[corner] = (levels - 1 - level) * (2 ** len(grid) - 1)
             for bit, axis in enumerate(self._axes):
                 bands[corner].chunk(2, axis)[1].add_(2**bit)
-        self.register_buffer("bands", bands.flatten(), persistent=False)
+        self.bands = bands.flatten()
 
     def _analyse(self, signal: Tensor) -> Tensor:
         x = signal.unflatten(-1, self._grid).clone()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -67,7 +68,9 @@ class Posterior:
         if not isinstance(self.prior, GatedDistribution) or not isinstance(inner.prior, Gated):
             raise TypeError("marginals needs a built-in prior. Use mean, variance and inclusion.")
         tilted = inner.prior.condition(inner.cavity.mean, inner.cavity.var)
-        fields = {name: inner.inputs.restore_field(x) for name, x in vars(tilted).items()}
+        fields: dict[str, Any] = {
+            name: inner.inputs.restore_field(x) for name, x in vars(tilted).items()
+        }
         for name in {"scale", "weights"} & fields.keys():
             fields[name] = fields[name].clamp_min(torch.finfo(inner.inputs.dtype).tiny)
         return type(self.prior)(**fields)

@@ -51,7 +51,7 @@ def matrix(
     rank: int = 5,
     seed: int | torch.Generator = 0,
 ) -> Tensor:
-    """Matrices of shape `batch + (m, n)`, each scaled so that its columns have a mean square of one.
+    """Matrices of shape `batch + (m, n)`, whose columns have a mean squared norm of one.
 
     Args:
         kind: "iid" has Gaussian entries. "correlated" has rows from N(0, Y'Y + Delta), where Y is
@@ -131,7 +131,8 @@ def _pair(estimate: ArrayLike, truth: ArrayLike) -> tuple[Tensor, Tensor]:
     a, b = as_tensor("estimate", estimate), as_tensor("truth", truth)
     if a.shape != b.shape or not a.dim():
         raise ValueError(
-            f"estimate and truth must have one shape (..., N), but have {tuple(a.shape)} and {tuple(b.shape)}."
+            "estimate and truth must have one shape (..., N), "
+            f"but have {tuple(a.shape)} and {tuple(b.shape)}."
         )
     return a + 0.0, b + 0.0
 
@@ -139,7 +140,7 @@ def _pair(estimate: ArrayLike, truth: ArrayLike) -> tuple[Tensor, Tensor]:
 def mse(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
     """(...) the mean squared error of each signal (..., N)."""
     estimate, truth = _pair(estimate, truth)
-    return (estimate - truth).abs().square().mean(-1)  # type: ignore[no-any-return]
+    return (estimate - truth).abs().square().mean(-1)
 
 
 def mse_split(estimate: ArrayLike, truth: ArrayLike) -> tuple[Tensor, Tensor]:

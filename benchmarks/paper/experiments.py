@@ -55,7 +55,7 @@ def trial(
     learn: bool = False,
     repeat: int = 0,
 ) -> Row:
-    """Run one method on random problems. `rank` 0 means i.i.d., and `repeat` only varies the seed."""
+    """Run one method on random problems. `rank` 0 means i.i.d. `repeat` varies the seed."""
     kind, m = "correlated" if rank else "iid", max(1, round(alpha * n))
     F, y, w = problems.draw(
         m, n, rho, kind=kind, rank=rank or 1, batch=trials, shared=False, seed=seed

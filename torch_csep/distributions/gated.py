@@ -25,7 +25,7 @@ class SpikeSupport(constraints.Constraint):
         self.slab = slab
 
     def check(self, value: Tensor) -> Tensor:
-        return self.slab.check(value)  # type: ignore[no-any-return]
+        return self.slab.check(value)
 
 
 @biject_to.register(SpikeSupport)
@@ -44,7 +44,7 @@ def safe_logit(rho: Tensor) -> Tensor:
     return rho.where(inside, 0.5).logit().where(inside, rho.detach().logit())
 
 
-class GatedDistribution(TorchDistribution):  # type: ignore[misc]
+class GatedDistribution(TorchDistribution):
     """Zero with probability 1 - rho, or else a draw from the subclass's slab.
 
     Parameters are kept as they were given. The solver so sees which of them are shared, and a

@@ -51,9 +51,7 @@ class MixtureSpikeAndSlab(GatedDistribution):
         for name, value in (("weights", weights), ("loc", loc)):
             shape = as_tensor(name, value).shape
             if shape and shape[-1] != count:
-                raise ValueError(
-                    f"scale has {count} components in its last dimension, but {name} has {shape[-1]}."
-                )
+                raise ValueError(f"scale has {count} components, but {name} has {shape[-1]}.")
             slab[name] = (
                 value
                 if shape

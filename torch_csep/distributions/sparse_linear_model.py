@@ -20,7 +20,7 @@ from ..posterior import Posterior
 from .gated import GatedDistribution
 
 
-class SparseLinearModel(TorchDistribution):  # type: ignore[misc]
+class SparseLinearModel(TorchDistribution):
     """y = F w + noise, where w is drawn from `prior`. Its event shape is (M,).
 
     Observe y under it, and SVI or NUTS can infer rho, the noise, or anything upstream of F.
@@ -88,7 +88,7 @@ class SparseLinearModel(TorchDistribution):  # type: ignore[misc]
             )
             if complex_data and not (w.is_complex() or self._settings.real_signal):
                 raise ValueError(
-                    "F is complex. Give the prior a complex loc such as 0j, or pass real_signal=True."
+                    "F is complex. Give the prior a complex loc (0j), or pass real_signal=True."
                 )
             if isinstance(F, Tensor):
                 F = F if F.is_floating_point() or F.is_complex() else F.to(w.dtype)
@@ -104,7 +104,7 @@ class SparseLinearModel(TorchDistribution):  # type: ignore[misc]
 
     def posterior(self, y: ArrayLike) -> Posterior:
         """The posterior of w given y (..., M)."""
-        return run_solve(  # type: ignore[no-any-return]
+        return run_solve(
             self.F, y, self.prior, self.noise_std, self._settings, None, self._callback, self._cache
         )
 

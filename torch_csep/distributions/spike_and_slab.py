@@ -53,7 +53,7 @@ class SpikeAndSlab(GatedDistribution):
         if self._validate_args:
             self._validate_sample(value)
         slab = torch.special.ndtr((value - self.loc) / self.scale)
-        return self.rho * slab + (-self.logits).sigmoid() * (value >= 0)  # type: ignore[no-any-return]
+        return self.rho * slab + (-self.logits).sigmoid() * (value >= 0)
 
     def entropy(self) -> Tensor:
         """-E[log_prob(w)] in nats: the entropy of the gate, plus rho times that of the slab."""
@@ -81,7 +81,7 @@ class SpikeAndSlab(GatedDistribution):
 
 
 def _weighted(logits: Tensor, term: Tensor) -> Tensor:
-    """sigmoid(logits) * term, where an impossible event adds nothing even if its term is not finite."""
+    """sigmoid(logits) * term, where an impossible event adds nothing, whatever its term."""
     possible = logits > -math.inf
     finite = term.where(possible & (term < math.inf), 0.0)
     return (logits.sigmoid() * finite).masked_fill(possible & (term == math.inf), math.inf)

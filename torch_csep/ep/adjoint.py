@@ -69,7 +69,7 @@ class _Implicit(torch.autograd.Function):
         if torch.is_grad_enabled():
             raise NotImplementedError(
                 "torch_csep has no second derivatives, so it cannot run a backward pass with "
-                "create_graph=True. Use finite differences of the gradient, or a first-order method."
+                "create_graph=True. Use a first-order method, or difference the gradient."
             )
         task, options, outcome = ctx.solved
         with torch.enable_grad(), torch.autocast(task.y.device.type, enabled=False):

@@ -71,9 +71,9 @@ class Stack:
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     """Apply `function` to each Tensor or Stack in `tree`, and to its partners in `others`."""
     if isinstance(tree, (Tensor, Stack)):
-        return function(tree, *others)  # type: ignore[no-any-return]
+        return function(tree, *others)
     if isinstance(tree, tuple):
-        parts = zip(tree, *others, strict=True)  # type: ignore[call-overload]
+        parts = zip(tree, *others, strict=True)
         return tuple(map_tensors(function, *part) for part in parts)  # type: ignore[return-value]
     if not hasattr(tree, "__dataclass_fields__"):
         return tree

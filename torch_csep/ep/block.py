@@ -123,10 +123,8 @@ class Block:
         # Small operations dispatch faster in inference mode, but a user's code may need autograd.
         ours = isinstance(model.form, TiedForm) and isinstance(model.prior, Gated) and not watch
         with torch.inference_mode(ours), torch.no_grad():
-            budget, damping = (
-                limit - outcome.iterations[rows],
-                max(self.options.damping, phase.least_damping),
-            )
+            budget = limit - outcome.iterations[rows]
+            damping = max(self.options.damping, phase.least_damping, model.form.least_damping)
             iterate(model, sites, budget, phase, damping, learner, finish, watch)
 
     def certify(self, rows: Tensor) -> None:

@@ -12,10 +12,11 @@ from .block import Block
 from .forms import Options
 from .gaussian import Normals
 from .learning import Learner
-from .numerics import energy, half_dof, log_gaussian
+from .numerics import abs2, energy, half_dof, log_gaussian
 from .outcome import Status
-from .phases import COARSE_TOL, plan
+from .phases import COARSE_TOL, HANDOVER_TOL, plan
 from .priors import RAREST, Gated
+from .sweep import FLAT_CAVITY
 from .task import Task
 from .trace import Tracer
 
@@ -28,8 +29,8 @@ FIRST_LOAD = 0.4
 LEARNING_SWEEPS = 300
 # A learned noise below this share of y's energy may be none at all, and is put to the proof.
 FAINT_NOISE = 1e-4
-# EM that ends worse than noise alone, by this many nats for each measurement, has diverged.
-DIVERGED = 1.0
+# EM has diverged once its model expects this many times more energy in y than it first did.
+RUNAWAY = 1e4
 
 
 @dataclass(frozen=True)
@@ -97,31 +98,9 @@ def _with_first_values(task: Task, learner: Learner) -> Task:
 
 
 def _learn_block(block: Block, learner: Learner) -> Learned:
-    task, outcome = block.task, block.outcome
-    power = _signal_power(task, learner).expand(len(task.y), 1)
-
-    limit = min(block.options.max_iter // 2, LEARNING_SWEEPS)
-    certifying = learner.noise or block.forms.noiseless
-    for phase in plan(
-        block.options.method, COARSE_TOL, certifying=certifying, learning=True, warm=False
-    ):
-        swept = block.run(phase, limit)
-        if certifying:
-            faint = (block.noise_var <= FAINT_NOISE * power) | (power == 0)
-            block.certify(swept[faint[swept, 0]])
-            if learner.shared and (outcome.status != Status.EXACT).any():
-                outcome.status.fill_(Status.UNCONVERGED)
-    block.conclude()
+    outcome, power = block.outcome, _signal_power(block.task, learner).expand(len(block.task.y), 1)
+    failed = _sweep_and_learn(block, learner, power)
     exact = (outcome.status == Status.EXACT)[:, None]
-    gain, measurements = _gain_over_noise(block, learner, power)
-    failed = (
-        (gain < -DIVERGED * measurements)
-        & ~exact
-        & ~block.met(COARSE_TOL)[:, None]
-        & outcome.last.residual.isfinite()
-    )
-    failed = failed.all().expand_as(failed) if learner.shared else failed
-    block.restart(indices(failed))
 
     # One more step ties shared values together again, and reads exact ones off the solution.
     refitted = learner.values(learner.refit(block.prior, outcome.last.cavity))
@@ -129,24 +108,55 @@ def _learn_block(block: Block, learner: Learner) -> Learned:
         lambda old, new: old.where(failed, new), learner.values(block.prior), refitted
     )
     noise_var = block.noise_var * ~exact
-    noise_var = (
-        noise_var.mean(0, keepdim=True).expand_as(power).clone() if learner.shared else noise_var
-    )
+    if learner.shared:
+        noise_var = noise_var.mean(0, keepdim=True).repeat(len(power), 1)
     if learner.noise and learner.fields:
-        # With fewer measurements than unknowns, EM explains pure noise as a dense signal. The
-        # Bayesian information criterion charges that for its rho and scale.
-        charge = min(len(learner.fields), 2) / 2 * math.log(measurements)
-        silent = indices((gain < charge) & outcome.answer.free_energy.isfinite() & ~exact & ~failed)
+        silent = indices(_is_only_noise(block, learner, power) & ~exact)
         put((values, noise_var), silent, take((_silenced(learner, values), power), silent))
     return Learned(values, noise_var, outcome.last.cavity, outcome.iterations, failed[:, 0])
 
 
-def _gain_over_noise(block: Block, learner: Learner, power: Tensor) -> tuple[Tensor, int]:
-    """(B, 1) nats by which the model beats noise alone, and over how many measurements."""
+def _sweep_and_learn(block: Block, learner: Learner, power: Tensor) -> Tensor:
+    """Run the phases with EM steps. Returns (B, 1) the signals that diverged in the last one."""
+    status, limit = block.outcome.status, min(block.options.max_iter // 2, LEARNING_SWEEPS)
+    certifying = learner.noise or block.forms.noiseless
+    ceiling, failed = RUNAWAY * _expected_power(block), torch.zeros_like(power, dtype=torch.bool)
+    for phase in plan(
+        block.options.method, COARSE_TOL, certifying=certifying, learning=True, warm=False
+    ):
+        swept = block.run(phase, limit)
+        failed[swept] = ~(_expected_power(block) <= ceiling)[swept]
+        block.restart(indices(failed))
+        if certifying:
+            faint = (block.noise_var <= FAINT_NOISE * power) | (power == 0)
+            block.certify(swept[faint[swept, 0]])
+            if learner.shared and (status != Status.EXACT).any():
+                status.fill_(Status.UNCONVERGED)
+    block.conclude()
+    return failed
+
+
+def _expected_power(block: Block) -> Tensor:
+    """(B, 1) the mean square of y under the current prior and noise."""
+    (m, n), flat = block.task.size, FLAT_CAVITY * block.prior.unit() ** 2
+    w = block.prior.tilt(block.task.y.new_zeros(1, 1), flat)
+    signal = ((w.variance + abs2(w.mean)) * block.task.power()).mean(-1, keepdim=True)
+    return signal * n / m + block.noise_var
+
+
+def _is_only_noise(block: Block, learner: Learner, power: Tensor) -> Tensor:
+    """(B, 1) whether noise alone explains y as well, by the Bayesian information criterion.
+
+    With fewer measurements than unknowns, EM would otherwise explain noise as a dense signal.
+    Away from a fixed point the free energy means little, and the answer is no.
+    """
     y, m = block.task.y, block.task.size[0]
     noise_alone = -log_gaussian(energy(y) / power, m * power.log(), m, half_dof(y))
     gain = noise_alone - block.outcome.answer.free_energy
-    return (gain.sum().expand_as(gain), m * len(y)) if learner.shared else (gain, m)
+    if learner.shared:
+        gain, m = gain.sum().expand_as(gain), m * len(y)
+    charge = min(len(learner.fields), 2) / 2 * math.log(m)
+    return (gain < charge) & (block.met(HANDOVER_TOL)[:, None] | (power == 0))
 
 
 def _silenced(learner: Learner, values: tuple[Any, ...]) -> tuple[Any, ...]:

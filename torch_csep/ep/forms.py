@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .banded import BandedForm, relative_leverage
 from .batch import chunks, take
 from .full import CovarianceForm, cheapest_form
 from .gaussian import Form, Invertible
@@ -50,7 +51,9 @@ class Forms:
     def tied(self, precision: torch.dtype = torch.float64) -> Invertible:
         """The form with one variance for each signal, good to this precision."""
         if isinstance(self.task.F, LinearMap):
-            return OperatorForm(self.task.F, self.task.y, self.noiseless)
+            plain = self.task.F, self.task.y, self.noiseless
+            leverage = self.task.F.once(relative_leverage)
+            return OperatorForm(*plain) if leverage is None else BandedForm(*plain, leverage)
         return TiedForm.of(self.system if precision == torch.float64 else self.rough_system)
 
     def full(self, rows: Tensor) -> Form:

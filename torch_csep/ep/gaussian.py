@@ -32,6 +32,7 @@ class Form(ABC):
     floor: ClassVar[float] = 1e-12
     # Whether a sweep costs only matrix-vector products.
     cheap: ClassVar[bool] = False
+    least_damping: ClassVar[float] = 0.0
 
     @abstractmethod
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
@@ -44,6 +45,14 @@ class Form(ABC):
     def pool(self, var: Tensor) -> Tensor:
         """The nearest variances that this form's sites can express."""
         return var
+
+    def pool_cavity(self, var: Tensor) -> Tensor:
+        """The nearest cavity variances that this form could have given."""
+        return self.pool(var)
+
+    def match(self, var: Tensor, cavity_var: Tensor) -> Tensor:
+        """The nearest marginal variances that this form's sites can give to these cavities."""
+        return self.pool(var)
 
 
 class Invertible(Form):

@@ -1,5 +1,6 @@
 """Tied EP for an F that is known only through its products with vectors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -38,17 +39,32 @@ class _Linear(torch.autograd.Function):
 def linear(x: Tensor, function: Product, adjoint: Product) -> Tensor:
     """function(x), differentiated by `adjoint`."""
     if x.requires_grad and torch.is_grad_enabled():
-        return _Linear.apply(x, function, adjoint)  # type: ignore[no-any-return]
+        return _Linear.apply(x, function, adjoint)
     return function(x)
 
 
 class LinearMap:
     """Two functions on (S, N) and (S, M) tensors, always called in the dtype of `like`."""
 
-    def __init__(self, forward: Product, adjoint: Product, shape: tuple[int, int], like: Tensor):
+    def __init__(
+        self,
+        forward: Product,
+        adjoint: Product,
+        shape: tuple[int, int],
+        like: Tensor,
+        bands: Tensor | None,
+    ) -> None:
         self._forward, self._adjoint, self.shape = forward, adjoint, shape
         self.like = like.new_empty(0)
+        self.bands = bands  # (N,) labels 0, 1, ... of coordinates that F measures equally well
+        self._measured: dict[object, Tensor | None] = {}
         self.error = PRODUCT_ERROR * torch.finfo(like.dtype).eps
+
+    def once(self, measure: Callable[["LinearMap"], Tensor | None]) -> Tensor | None:
+        """`measure(self)`, computed on first use."""
+        if measure not in self._measured:
+            self._measured[measure] = measure(self)
+        return self._measured[measure]
 
     def _call(self, x: Tensor, function: Product, adjoint: Product) -> Tensor:
         flat = x.to(self.like.dtype).reshape(-1, x.shape[-1])
@@ -126,11 +142,10 @@ class OperatorForm(Invertible):
             return rhs / (tie * nodes + noise_var), torch.zeros_like(size)
         error = max(self.F.error, PRODUCT_ERROR * torch.finfo(rhs.dtype).eps)
 
-        def covariance(
-            x: Tensor, tie: Tensor = tie.detach(), noise: Tensor = noise_var.detach()
-        ) -> Tensor:
-            return tie * self.F.row_gram(x) + noise * x
+        def covariance(x: Tensor) -> Tensor:
+            return tie * self.F.row_gram(x) + noise_var * x
 
+        @torch.no_grad()
         def inverse(x: Tensor, size: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
             allowed = error**2 * (energy(x) + size)
             solved, left = conjugate_gradients(covariance, x, allowed, CONJUGATE_GRADIENT_STEPS)
@@ -139,7 +154,7 @@ class OperatorForm(Invertible):
         solved, inexactness = inverse(rhs.detach(), size.detach())
         if torch.is_grad_enabled():
             # One step of iterative refinement: nothing in value, and the whole derivative.
-            defect = rhs - covariance(solved, tie, noise_var)
+            defect = rhs - covariance(solved)
             solved = solved + linear(defect, torch.zeros_like, lambda grad: inverse(grad)[0])
         return solved, inexactness
 

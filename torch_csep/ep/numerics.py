@@ -19,12 +19,12 @@ def abs2(x: Tensor) -> Tensor:
 def energy(x: Tensor) -> Tensor:
     """The squared norm along the last dimension, which is kept."""
     if x.dim() > 2 and not x.requires_grad:  # spares a temporary as large as x
-        return torch.linalg.vector_norm(x, dim=-1, keepdim=True).square_()  # type: ignore[no-any-return]
+        return torch.linalg.vector_norm(x, dim=-1, keepdim=True).square_()
     return abs2(x).sum(-1, keepdim=True)
 
 
 def column_energy(matrix: Tensor) -> Tensor:
-    """The squared norms of the columns. Going by strips spares a temporary as large as the matrix."""
+    """The squared norms of the columns. Going by strips spares a large temporary."""
     return torch.stack([abs2(strip).sum(-2) for strip in matrix.split(128, -2)]).sum(0)
 
 
@@ -89,7 +89,7 @@ def inverse_cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Te
 
 def _invert_triangle(factor: Tensor) -> Tensor:
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False)  # type: ignore[no-any-return]
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
 
 
 def _invert_halves(matrix: Tensor, root: Tensor) -> None:

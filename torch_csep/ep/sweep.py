@@ -55,7 +55,9 @@ def marginals(sites: Normals, cavity: Normals) -> Normals:
 def reachable(model: Model, cavity: Normals, tilted: Tilted) -> Normals:
     """The tilted moments, with the nearest variance that a site within its limits can give."""
     widest = model.cap * (cavity.var / (model.cap + cavity.var))
-    return Normals(tilted.mean, model.form.pool(tilted.variance).clamp(model.floor / 2, widest))
+    return Normals(
+        tilted.mean, model.form.match(tilted.variance, cavity.var).clamp(model.floor / 2, widest)
+    )
 
 
 def sites_for(
@@ -70,7 +72,7 @@ def sites_for(
 
 def starting_sites(model: Model, cavity: Normals) -> Normals:
     """Sites that match these cavities. Flat ones give the prior's own moments."""
-    cavity = Normals(cavity.mean, model.form.pool(cavity.var.clamp(model.floor, model.flat)))
+    cavity = Normals(cavity.mean, model.form.pool_cavity(cavity.var.clamp(model.floor, model.flat)))
     tilted = model.prior.tilt(cavity.mean, cavity.var)
     return sites_for(model, cavity, reachable(model, cavity, tilted))
 

@@ -62,8 +62,9 @@ def noise_level(task: Task) -> Tensor:
 def build_system(task: Task, cache: WhiteningCache, method: str, *, rough: bool = False) -> System:
     """The system of a block with a dense F.
 
-    A `rough` one may be in single precision. The row transform is a constant to autograd. Any invertible one leaves the posterior as it
-    is, so the derivatives are exact, and none passes through an eigenvector.
+    A `rough` one may be in single precision. The row transform is a constant to autograd. Any
+    invertible one leaves the posterior as it is, so the derivatives are exact, and none passes
+    through an eigenvector.
     """
     assert isinstance(task.F, Tensor)
     noiseless = bool(task.noiseless.all())
