@@ -52,7 +52,7 @@ def patches(quick: bool) -> Iterator[Iterable[object]]:
         y = w @ F.numpy().T
         found = [lasso(F.numpy(), y, best_penalty(F.numpy(), y, w, np.arange(0.5, 4.1, 0.25)))]
         found += [
-            csep.fit(F, y, **options, max_iter=20 if quick else 1000).mean
+            csep.fit(F, y, **options, max_iter=20 if quick else 2000).mean
             for options in fits.values()
         ]
         yield name, *(f"{problems.nmse_db(x, w):.1f}" for x in found)

@@ -31,6 +31,15 @@ def test_each_signal_learns_its_own_values():
     assert_close(csep.solve(F, y, post.prior, post.noise_std).mean, post.mean, 1e-4)
 
 
+def test_learning_does_not_stop_at_a_few_large_coefficients():
+    F, y, w = problems.draw(110, 200, 0.25, 0.03, batch=160)
+    learned, known = (
+        csep.fit(F, y, method="tied"),
+        csep.solve(F, y, csep.SpikeAndSlab(0.25), 0.03, method="tied"),
+    )
+    assert (problems.mse(learned.mean, w) > 10 * problems.mse(known.mean, w)).sum() <= 1
+
+
 def test_learned_rho_maximises_the_exact_evidence():
     F, y, _ = problems.draw(8, 10, 0.25, 0.1, batch=24, fixed_count=False)
     grid = torch.linspace(0.1, 0.45, 15).tolist()

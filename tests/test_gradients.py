@@ -73,6 +73,14 @@ def test_other_slabs(method):
     )
 
 
+@pytest.mark.parametrize("method", ["auto", "tied"])
+def test_a_zero_column_beside_even_ones(method):
+    F, y, _ = problems.draw(30, 5, 0.4, 0.2, batch=2)
+    F = torch.cat([F / F.norm(dim=0), 0 * F[:, :1]], 1)
+    function = solver(method=method)
+    gradcheck(lambda *inputs: function(F, *inputs), y, 0.2, 0.2)
+
+
 def test_repeated_rows_and_a_zero_column():
     F, y, _ = problems.draw(10, 16, 0.2, 0.2, batch=2, seed=4)
     F[0], F[:, 0] = F[1], 0
@@ -154,6 +162,14 @@ def test_unconverged_gradients_are_finite(noisy, method):
         )
     grads = torch.autograd.grad(sum(x.sum() for x in outputs(post)), inputs)
     assert all(g.isfinite().all() and g.any() for g in grads)
+
+
+@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
+def test_gradients_are_finite_when_the_cavities_have_no_width():
+    F, y, _ = problems.draw(4, 4, 1.0)
+    y = torch.stack([y, 0 * y]).requires_grad_()
+    post = csep.solve(F, y, csep.NonNegativeSpikeAndSlab(0.5), method="tied", max_iter=3)
+    assert torch.autograd.grad(post.mean.sum(), y)[0].isfinite().all()
 
 
 def test_gradients_reach_an_upstream_network_through_the_marginals(noisy):

@@ -365,7 +365,7 @@ def test_failures_are_finite_flagged_and_warned_once(case, method):
     assert_sane(post)
     failed = post.status == Status.UNCONVERGED
     assert failed.sum() >= (8 if case == "measurements" else 16)
-    assert post.iterations.max() <= options.get("max_iter", 1000)
+    assert post.iterations.max() <= options.get("max_iter", 2000)
     assert problems.nmse_db(post.mean[failed] @ F.T, y[failed]) < -10
 
 

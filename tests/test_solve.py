@@ -206,7 +206,7 @@ def test_noiseless_samples_meet_the_measurements(clean, rho, method):
 )
 def test_marginals_have_the_posterior_moments(clean, prior, noise_std):
     F, _, w = clean
-    post = csep.solve(F, w.abs() @ F.T, prior, noise_std)
+    post = csep.solve(F.float(), (w.abs() @ F.T).float(), prior, noise_std)
     assert type(post.marginals) is type(prior)
     assert_close(post.marginals.mean, post.mean)
     assert_close(post.marginals.variance, post.variance)

@@ -31,7 +31,7 @@ from .ep.whitening import WhiteningCache
 from .posterior import Posterior, _Internals
 
 METHODS = ("auto", "full", "tied")
-MAX_ITER = 1000
+MAX_ITER = 2000
 DAMPING = 0.2
 # The paper's tolerance, and one that float32 outputs can show.
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-5}
@@ -207,7 +207,8 @@ class Session:
             worst = int(ratio.nan_to_num(0.0).argmax())
             _warn(
                 f"y{self._index(worst)} is {float(ratio[worst]):.2g} times larger than "
-                "the prior and noise_std can explain. Rescale them, or let torch_csep.fit learn them.",
+                "the prior and noise_std can explain. Rescale them, or let torch_csep.fit "
+                "learn them.",
                 ScaleWarning,
             )
 

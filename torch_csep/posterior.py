@@ -72,7 +72,7 @@ class Posterior:
             name: inner.inputs.restore_field(x) for name, x in vars(tilted).items()
         }
         for name in {"scale", "weights"} & fields.keys():
-            fields[name] = fields[name].clamp_min(torch.finfo(inner.inputs.dtype).tiny)
+            fields[name] = fields[name].clamp_min(torch.finfo(inner.inputs.dtype).tiny ** 0.5)
         return type(self.prior)(**fields)
 
     def sample(

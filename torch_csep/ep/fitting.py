@@ -1,6 +1,7 @@
 """The learning pass of `fit`: starting values, sweeps with EM steps, and the values they reach."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,9 +21,10 @@ from .sweep import FLAT_CAVITY
 from .task import Task
 from .trace import Tracer
 
-# The share of y's energy first put down to noise. EM lowers a noise level readily, but barely
-# raises it: a start ten times lower loses several decibels.
-FIRST_NOISE = 0.05
+# The shares of y's energy first put down to noise. EM barely raises a noise level, so the first
+# start is high. From there it can stop at a few large coefficients in much noise, so a signal
+# that ends well above the second start also tries that. It must win by this many nats.
+FIRST_NOISE, SECOND_NOISE, SECOND_MARGIN = 0.05, 0.002, 3.0
 # The first rho expects this many non-zeros for each measurement.
 FIRST_LOAD = 0.4
 # EM still moving after this many sweeps is drifting along a direction that y does not determine.
@@ -42,27 +44,41 @@ class Learned:
     cavity: Normals
     sweeps: Tensor  # (B,)
     failed: Tensor  # (B,) EM diverged, and the values are those that it began with
+    score: Tensor  # (B, 1) the free energy, summed if shared, or infinity if it means little
 
 
 def learn(
     task: Task, options: Options, learner: Learner, start: Normals | None, tracer: Tracer | None
 ) -> Learned:
     """Learn what `learner` leaves free. In `task`, a free scale is one in root mean square."""
-    task, (b, n) = _with_first_values(task, learner), (len(task.y), task.size[1])
-    first = learner.values(task.prior), task.y.real.new_ones(b, 1)
-    cavity = Normals(task.y.new_zeros(b, n), task.y.real.new_zeros(b, n))
-    whole = Learned(
-        *map_tensors(lambda x: x.expand(b, -1).clone(), first),
-        cavity,
-        task.owner * 0,
-        task.owner < 0,
+    (b, n), power = (len(task.y), task.size[1]), _signal_power(task, learner)
+
+    def attempts(
+        share: float, wanted: Tensor, start: Normals | None
+    ) -> Iterator[tuple[Tensor, Learned]]:
+        begun = _with_first_values(task, learner, share)
+        together = learner.shared and bool(wanted.any())
+        for rows in [begun.in_matrix_order()] if together else begun.blocks(wanted):
+            block = Block(begun.part(rows), options, tracer, learner)
+            block.outcome.iterations.copy_(best.sweeps[rows])
+            if start is not None:
+                block.warm_start(take(start, rows))
+            yield rows, _learn_block(block, learner)
+
+    values = learner.values(_with_first_values(task, learner, FIRST_NOISE).prior)
+    values, noise_var, score = map_tensors(
+        lambda x: x.expand(b, -1).clone(), (values, power, power)
     )
-    for rows in [task.in_matrix_order()] if learner.shared and b else task.blocks():
-        block = Block(task.part(rows), options, tracer, learner)
-        if start is not None:
-            block.warm_start(take(start, rows))
-        put(whole, rows, _learn_block(block, learner))
-    return whole
+    cavity = Normals(task.y.new_zeros(b, n), power.new_zeros(b, n))
+    best = Learned(values, noise_var, cavity, task.owner * 0, task.owner < 0, score)
+    for rows, learned in attempts(FIRST_NOISE, ~best.failed, start):
+        put(best, rows, learned)
+    again = learner.noise & (best.noise_var > 3 * SECOND_NOISE * power)[:, 0]
+    for rows, learned in attempts(SECOND_NOISE, again, None):
+        better = indices(learned.score < best.score[rows] - SECOND_MARGIN)
+        put(best, rows[better], take(learned, better))
+        best.sweeps[rows] = learned.sweeps
+    return best
 
 
 def _signal_power(task: Task, learner: Learner) -> Tensor:
@@ -70,7 +86,7 @@ def _signal_power(task: Task, learner: Learner) -> Tensor:
     return power.mean(0, keepdim=True) if learner.shared else power
 
 
-def _with_first_values(task: Task, learner: Learner) -> Task:
+def _with_first_values(task: Task, learner: Learner, noise_share: float) -> Task:
     """Take the free values from the data's own scale."""
     (m, n), prior = task.size, task.prior
     assert isinstance(prior, Gated)
@@ -91,7 +107,7 @@ def _with_first_values(task: Task, learner: Learner) -> Task:
     )
     noise_std = task.noise_std
     if learner.noise:
-        noise_std = (FIRST_NOISE * power).sqrt()
+        noise_std = (noise_share * power).sqrt()
     elif learner.shared and task.noiseless.any() and not task.noiseless.all():
         noise_std = noise_std.clamp_min(task.rounding * power.sqrt())  # one block has one kind
     return replace(task, prior=prior, noise_std=noise_std)
@@ -110,15 +126,18 @@ def _learn_block(block: Block, learner: Learner) -> Learned:
     noise_var = block.noise_var * ~exact
     if learner.shared:
         noise_var = noise_var.mean(0, keepdim=True).repeat(len(power), 1)
+    score = outcome.answer.free_energy.where(block.met(HANDOVER_TOL)[:, None], torch.inf)
+    score = _total(score.where(~exact, -torch.inf), learner)
     if learner.noise and learner.fields:
-        silent = indices(_is_only_noise(block, learner, power) & ~exact)
+        silent = indices(_is_only_noise(block.task, learner, score, power) & ~exact)
         put((values, noise_var), silent, take((_silenced(learner, values), power), silent))
-    return Learned(values, noise_var, outcome.last.cavity, outcome.iterations, failed[:, 0])
+    return Learned(values, noise_var, outcome.last.cavity, outcome.iterations, failed[:, 0], score)
 
 
 def _sweep_and_learn(block: Block, learner: Learner, power: Tensor) -> Tensor:
     """Run the phases with EM steps. Returns (B, 1) the signals that diverged in the last one."""
-    status, limit = block.outcome.status, min(block.options.max_iter // 2, LEARNING_SWEEPS)
+    status, spent = block.outcome.status, int(block.outcome.iterations.min())
+    limit = min(block.options.max_iter // 2, spent + LEARNING_SWEEPS)
     certifying = learner.noise or block.forms.noiseless
     ceiling, failed = RUNAWAY * _expected_power(block), torch.zeros_like(power, dtype=torch.bool)
     for phase in plan(
@@ -144,19 +163,20 @@ def _expected_power(block: Block) -> Tensor:
     return signal * n / m + block.noise_var
 
 
-def _is_only_noise(block: Block, learner: Learner, power: Tensor) -> Tensor:
+def _total(x: Tensor, learner: Learner) -> Tensor:
+    """Sum (B, 1) over the signals that share their values."""
+    return x.sum().expand_as(x) if learner.shared else x
+
+
+def _is_only_noise(task: Task, learner: Learner, score: Tensor, power: Tensor) -> Tensor:
     """(B, 1) whether noise alone explains y as well, by the Bayesian information criterion.
 
     With fewer measurements than unknowns, EM would otherwise explain noise as a dense signal.
-    Away from a fixed point the free energy means little, and the answer is no.
     """
-    y, m = block.task.y, block.task.size[0]
+    y, m = task.y, task.size[0]
     noise_alone = -log_gaussian(energy(y) / power, m * power.log(), m, half_dof(y))
-    gain = noise_alone - block.outcome.answer.free_energy
-    if learner.shared:
-        gain, m = gain.sum().expand_as(gain), m * len(y)
-    charge = min(len(learner.fields), 2) / 2 * math.log(m)
-    return (gain < charge) & (block.met(HANDOVER_TOL)[:, None] | (power == 0))
+    charge = min(len(learner.fields), 2) / 2 * math.log(m * len(y) if learner.shared else m)
+    return score.isfinite() & (_total(noise_alone, learner) < score + charge)
 
 
 def _silenced(learner: Learner, values: tuple[Any, ...]) -> tuple[Any, ...]:

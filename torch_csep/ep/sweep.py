@@ -66,7 +66,7 @@ def sites_for(
     """The sites that turn these cavities into this marginal, or its mean if `held_var` is given."""
     var = held_var
     if var is None:
-        var = (marginal.var * (cavity.var / (cavity.var - marginal.var).abs())).clamp_max(model.cap)
+        var = marginal.var / torch.maximum(1 - marginal.var / cavity.var, marginal.var / model.cap)
     return Normals(lerp(marginal.mean, cavity.mean, -var / cavity.var), var)
 
 

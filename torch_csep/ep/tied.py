@@ -1,6 +1,6 @@
 """Tied EP: one variance for each signal, so that a sweep is two matrix products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -33,6 +33,7 @@ class TiedForm(Invertible):
         weights, blindness = 1 / system.profile, system.profile.new_zeros(1, 1)
         columns = system.seen.sum(-1, keepdim=True).clamp_min(1).to(weights.dtype)
         if not system.seen.all():
+            system = replace(system, profile=system.profile.expand(-1, system.seen.shape[-1]))
             counted = (system.seen | (system.rank == 0)).to(weights.dtype)
             weights = weights * counted / counted.mean(-1, keepdim=True)
             blindness = torch.where(system.seen, blindness, torch.inf)
