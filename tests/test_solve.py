@@ -112,6 +112,13 @@ def test_recovers_below_the_l1_line(kind, method):
     assert not post.variance.any()
 
 
+@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
+def test_full_ep_reaches_the_state_evolution_threshold():
+    F, y, _ = problems.draw(round(400 * (csep.theory.ep_threshold(0.6) + 0.03)), 400, 0.6, batch=20)
+    post = csep.solve(F, y, csep.SpikeAndSlab(0.6), method="full")
+    assert (post.status == Status.EXACT).sum() >= 14
+
+
 def test_free_energy_at_exact_is_the_limit_of_vanishing_noise():
     F, y, w = problems.draw(8, 10, 0.2, seed=3)
     post = csep.solve(F, y, csep.SpikeAndSlab(0.2))

@@ -90,7 +90,7 @@ class Block:
         )
         if isinstance(form, TiedForm) and self.tracer is None:
             form = replace(form, evidence=False)
-        model = Model.of(form, prior, noise_var)
+        model = replace(Model.of(form, prior, noise_var), refund=phase.refund)
         return model, starting_sites(model, last.cavity)
 
     def _iterate(

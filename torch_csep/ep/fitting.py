@@ -141,7 +141,7 @@ def _sweep_and_learn(block: Block, learner: Learner, power: Tensor) -> Tensor:
     certifying = learner.noise or block.forms.noiseless
     ceiling, failed = RUNAWAY * _expected_power(block), torch.zeros_like(power, dtype=torch.bool)
     for phase in plan(
-        block.options.method, COARSE_TOL, certifying=certifying, learning=True, warm=False
+        block.options.method, COARSE_TOL, noiseless=block.forms.noiseless, learning=True, warm=False
     ):
         swept = block.run(phase, limit)
         failed[swept] = ~(_expected_power(block) <= ceiling)[swept]

@@ -76,5 +76,8 @@ class Learner:
                 residual.median().expand_as(residual),
                 spread.mean().expand_as(spread),
             )
-        model = Model.of(model.form, self.refit(model.prior, last.cavity), noise_var)
+        model = replace(
+            Model.of(model.form, self.refit(model.prior, last.cavity), noise_var),
+            refund=model.refund,
+        )
         return model, Step(replace(last, residual=residual), step.following, spread)

@@ -1,7 +1,7 @@
 """The phases of each method, in order. `block.py` runs them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -25,6 +25,7 @@ class Phase:
     precision: torch.dtype = torch.float64
     least_damping: float = 0.0
     accelerate: bool = False  # add cheap sweeps between factorisations
+    refund: bool = False  # see `sweep.REFUND`. It changes the fixed point
     careful: bool = True  # a signal that stalls goes back to its best sites
     budget: float = 1.0  # the share of all sweeps that may be spent by its end
     everyone: bool = False  # the residuals so far were those of another fixed point
@@ -32,8 +33,8 @@ class Phase:
     restart_above: float = math.inf  # signals with a larger residual begin afresh
 
 
-def plan(method: str, tol: float, *, certifying: bool, learning: bool, warm: bool) -> list[Phase]:
-    """The phases that seek a fixed point. `certifying` means that there may be no noise."""
+def plan(method: str, tol: float, *, noiseless: bool, learning: bool, warm: bool) -> list[Phase]:
+    """The phases that seek a fixed point."""
     coarse = max(tol, COARSE_TOL)
     if method == "tied":
         return [
@@ -41,16 +42,24 @@ def plan(method: str, tol: float, *, certifying: bool, learning: bool, warm: boo
             Phase("tied", tol, only_below=HANDOVER_TOL),
             Phase("tied", tol, least_damping=RETRY_DAMPING, restart_above=1.0),
         ]
-    phases, first = [], {}
-    if method == "auto" and (certifying or not warm):
-        handover = coarse if certifying or learning else max(tol, HANDOVER_TOL)
-        phases.append(Phase("tied", handover, torch.float32, careful=False, budget=0.5))
-        first = {"everyone": True, "restart_above": max(tol, HANDOVER_TOL)}
-    if certifying:
-        phases.append(Phase("full", coarse, **first))  # type: ignore[arg-type]
-        return [*phases, Phase("full", tol, only_below=coarse)]
-    phases.append(Phase("full", tol, accelerate=not learning, **first))  # type: ignore[arg-type]
-    return [*phases, Phase("full", tol, least_damping=RETRY_DAMPING)]
+    if noiseless:
+        first = Phase("full", coarse, refund=True)
+        second = Phase("full", tol, everyone=True, only_below=coarse)
+    else:
+        first = Phase("full", tol, accelerate=not learning)
+        second = Phase("full", tol, least_damping=RETRY_DAMPING)
+    full = [first] if learning else [first, second]
+    if method == "full" or (warm and not noiseless):
+        return full
+    handover = max(tol, HANDOVER_TOL)
+    tied = Phase(
+        "tied",
+        coarse if noiseless or learning else handover,
+        torch.float32,
+        careful=False,
+        budget=0.5,
+    )
+    return [tied, replace(first, everyone=True, restart_above=handover), *full[1:]]
 
 
 def settling(tol: float) -> list[Phase]:

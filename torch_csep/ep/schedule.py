@@ -37,7 +37,7 @@ def solve(
             block.outcome.iterations.copy_(spent[rows])
 
         for phase in plan(
-            options.method, options.tol, certifying=noiseless, learning=False, warm=warm
+            options.method, options.tol, noiseless=noiseless, learning=False, warm=warm
         ):
             swept = block.run(phase, options.max_iter)
             if noiseless:
