@@ -119,6 +119,11 @@ def test_full_ep_reaches_the_state_evolution_threshold():
     assert (post.status == Status.EXACT).sum() >= 14
 
 
+def test_full_ep_recovers_with_a_small_null_space():
+    F, y, w = problems.draw(96, 100, 0.5, kind="correlated", batch=60, shared=False)
+    assert_close(csep.solve(F, y, csep.SpikeAndSlab(0.5), method="full").mean, w)
+
+
 def test_free_energy_at_exact_is_the_limit_of_vanishing_noise():
     F, y, w = problems.draw(8, 10, 0.2, seed=3)
     post = csep.solve(F, y, csep.SpikeAndSlab(0.2))

@@ -15,8 +15,9 @@ SITE_CAP = 5.0
 # A cavity this much wider than the squared unit says nothing.
 FLAT_CAVITY = 1e12
 # The cap makes full EP overconfident, and without noise that locks in wrong supports. Refunding
-# this share of the lost variance doubles the recovery rate just above the threshold.
-REFUND = 0.7
+# this share of the lost variance doubles the recovery rate just above the threshold. The
+# refund fades where the null space has fewer than about ROOMY dimensions to spread it over.
+REFUND, ROOMY = 0.7, 10.0
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ def reachable(model: Model, cavity: Normals, tilted: Tilted) -> Normals:
     if model.refund:
         lost = ((tilted.variance - var) / cavity.var).sum(-1, keepdim=True)
         room = ((widest - var) / cavity.var).sum(-1, keepdim=True)
-        var = var.lerp(widest, (REFUND * lost / room).nan_to_num(0.0).clamp(0, REFUND))
+        weight = (lost / room).nan_to_num(0.0).clamp(0, 1) * (room / ROOMY).clamp(0, 1) ** 2
+        var = var.lerp(widest, REFUND * weight)
     return Normals(tilted.mean, var)
 
 
