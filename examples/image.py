@@ -11,6 +11,7 @@ import torch
 from common import arguments, save
 from scipy.sparse.linalg import LinearOperator
 from spgl1 import spgl1
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 from tqdm import tqdm
 
@@ -61,13 +62,14 @@ def compare(
     results = {"adjoint": run(lambda: F.adjoint(y).real)}
     # L1 is tuned against the truth: its misfit, and a penalty that grows towards fine levels.
     level = (basis.bands.numpy() + 2) // 3
-    for name, growths in (("L1", [1.0]), ("weighted L1", [1.3, 1.6])):
+    for name, growths in (("L1", [1.0]), ("weighted L1", [1.5])):
         trials = [
-            partial(l1, F, y, growth ** (level - level.max()), misfit, 10 if quick else 400)
+            partial(l1, F, y, growth ** (level - level.max()), misfit, 10 if quick else 300)
             for growth in growths
-            for misfit in (0.001, 0.01, 0.03)
+            for misfit in (0.003, 0.01, 0.02)
         ]
-        results[name] = max(map(run, tqdm(trials, desc=name)), key=lambda result: result[1])
+        with threadpool_limits(1, "blas"):  # or NumPy and torch fight over the cores
+            results[name] = max(map(run, tqdm(trials, desc=name)), key=lambda result: result[1])
     return results | {"EP": run(ours)}
 
 

@@ -5,7 +5,7 @@ basis to solve for coefficients: `SubsampledFourier(mask) @ Wavelet(mask.shape)`
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -144,33 +144,35 @@ class Wavelet(Operator):
         self.bands = bands.flatten()
 
     def _analyse(self, signal: Tensor) -> Tensor:
-        x = signal.unflatten(-1, self._grid).clone()
-        for corner in self._corners:
-            for axis in self._axes:
-                x[corner] = self._split(x[corner].movedim(axis, -1)).movedim(-1, axis)
-        return x.flatten(self._axes[0])
+        return self._transform(signal, self._corners, self._split)
 
     def _synthesise(self, coefficients: Tensor) -> Tensor:
-        x = coefficients.unflatten(-1, self._grid).clone()
-        for corner in reversed(self._corners):
+        return self._transform(coefficients, self._corners[::-1], self._merge)
+
+    def _transform(
+        self, flat: Tensor, corners: list[tuple[Any, ...]], step: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """Apply `step` along each axis of each corner. It sees that axis first, the rest flat."""
+        x = flat.unflatten(-1, self._grid).clone()
+        for corner in corners:
             for axis in self._axes:
-                x[corner] = self._merge(x[corner].movedim(axis, -1)).movedim(-1, axis)
+                lines = x[corner].movedim(axis, 0)
+                lines.copy_(step(lines.reshape(len(lines), -1).contiguous()).view(lines.shape))
         return x.flatten(self._axes[0])
 
-    def _wrap(self, size: int, like: Tensor) -> Tensor:
-        """The places of a periodic signal that the filter covers as it slides along."""
-        taps = len(self._filters[0])
-        return torch.arange(1 - taps // 2, size + taps // 2 - 1, device=like.device) % size
-
     def _split(self, x: Tensor) -> Tensor:
-        filters = x.new_tensor(self._filters)
-        windows = x.index_select(-1, self._wrap(x.shape[-1], x)).unfold(-1, filters.shape[-1], 2)
-        return (windows @ filters.mT).mT.flatten(-2)
+        filters, size = x.new_tensor(self._filters), len(x)
+        reach = filters.shape[-1] // 2 - 1
+        wrapped = x.index_select(0, torch.arange(-reach, size + reach, device=x.device) % size)
+        windows = wrapped.unfold(0, filters.shape[-1], 2).mT
+        return (filters.expand(size // 2, -1, -1) @ windows).transpose(0, 1).flatten(0, 1)
 
     def _merge(self, x: Tensor) -> Tensor:
-        half, (_, taps) = x.shape[-1] // 2, (filters := x.new_tensor(self._filters)).shape
-        # Each pair of output samples draws on taps / 2 coefficients of either band.
-        places = torch.arange(1 - taps // 2, half, device=x.device) % half
-        windows = x.unflatten(-1, (2, half)).index_select(-1, places).unfold(-1, taps // 2, 1)
-        kernel = filters.unflatten(-1, (-1, 2)).flip(1).flatten(0, 1)
-        return (windows.movedim(-3, -2).flatten(-2) @ kernel).flatten(-2).roll(1 - taps // 2, -1)
+        filters, half = x.new_tensor(self._filters), len(x) // 2
+        reach = filters.shape[-1] // 2 - 1
+        # Each pair of samples draws on reach + 1 pairs of a coarse and a fine coefficient.
+        coarse = torch.arange(-reach, half, device=x.device) % half
+        pairs = x.index_select(0, torch.stack([coarse, coarse + half], -1).flatten())
+        kernel = filters.unflatten(-1, (-1, 2)).flip(1).permute(2, 1, 0).flatten(1)
+        windows = pairs.unfold(0, filters.shape[-1], 2).mT
+        return (kernel.expand(half, -1, -1) @ windows).flatten(0, 1).roll(-reach, 0)

@@ -13,7 +13,7 @@ from .gaussian import Normals
 from .iteration import iterate
 from .learning import Learner
 from .outcome import Outcome, Status, answer_from
-from .phases import Phase
+from .phases import ROOM_FOR_REFUND, Phase
 from .priors import Gated
 from .sweep import Model, Sweep, starting_sites
 from .task import Task
@@ -90,7 +90,9 @@ class Block:
         )
         if isinstance(form, TiedForm) and self.tracer is None:
             form = replace(form, evidence=False)
-        model = replace(Model.of(form, prior, noise_var), refund=phase.refund)
+        model = Model.of(form, prior, noise_var)
+        if phase.refund and self.task.size[1] - self.forms.final.rows >= ROOM_FOR_REFUND:
+            model = replace(model, refund=phase.refund)
         return model, starting_sites(model, last.cavity)
 
     def _iterate(

@@ -28,7 +28,8 @@ FIRST_NOISE, SECOND_NOISE, SECOND_MARGIN = 0.05, 0.002, 3.0
 # The first rho expects this many non-zeros for each measurement.
 FIRST_LOAD = 0.4
 # EM still moving after this many sweeps is drifting along a direction that y does not determine.
-LEARNING_SWEEPS = 300
+# Tied EP serves problems so large that some coordinate always moves, and gets fewer.
+LEARNING_SWEEPS = {"tied": 120, "full": 300, "auto": 300}
 # A learned noise below this share of y's energy may be none at all, and is put to the proof.
 FAINT_NOISE = 1e-4
 # EM has diverged once its model expects this many times more energy in y than it first did.
@@ -137,7 +138,7 @@ def _learn_block(block: Block, learner: Learner) -> Learned:
 def _sweep_and_learn(block: Block, learner: Learner, power: Tensor) -> Tensor:
     """Run the phases with EM steps. Returns (B, 1) the signals that diverged in the last one."""
     status, spent = block.outcome.status, int(block.outcome.iterations.min())
-    limit = min(block.options.max_iter // 2, spent + LEARNING_SWEEPS)
+    limit = min(block.options.max_iter // 2, spent + LEARNING_SWEEPS[block.options.method])
     certifying = learner.noise or block.forms.noiseless
     ceiling, failed = RUNAWAY * _expected_power(block), torch.zeros_like(power, dtype=torch.bool)
     for phase in plan(

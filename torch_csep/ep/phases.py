@@ -9,6 +9,10 @@ import torch
 COARSE_TOL = 1e-4
 # With noise, the fixed points of tied and full EP differ by more than this anyway.
 HANDOVER_TOL = 1e-2
+# The cap on site variances makes full EP overconfident, and without noise that locks in wrong
+# supports. Handing this share of the lost variance to the other coordinates doubles the recovery
+# rate just above the threshold. In a null space of fewer dimensions it overshoots instead.
+REFUND, ROOM_FOR_REFUND = 0.7, 10
 # Sweeps that have stalled get a second try with this much damping.
 RETRY_DAMPING = 0.5
 # Held variances are too narrow for some coordinates, whose means then overshoot. So the
@@ -25,7 +29,7 @@ class Phase:
     precision: torch.dtype = torch.float64
     least_damping: float = 0.0
     accelerate: bool = False  # add cheap sweeps between factorisations
-    refund: bool = False  # see `sweep.REFUND`. It changes the fixed point
+    refund: float = 0.0  # see REFUND. It changes the fixed point
     careful: bool = True  # a signal that stalls goes back to its best sites
     budget: float = 1.0  # the share of all sweeps that may be spent by its end
     everyone: bool = False  # the residuals so far were those of another fixed point
@@ -43,7 +47,7 @@ def plan(method: str, tol: float, *, noiseless: bool, learning: bool, warm: bool
             Phase("tied", tol, least_damping=RETRY_DAMPING, restart_above=1.0),
         ]
     if noiseless:
-        first = Phase("full", coarse, refund=True)
+        first = Phase("full", coarse, refund=REFUND)
         second = Phase("full", tol, everyone=True, only_below=coarse)
     else:
         first = Phase("full", tol, accelerate=not learning)

@@ -14,10 +14,6 @@ from .priors import Prior, Tilted
 SITE_CAP = 5.0
 # A cavity this much wider than the squared unit says nothing.
 FLAT_CAVITY = 1e12
-# The cap makes full EP overconfident, and without noise that locks in wrong supports. Refunding
-# this share of the lost variance doubles the recovery rate just above the threshold. The
-# refund fades where the null space has fewer than about ROOMY dimensions to spread it over.
-REFUND, ROOMY = 0.7, 10.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +28,7 @@ class Model:
     floor: Tensor  # the limits of a site variance
     cap: Tensor
     flat: Tensor  # the widest cavity
-    refund: bool = False  # hand the variance that the cap removes to the other coordinates
+    refund: float = 0.0  # the share of the variance lost to the cap that the other coordinates get
 
     @staticmethod
     def of(form: Form, prior: Prior, noise_var: Tensor) -> "Model":
@@ -64,8 +60,7 @@ def reachable(model: Model, cavity: Normals, tilted: Tilted) -> Normals:
     if model.refund:
         lost = ((tilted.variance - var) / cavity.var).sum(-1, keepdim=True)
         room = ((widest - var) / cavity.var).sum(-1, keepdim=True)
-        weight = (lost / room).nan_to_num(0.0).clamp(0, 1) * (room / ROOMY).clamp(0, 1) ** 2
-        var = var.lerp(widest, REFUND * weight)
+        var = var.lerp(widest, (model.refund * lost / room).nan_to_num(0.0).clamp(0, model.refund))
     return Normals(tilted.mean, var)
 
 
