@@ -18,7 +18,7 @@ from tqdm import tqdm
 import torch_csep as csep
 from torch_csep.operators import RandomHartley, SubsampledFourier, Wavelet
 
-RATE = 0.28
+RATE, NOISE_STD = 0.28, 0.01
 
 
 def l1(F: csep.Operator, y: Tensor, weights: np.ndarray, misfit: float, steps: int) -> Tensor:
@@ -46,6 +46,7 @@ def compare(
 ) -> dict[str, tuple[Tensor, float, float]]:
     """Each method's image, its PSNR and its time."""
     F, y = sensor @ basis, sensor(truth)
+    y += NOISE_STD * torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(0))
 
     def run(method: Callable[[], Tensor]) -> tuple[Tensor, float, float]:
         start = time.perf_counter()
@@ -66,7 +67,7 @@ def compare(
         trials = [
             partial(l1, F, y, growth ** (level - level.max()), misfit, 10 if quick else 300)
             for growth in growths
-            for misfit in (0.003, 0.01, 0.02)
+            for misfit in (0.003, 0.008, 0.016)
         ]
         with threadpool_limits(1, "blas"):  # or NumPy and torch fight over the cores
             results[name] = max(map(run, tqdm(trials, desc=name)), key=lambda result: result[1])

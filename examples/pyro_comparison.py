@@ -34,6 +34,11 @@ SEARCH = {
         "init_scale": [0.1, 0.01],
     },
 }
+# If half the steps do as well, progress may only be too slow to show. Then these get a try.
+PATIENT = {
+    methods.mean_field: {"steps": 8000, "lr": 0.03, "heat": 1},
+    methods.horseshoe: {"steps": 8000, "lr": 0.03, "centred": True, "tau": 0.003},
+}
 # More steps must gain this many decibels to count as an improvement.
 GAIN = 0.1
 NUTS_SIGNALS = 4
@@ -58,7 +63,9 @@ def tune(
     changes = [{name: x} for name, values in SEARCH[method].items() for x in values[1:]]
     for change in tqdm([{}, *changes[: 1 if quick else None]], desc=f"tuning {method.__name__}"):
         attempt(change)
-    if not quick and not attempt({"steps": best["steps"] // 2}, -GAIN):
+    if not quick and (
+        not attempt({"steps": best["steps"] // 2}, -GAIN) or attempt(PATIENT[method], GAIN)
+    ):
         while attempt({"steps": 2 * best["steps"]}, GAIN):
             pass
     return best, curve
