@@ -63,9 +63,11 @@ def tune(
     changes = [{name: x} for name, values in SEARCH[method].items() for x in values[1:]]
     for change in tqdm([{}, *changes[: 1 if quick else None]], desc=f"tuning {method.__name__}"):
         attempt(change)
-    if not quick and (
-        not attempt({"steps": best["steps"] // 2}, -GAIN) or attempt(PATIENT[method], GAIN)
-    ):
+    if quick:
+        return best, curve
+    if attempt({"steps": best["steps"] // 2}, -GAIN):
+        attempt(PATIENT[method], GAIN)
+    else:
         while attempt({"steps": 2 * best["steps"]}, GAIN):
             pass
     return best, curve
