@@ -117,6 +117,7 @@ def compare(name: str, case: Case, axis: plt.Axes, writer: SummaryWriter, quick:
         for label, method in (("EP", methods.ep), ("NUTS horseshoe", sampler)):
             lines.append(row(f"{label}, {NUTS_SIGNALS} signals", method(few), few))
     axis.set(title=name, xscale="log", xlabel="seconds", ylabel="error, dB")
+    axis.tick_params(which="minor", labelbottom=False)
     axis.legend()
     header = "| Error, dB | Brier | Coverage | of non-zeros | Log evidence or ELBO | Seconds |"
     return [f"| {name} {header}", "|---" * 7 + "|", *lines, "", *notes, ""]
