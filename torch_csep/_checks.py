@@ -41,6 +41,12 @@ def as_labels(name: str, value: ArrayLike | None, n: int) -> Tensor | None:
     return labels.unique(return_inverse=True)[1]
 
 
+def broadcasts_to(shape: torch.Size, target: torch.Size) -> bool:
+    """Whether a tensor of `shape` can be expanded to `target`."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(a in (1, b) for a, b in pairs)
+
+
 def require(name: str, value: Tensor, holds: Tensor, rule: str) -> None:
     """Raise a ValueError that names the first entry of `value` for which `holds` is false."""
     if not holds.all():

@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ._checks import ArrayLike, as_tensor
+from ._checks import ArrayLike, as_tensor, broadcasts_to
 from ._inputs import AnyPrior, Inputs
 from ._operator import Operator
 from .ep import schedule
@@ -129,9 +129,7 @@ class Session:
             )
         inputs, old = self.inputs, init.mean.shape
         new = torch.Size([*inputs.batch, inputs.n])
-        fits = len(old) <= len(new) and all(
-            a in (1, b) for a, b in zip(old[::-1], new[::-1], strict=False)
-        )
+        fits = broadcasts_to(old, new)
         if not fits or old[-1] != inputs.n or init.mean.is_complex() != inputs.complex_signal:
             raise ValueError(
                 f"init is for a {init.mean.dtype} w of shape {tuple(old)}, which does not fit this "

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import ArrayLike, as_tensor, require_finite
+from ._checks import ArrayLike, as_tensor, broadcasts_to, require_finite
 from ._inputs import AnyPrior, Inputs
 from .distributions.gated import GatedDistribution
 from .ep.gaussian import Normals
@@ -98,8 +98,7 @@ class Posterior:
         """
         inputs, joint = self._internals.inputs, self._internals.joint
         rows = as_tensor("F_new", F_new).to(inputs.device)
-        leading = zip(reversed(rows.shape[:-2]), reversed(inputs.batch), strict=False)
-        fits = 2 <= rows.dim() <= len(inputs.batch) + 2 and all(a in (1, b) for a, b in leading)
+        fits = rows.dim() >= 2 and broadcasts_to(rows.shape[:-2], inputs.batch)
         if not fits or rows.shape[-1] != inputs.n:
             raise ValueError(
                 f"F_new must be (..., K, {inputs.n}) with leading dimensions that broadcast to "
