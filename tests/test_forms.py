@@ -68,9 +68,7 @@ def test_the_smallest_matrix_is_chosen(m, noise_std, form):
 def test_the_expansion_errs_only_at_second_order(dtype):
     _, _, sites, system, noise_var = setup(6, 10, 0.3, dtype)
     form = CovarianceForm(system)
-    expansion = LinearisedForm.of(
-        sites, *form.respond_with_projection(sites, noise_var), system.scratch
-    )
+    expansion = LinearisedForm.of(system, sites, *form.respond_with_projection(sites, noise_var))
     step = 1e-5
     moved = Normals(
         sites.mean + step * torch.randn_like(sites.mean),

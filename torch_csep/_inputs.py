@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import is_dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from ._operator import Operator, checked_map, to_dense
 from .distributions.gated import GatedDistribution
 from .ep.batch import map_tensors, tensors
 from .ep.matrix_free import LinearMap
+from .ep.numerics import column_energy
 from .ep.priors import Prior
 from .ep.slabs import NonNegativeSlab
 from .ep.task import Task
@@ -71,6 +73,11 @@ class Inputs:
             self.F = torch.cat([F.real, F.imag], -2) if self.stacked else F
         self.batch = torch.Size()
 
+    @cached_property
+    def _power(self) -> Tensor:
+        F = self.F
+        return column_energy(F.detach()) if isinstance(F, Tensor) else F.power()
+
     def task(self, prior: AnyPrior, noise_std: ArrayLike) -> Task:
         """Check the prior and the noise, settle the batch shape, and flatten everything to it."""
         noise_std = as_tensor("noise_std", noise_std)
@@ -106,7 +113,8 @@ class Inputs:
         owner = torch.arange(matrices.numel(), device=self.device).view(matrices)
         y = self.y.expand(*self.batch, -1).reshape(-1, self.y.shape[-1])
         F = F.reshape(-1, *F.shape[-2:]) if isinstance(F, Tensor) else F
-        return Task(F, owner.expand(self.batch).flatten(), y, noise_std, flat_prior, self.rounding)
+        owner, power = owner.expand(self.batch).flatten(), self.flatten(self._power)
+        return Task(F, owner, y, noise_std, flat_prior, power, self.rounding)
 
     def _flatten_parameter(self, name: str, value: Tensor) -> Tensor:
         if name == "loc" and value.is_complex() and not self.complex_signal:

@@ -37,7 +37,7 @@ DAMPING = 0.2
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-5}
 # Tied EP differs from full EP by a good part of the noise level, so by default it stops at this
 # share of that level, but within these bounds.
-TIED_TOL_SHARE, TIED_TOL_BOUNDS = 0.05, (1e-5, 3e-3)
+TIED_TOL_SHARE, TIED_TOL_BOUNDS = 0.2, (1e-5, 1e-2)
 # y this many times larger than a dense draw from the slab would make it gets a warning.
 SURPRISING_SIZE = 30.0
 
@@ -172,7 +172,7 @@ class Session:
     @torch.no_grad()
     def _run(self, task: Task, start: Normals | None, learned: Learned | None) -> Outcome:
         # The energy that one typical non-zero adds to y.
-        reach = (task.power() * task.prior.unit() ** 2).mean(-1, keepdim=True)
+        reach = (task.power * task.prior.unit() ** 2).mean(-1, keepdim=True)
         if learned is None:
             self._warn_of_scale(task, reach)
         if self._tol_follows_noise and len(task.y):

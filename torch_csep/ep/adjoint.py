@@ -185,9 +185,7 @@ def _respond(forms: Forms, anchor: Normals, sites: Normals) -> Response:
     base = replace(base, pull=base.pull + field, log_evidence=log_evidence)
     if expand:
         assert isinstance(form, CovarianceForm)
-        return LinearisedForm.of(anchor, base, projected, form.system.scratch).respond(
-            sites, noise_var
-        )
+        return LinearisedForm.of(form.system, anchor, base, projected).respond(sites, noise_var)
     return base
 
 

@@ -91,25 +91,38 @@ def tensors(tree: object) -> list[Tensor]:
 
 
 def take(tree: Tree, rows: Tensor) -> Tree:
-    """The signals with these indices. Shared values stay shared."""
+    """The signals with these indices. Shared values stay shared, and a whole batch is not copied."""
+    uncopied = (1, _leading(rows))
 
     def select(x: Tensor | Stack) -> Tensor | Stack:
         if isinstance(x, Stack):
-            return x.take(rows)
-        return x if x.shape[0] == 1 else x.index_select(0, rows)
+            return x if len(x.owner) == uncopied[1] else x.take(rows)
+        return x if x.shape[0] in uncopied else x.index_select(0, rows)
 
     return map_tensors(select, tree)
 
 
 def put(tree: Tree, rows: Tensor, part: Tree) -> None:
     """Overwrite these signals of `tree` in place."""
+    leading = _leading(rows)
 
     def write(whole: Tensor, x: Tensor) -> None:
-        # `take` hands out a batch of one as it is, so x may be that very tensor.
-        x = x.to(whole.dtype, copy=len(whole) == 1)
-        whole.index_copy_(0, rows, x.expand(len(rows), *whole.shape[1:]))
+        if len(whole) == leading:
+            whole.copy_(x)
+        elif len(rows):
+            whole.index_copy_(0, rows, x.to(whole.dtype).expand(len(rows), *whole.shape[1:]))
 
     map_tensors(write, tree, part)
+
+
+def _leading(rows: Tensor) -> int | None:
+    """B if these are the first B signals in order."""
+    return len(rows) if rows.equal(everyone(rows)) else None
+
+
+def unshare(tree: Tree, signals: int) -> Tree:
+    """A view in which each signal has its own row of every tensor."""
+    return map_tensors(lambda x: x.expand(signals, *x.shape[1:]), tree)
 
 
 def cast(tree: Tree, precision: torch.dtype) -> Tree:

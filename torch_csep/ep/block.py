@@ -1,17 +1,19 @@
 """One block of signals on its way through the phases of a solve."""
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from .batch import cast, everyone, indices, map_tensors, put, take
+from .batch import cast, everyone, indices, map_tensors, put, take, unshare
 from .certificate import certify
 from .forms import Forms, Options
 from .gaussian import Normals
-from .iteration import iterate
+from .iteration import Ending, iterate
 from .learning import Learner
+from .message_passing import pass_messages
 from .outcome import Outcome, Status, answer_from
 from .phases import ROOM_FOR_REFUND, Phase
 from .priors import Gated
@@ -22,6 +24,8 @@ from .trace import Tracer
 
 # A signal with a larger residual is still far from its support, and is not put to the proof.
 PLAUSIBLE = 0.02
+# The share of all sweeps that message passing may spend.
+MESSAGE_BUDGET = 0.25
 
 
 class Block:
@@ -36,13 +40,15 @@ class Block:
         self.prior, self.noise_var = task.prior, self.forms.noise_var
         if learner is not None:  # each signal gets learned values of its own to overwrite
             first = learner.values(task.prior), self.noise_var
-            values, self.noise_var = map_tensors(lambda x: x.expand(len(task.y), -1).clone(), first)
+            values, self.noise_var = map_tensors(Tensor.clone, unshare(first, len(task.y)))
             self.prior = learner.with_values(task.prior, values)
         if tracer is not None:
             tracer.begin_block(len(task.y))
 
     def restart(self, rows: Tensor) -> None:
         """Forget what these signals have learned, and where their sweeps led."""
+        if not len(rows):
+            return
         self.outcome.last.cavity.mean[rows] = 0
         self.outcome.last.cavity.var[rows] = torch.inf
         self.outcome.last.residual[rows] = torch.inf
@@ -56,12 +62,29 @@ class Block:
         guess = self.prior.tilt(cavity.mean, cavity.var.clamp(model.floor, model.flat))
         misfit = model.form.misfit(guess.mean)
         excess = (misfit - 2 * m * self.noise_var).clamp_min(0)
-        doubt = (excess / (m * self.task.power().mean(-1, keepdim=True))).nan_to_num(0.0)
+        doubt = (excess / (m * self.task.power.mean(-1, keepdim=True))).nan_to_num(0.0)
         put(self.outcome.last.cavity, everyone(misfit), Normals(cavity.mean, cavity.var + doubt))
 
     def met(self, tol: float) -> Tensor:
         """(B,) the signals whose last sweep met `tol`."""
         return self.outcome.last.residual[:, 0] <= tol
+
+    def try_message_passing(self) -> None:
+        """Certify what message passing finds. All other signals begin afresh."""
+        outcome, rows = self.outcome, everyone(self.task.y)
+        limit = int(MESSAGE_BUDGET * self.options.max_iter) - int(outcome.iterations.max())
+        watch = None if self.tracer is None else partial(self.tracer.report, "tied", rows, {})
+        with self._without_autograd():
+            cavity, residual, sweeps = pass_messages(self.task, limit, watch)
+        outcome.iterations.add_(sweeps[:, 0])
+        put((outcome.last.cavity, outcome.last.residual), rows, (cavity, residual))
+        self.certify(rows)
+        self.restart(indices(outcome.status != Status.EXACT))
+
+    def _without_autograd(self) -> AbstractContextManager[object]:
+        """Small operations dispatch faster in inference mode, but a user's code may need autograd."""
+        ours = self.forms.dense and isinstance(self.prior, Gated) and self.tracer is None
+        return torch.inference_mode() if ours else torch.no_grad()
 
     def run(self, phase: Phase, limit: int) -> Tensor:
         """Run a phase on the signals with sweeps left of `limit`, and return them."""
@@ -74,7 +97,7 @@ class Block:
             return rows
         self.restart(indices(wanted & residual.isfinite() & (residual > phase.restart_above)))
         for part in self.forms.chunks(rows) if phase.name == "held" else [rows]:
-            self._iterate(phase, part, *cast(self._begin(phase, part), phase.precision), limit)
+            self._record(phase, part, self._iterate(phase, part, limit))
         return rows
 
     def _begin(self, phase: Phase, rows: Tensor) -> tuple[Model, Normals]:
@@ -83,51 +106,47 @@ class Block:
         if phase.name == "held":
             held = take(self.forms.final, rows).hold(last.sites, noise_var)
             return Model.of(held, prior, noise_var), last.sites
-        form = (
-            self.forms.full(rows)
-            if phase.name == "full"
-            else take(self.forms.tied(phase.precision), rows)
-        )
+        tied = phase.name == "tied"
+        form = take(self.forms.tied(phase.precision), rows) if tied else self.forms.full(rows)
         if isinstance(form, TiedForm) and self.tracer is None:
             form = replace(form, evidence=False)
         model = Model.of(form, prior, noise_var)
         if phase.refund and self.task.size[1] - self.forms.final.rows >= ROOM_FOR_REFUND:
             model = replace(model, refund=phase.refund)
-        return model, starting_sites(model, last.cavity)
+        cavity = last.cavity
+        if cavity.var.amin().isinf():  # nothing is known yet, so one row stands for all
+            cavity = Normals(cavity.mean[:1], cavity.var[:1])
+        return model, unshare(starting_sites(model, cavity), len(rows))
 
-    def _iterate(
-        self, phase: Phase, rows: Tensor, model: Model, sites: Normals, limit: int
-    ) -> None:
-        outcome, learner = self.outcome, self.learner
-
-        def finish(ended: Tensor, model: Model, last: Sweep, sweeps: Tensor) -> None:
-            outcome.iterations[rows[ended]] += sweeps[:, 0]
-            # A sweep that broke down leaves the state from before this phase in place.
-            sound = indices(last.residual.isfinite())
-            if len(sound) < len(ended):
-                # That state's residual no longer counts as having met any tolerance.
-                outcome.last.residual[rows[ended]] += 1
-                ended, model, last = take((ended, model, last), sound)
-            if len(sound):
-                # Rounding can make a residual zero, which proves no more than the precision.
-                residual = last.residual.clamp_min(10 * torch.finfo(phase.precision).eps)
-                put(outcome.last, rows[ended], replace(last, residual=residual))
-                if phase.name == "tied":  # `conclude` computes it, once and in double precision
-                    outcome.last.log_evidence[rows[ended]] = torch.nan
-                if learner is not None:
-                    learned = learner.values(self.prior), self.noise_var
-                    put(learned, rows[ended], (learner.values(model.prior), model.noise_var))
+    def _iterate(self, phase: Phase, rows: Tensor, limit: int) -> Ending:
+        model, sites = cast(self._begin(phase, rows), phase.precision)
+        budget = limit - self.outcome.iterations[rows]
+        damping = max(self.options.damping, phase.least_damping, model.form.least_damping)
 
         def observe(tracer: Tracer, running: Tensor, model: Model, last: Sweep, left: int) -> None:
-            tracer.observe(phase.name, learner, rows[running], model, last, left)
+            tracer.observe(phase.name, self.learner, rows[running], model, last, left)
 
         watch = None if self.tracer is None else partial(observe, self.tracer)
-        # Small operations dispatch faster in inference mode, but a user's code may need autograd.
-        ours = isinstance(model.form, TiedForm) and isinstance(model.prior, Gated) and not watch
-        with torch.inference_mode(ours), torch.no_grad():
-            budget = limit - outcome.iterations[rows]
-            damping = max(self.options.damping, phase.least_damping, model.form.least_damping)
-            iterate(model, sites, budget, phase, damping, learner, finish, watch)
+        with self._without_autograd():
+            return iterate(model, sites, budget, phase, damping, self.learner, watch)
+
+    def _record(self, phase: Phase, rows: Tensor, ending: Ending) -> None:
+        outcome = self.outcome
+        outcome.iterations[rows] += ending.sweeps[:, 0]
+        # A sweep that broke down leaves the state from before this phase in place, whose residual
+        # no longer counts as having met any tolerance.
+        outcome.last.residual[rows] += 1
+        sound = indices(ending.last.residual.isfinite())
+        rows, ending = rows[sound], take(ending, sound)
+        if not len(rows):
+            return
+        # Rounding can make a residual zero, which proves no more than the precision.
+        residual = ending.last.residual.clamp_min(10 * torch.finfo(phase.precision).eps)
+        put(outcome.last, rows, replace(ending.last, residual=residual))
+        if phase.name == "tied":  # `conclude` computes it, once and in double precision
+            outcome.last.log_evidence[rows] = torch.nan
+        if self.learner is not None:
+            put((self.learner.values(self.prior), self.noise_var), rows, ending.learned)
 
     def certify(self, rows: Tensor) -> None:
         """Mark as EXACT those of these signals whose likeliest support proves itself."""
@@ -139,9 +158,7 @@ class Block:
             take(self.outcome.last.cavity, rows),
         )
         inclusion = task.prior.tilt(cavity.mean, cavity.var).inclusion
-        passed, answer, cavity = certify(
-            task, take(self.forms.rough_system.rank, rows).double(), inclusion
-        )
+        passed, answer, cavity = certify(task, inclusion)
         if passed.any():
             rows, answer, cavity = take((rows, answer, cavity), indices(passed))
             zero = torch.zeros_like(answer.free_energy)

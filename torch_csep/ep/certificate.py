@@ -43,7 +43,7 @@ class Columns:
         """From a block with a dense F."""
         assert isinstance(task.F, Tensor)
         vectors = task.F.mT.contiguous() if len(task.y) > len(task.F) else task.F.mT
-        return Columns(Stack.of(vectors, task.owner), task.power().detach())
+        return Columns(Stack.of(vectors, task.owner), task.power)
 
 
 def least_squares(
@@ -102,12 +102,13 @@ def exact_answer(
     return Answer(mean, variance, inclusion, half_dof(w) * log_volume - log_prior), cavity
 
 
-def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer, Normals]:
+def certify(task: Task, inclusion: Tensor) -> tuple[Tensor, Answer, Normals]:
     """Try the likeliest support of each signal. Returns who passed, with answers and cavities."""
     columns, (m, n) = Columns.of(task), task.size
     seen = columns.power > 0
-    # Any `rank` columns fit y, so a proof needs fewer, unless there are no others.
-    most = (rank - (rank < seen.sum(-1, keepdim=True)).to(rank.dtype)).expand(len(task.y), 1)
+    # Any M columns fit y, so a proof needs fewer, unless there are no others.
+    count = seen.sum(-1, keepdim=True).expand(len(task.y), 1)
+    most = count.where(count <= m, m - 1).double()
     support = (inclusion > LIKELY) & seen
     # A coordinate without a spike belongs to the support even when it is zero.
     point = POINT_CAVITY * task.prior.unit() ** 2

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .batch import indices, map_tensors, put, take
+from .batch import indices, map_tensors, put, take, unshare
 from .block import Block
 from .forms import Options
 from .gaussian import Normals
@@ -55,9 +55,8 @@ def learn(
     (b, n), power = (len(task.y), task.size[1]), _signal_power(task, learner)
 
     def attempts(
-        share: float, wanted: Tensor, start: Normals | None
+        begun: Task, wanted: Tensor, start: Normals | None
     ) -> Iterator[tuple[Tensor, Learned]]:
-        begun = _with_first_values(task, learner, share)
         together = learner.shared and bool(wanted.any())
         for rows in [begun.in_matrix_order()] if together else begun.blocks(wanted):
             block = Block(begun.part(rows), options, tracer, learner)
@@ -66,16 +65,15 @@ def learn(
                 block.warm_start(take(start, rows))
             yield rows, _learn_block(block, learner)
 
-    values = learner.values(_with_first_values(task, learner, FIRST_NOISE).prior)
-    values, noise_var, score = map_tensors(
-        lambda x: x.expand(b, -1).clone(), (values, power, power)
-    )
+    first, second = (_with_first_values(task, learner, x) for x in (FIRST_NOISE, SECOND_NOISE))
+    values = learner.values(first.prior)
+    values, noise_var, score = map_tensors(Tensor.clone, unshare((values, power, power), b))
     cavity = Normals(task.y.new_zeros(b, n), power.new_zeros(b, n))
     best = Learned(values, noise_var, cavity, task.owner * 0, task.owner < 0, score)
-    for rows, learned in attempts(FIRST_NOISE, ~best.failed, start):
+    for rows, learned in attempts(first, ~best.failed, start):
         put(best, rows, learned)
     again = learner.noise & (best.noise_var > 3 * SECOND_NOISE * power)[:, 0]
-    for rows, learned in attempts(SECOND_NOISE, again, None):
+    for rows, learned in attempts(second, again, None):
         better = indices(learned.score < best.score[rows] - SECOND_MARGIN)
         put(best, rows[better], take(learned, better))
         best.sweeps[rows] = learned.sweeps
@@ -98,7 +96,7 @@ def _with_first_values(task: Task, learner: Learner, noise_share: float) -> Task
         rho = min(FIRST_LOAD * m / n, FIRST_LOAD)
         prior = replace(prior, logits=power.new_full((1, width), rho).logit())
     if "scale" in learner.fields:
-        gain = (prior.logits.sigmoid() * task.power()).mean(-1, keepdim=True) * n / m
+        gain = (prior.logits.sigmoid() * task.power).mean(-1, keepdim=True) * n / m
         gain = gain.mean(0, keepdim=True) if learner.shared else gain
         factor = (power / gain.where(gain > 0, 1.0)).sqrt()
         scale = map_tensors(lambda x: x * factor, prior.scale)  # type: ignore[attr-defined]
@@ -160,7 +158,7 @@ def _expected_power(block: Block) -> Tensor:
     """(B, 1) the mean square of y under the current prior and noise."""
     (m, n), flat = block.task.size, FLAT_CAVITY * block.prior.unit() ** 2
     w = block.prior.tilt(block.task.y.new_zeros(1, 1), flat)
-    signal = ((w.variance + abs2(w.mean)) * block.task.power()).mean(-1, keepdim=True)
+    signal = ((w.variance + abs2(w.mean)) * block.task.power).mean(-1, keepdim=True)
     return signal * n / m + block.noise_var
 
 

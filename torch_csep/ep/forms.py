@@ -14,7 +14,12 @@ from .matrix_free import LinearMap, OperatorForm
 from .system import System, build_system, noise_level
 from .task import Task
 from .tied import TiedForm
-from .whitening import WhiteningCache
+from .whitening import WhiteningCache, normalising_profile
+
+# From this M^2 N on, it pays to factorise a noiseless F in single precision first, or not at all.
+LARGE_WORK = 2**26
+# The factorisation saves sweeps, so it earns its cost once F has a signal for so many of its rows.
+ROWS_PER_SIGNAL = 64
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,9 @@ class Forms:
         self.task, self.options, self.tied_only = task, options, options.method == "tied"
         self.noiseless, self.dense = bool(task.noiseless.all()), isinstance(task.F, Tensor)
         self.noise_var = noise_level(task) ** 2
+        m, n = task.size
+        large = self.dense and min(m, n) * m * n >= LARGE_WORK
+        self._shortcuts = large and self.noiseless and options.method != "full"
 
     @cached_property
     def system(self) -> System:
@@ -44,9 +52,21 @@ class Forms:
     @cached_property
     def rough_system(self) -> System:
         """The same for single-precision sweeps. Without noise it is often the only one needed."""
-        if not self.noiseless or self.options.method == "full":
+        if not self._shortcuts:
             return self.system
         return build_system(self.task, self.options.cache, self.options.method, rough=True)
+
+    def may_skip_factorising(self) -> bool:
+        """Whether to try message passing first. Uneven columns show that it would fail."""
+        task, (m, n) = self.task, self.task.size
+        return (
+            self._shortcuts
+            and self.options.cache.is_empty()
+            and m < n
+            and ROWS_PER_SIGNAL * len(task.y) <= m * task.F.shape[0]
+            and bool((task.power > 0).all())
+            and normalising_profile(task.power).shape[-1] == 1
+        )
 
     def tied(self, precision: torch.dtype = torch.float64) -> Invertible:
         """The form with one variance for each signal, good to this precision."""

@@ -23,7 +23,7 @@ from .numerics import (
     log_normal,
 )
 from .scratch import Scratch
-from .system import System
+from .system import System, SystemForm
 
 # Above this M / N the null space is small enough to repay the cost of finding it.
 NULL_SPACE_RATE = 0.6
@@ -32,14 +32,9 @@ NO_PRECISION = 1e-100
 
 
 @dataclass(frozen=True)
-class _Full(Form):
-    system: System
-
-    def misfit(self, w: Tensor) -> Tensor:
-        return self.system.misfit(w)
-
+class _Full(SystemForm):
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        parts = list(chunks(everyone(sites.mean), self.system.basis.data[0].numel()))
+        parts = list(chunks(everyone(sites.mean), self.rows * sites.mean.shape[-1]))
         if len(parts) == 1:
             return self.respond_at_once(sites, noise_var)
         return concatenate(
@@ -49,10 +44,6 @@ class _Full(Form):
     @abstractmethod
     def respond_at_once(self, sites: Normals, noise_var: Tensor) -> Response:
         """`respond`, for as many signals as the work arrays have room for."""
-
-    def error(self, sites: Normals) -> Tensor:
-        """(B, R) what the site means leave unexplained."""
-        return self.system.target - self.system.basis.times(sites.mean)
 
 
 def apply(matrix: Tensor, x: Tensor) -> Tensor:
@@ -79,10 +70,6 @@ def _project(root: Tensor, rows: Stack, scratch: Scratch) -> Tensor:
 class CovarianceForm(_Full, Invertible):
     """Factorise C, of size M. It is exact at zero noise, and serves any shape."""
 
-    @property
-    def rows(self) -> int:
-        return self.system.target.shape[-1]
-
     def root(self, site_var: Tensor, noise_var: Tensor) -> Tensor:
         """(B, R, R) K, with K' K the inverse of C."""
         covariance = _gram(self.system.basis, site_var, self.system.scratch)
@@ -95,21 +82,24 @@ class CovarianceForm(_Full, Invertible):
     def respond_with_projection(self, sites: Normals, noise_var: Tensor) -> tuple[Response, Tensor]:
         """The response, and the (B, N, R) transpose of K F, which lives in the scratch space."""
         root = self.root(sites.var, noise_var)
-        projected = _project(root, self.system.basis, self.system.scratch)
-        cavity_var = 1 / energy(projected)[..., 0].clamp_min(NO_PRECISION) - sites.var
+        cavity_var, projected = self._cavity_var(root, sites.var)
         return self._respond(sites, noise_var, root, cavity_var), projected
+
+    def _cavity_var(self, root: Tensor, site_var: Tensor) -> tuple[Tensor, Tensor]:
+        projected = _project(root, self.system.basis, self.system.scratch)
+        return 1 / energy(projected)[..., 0].clamp_min(NO_PRECISION) - site_var, projected
 
     def _respond(
         self, sites: Normals, noise_var: Tensor, root: Tensor, cavity_var: Tensor
     ) -> Response:
-        system, white = self.system, apply(root, self.error(sites))
+        system, white = self.system, apply(root, self.error(sites.mean))
         pull = system.basis.adjoint_times(apply(root.mH, white))
         inside = log_gaussian(energy(white), -log_det(root), system.rank, half_dof(white))
         return Response(pull, cavity_var, inside + system.log_outside(noise_var))
 
     def hold(self, sites: Normals, noise_var: Tensor) -> "HeldForm":
-        cavity_var = self.respond(sites, noise_var).cavity_var
-        return HeldForm(self.system, self.root(sites.var, noise_var), cavity_var)
+        root = self.root(sites.var, noise_var)
+        return HeldForm(self.system, root, self._cavity_var(root, sites.var)[0])
 
     def explain(self, w: Tensor, noise: Tensor, site_var: Tensor, noise_var: Tensor) -> Tensor:
         system, root = self.system, self.root(site_var, noise_var)
@@ -155,7 +145,7 @@ class PrecisionForm(_Full):
         return PrecisionForm(system, basis.holding(basis.data.mH @ weighted))
 
     def respond_at_once(self, sites: Normals, noise_var: Tensor) -> Response:
-        system, error = self.system, self.error(sites)
+        system, error = self.system, self.error(sites.mean)
         row_noise = system.row_noise(noise_var)
         level = torch.maximum(noise_var, system.least_noise)
         precision = self.information.spread(self.information.data) / level[..., None]
@@ -190,7 +180,7 @@ class NullSpaceForm(_Full):
     def respond_at_once(self, sites: Normals, noise_var: Tensor) -> Response:
         system, null = self.system, self.null
         root = inverse_cholesky(_gram(null, 1 / sites.var, system.scratch))
-        shift = system.profile * system.basis.adjoint_times(self.error(sites))
+        shift = system.profile * system.basis.adjoint_times(self.error(sites.mean))
         free = apply(root.mH, apply(root, null.times(shift / sites.var)))
         shift = shift - null.adjoint_times(free)
         log_scales = system.profile.log().mean(-1, keepdim=True) * shift.shape[-1]

@@ -1,17 +1,17 @@
 """Repeat sweeps until each signal converges, stalls or runs out of sweeps."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from itertools import count
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .batch import everyone, indices, map_tensors, take
+from .batch import concatenate, everyone, indices, map_tensors, take, unshare
 from .gaussian import Normals
 from .learning import Learner
 from .linearised import accelerated_sweep, worthwhile
-from .phases import Phase
+from .phases import RETRY_DAMPING, Phase
 from .sweep import Model, Sweep, sweep
 
 # A signal has stalled after this many sweeps without progress, counted as if undamped. Twice as
@@ -56,9 +56,16 @@ class _Refuge:
     ceiling: Tensor  # (B, 1) sweeps with a larger residual do not count
 
 
-# Receives the places of signals that have ended, their model, last sweep and (B, 1) sweep count.
-Finish = Callable[[Tensor, Model, Sweep, Tensor], None]
-# Receives the first three for all signals after every sweep, and how many go on.
+@dataclass(frozen=True)
+class Ending:
+    """Where each signal stopped."""
+
+    last: Sweep
+    sweeps: Tensor  # (B, 1)
+    learned: tuple[Any, ...]  # the learned fields of the prior and the noise, or nothing
+
+
+# Receives the places of the signals in the batch, their model and last sweep, and how many go on.
 Observe = Callable[[Tensor, Model, Sweep, int], None]
 
 
@@ -69,10 +76,9 @@ def iterate(
     phase: Phase,
     damping: float,
     learner: Learner | None,
-    finish: Finish,
     observe: Observe | None,
-) -> None:
-    """Sweep a batch. Signals that have ended are handed to `finish` and leave it."""
+) -> Ending:
+    """Sweep a batch. Signals that have ended leave it."""
     hold, budget = phase.name == "held", budget[:, None]
     accelerate = phase.accelerate and worthwhile(model.form)
     patience = (ACCELERATED_PATIENCE if accelerate else PATIENCE) / (1 - damping)
@@ -82,11 +88,15 @@ def iterate(
     best, zero = sites.var.new_full((len(budget), 2), torch.inf), torch.zeros_like(budget)
     running, refuge = _Running(everyone(budget), budget, zero == 0, zero, best, zero), None
 
-    for number in count(1):
+    ended: list[tuple[Tensor, Ending]] = []
+    number, left = 0, len(budget)
+    while left:
+        number += 1
         if accelerate:
             step = accelerated_sweep(model, sites, damping, phase.tol)
         else:
-            step = sweep(model, sites, damping, hold=hold)
+            crept = min(phase.creep * number, RETRY_DAMPING)
+            step = sweep(model, sites, max(damping, crept), hold=hold)
         evaluated = model
         if learner is not None:
             model, step = learner.step(model, step)
@@ -99,7 +109,7 @@ def iterate(
         if careful:
             refuge = _update_refuge(refuge, last, number, hold)
             lost = ~(patient & (last.residual <= refuge.ceiling)) if hold else ~patient
-            following = _restore(following, refuge.sites, indices(lost))
+            following = _choose(lost, refuge.sites, following)
             budget = budget.where(~lost, budget.clamp_max(number + 1))
         else:
             budget = budget * patient
@@ -113,21 +123,20 @@ def iterate(
         if observe is not None:
             observe(running.rows, evaluated, last, left)
         if left < (1 - idle_share) * len(active):
-            lean = replace(model, form=None)  # type: ignore[arg-type]
-            finish(*take((running.rows, lean, last, sweeps), indices(~active)))
-            if not left:
-                return
-            model, sites, running, refuge = take(
-                (model, following, running, refuge), indices(active)
-            )
-        elif left < len(active):
-            sites = _restore(following, sites, indices(~active))
+            learned = () if learner is None else (learner.values(model.prior), model.noise_var)
+            ending = running.rows, unshare(Ending(last, sweeps, learned), len(active))
+            ended.append(take(ending, indices(~active)))
+            if left:
+                staying = model, following, running, refuge
+                model, sites, running, refuge = take(staying, indices(active))
         else:
-            sites = following
+            sites = following if left == len(active) else _choose(active, following, sites)
+    rows, endings = concatenate(ended)
+    return take(endings, rows.argsort())
 
 
-def _restore(new: Normals, old: Normals, rows: Tensor) -> Normals:
-    return map_tensors(lambda x, y: x.index_copy(0, rows, y.index_select(0, rows)), new, old)
+def _choose(mask: Tensor, chosen: Normals, other: Normals) -> Normals:
+    return Normals(chosen.mean.where(mask, other.mean), chosen.var.where(mask, other.var))
 
 
 def _update_refuge(refuge: _Refuge | None, last: Sweep, number: int, hold: bool) -> _Refuge:
@@ -136,6 +145,9 @@ def _update_refuge(refuge: _Refuge | None, last: Sweep, number: int, hold: bool)
             last.sites, DIVERGENCE * last.residual.clamp_min(1) if hold else last.residual
         )
     good = last.residual <= refuge.ceiling
-    weight = max(AVERAGING_RATE, 1 / number) if hold else 1.0
-    sites = map_tensors(lambda x, y: x.lerp(y, weight).where(good, x), refuge.sites, last.sites)
-    return _Refuge(sites, refuge.ceiling if hold else last.residual.where(good, refuge.ceiling))
+    if not hold:
+        ceiling = last.residual.where(good, refuge.ceiling)
+        return _Refuge(_choose(good, last.sites, refuge.sites), ceiling)
+    weight = max(AVERAGING_RATE, 1 / number)
+    average = map_tensors(lambda x, y: x.lerp(y, weight), refuge.sites, last.sites)
+    return _Refuge(_choose(good, average, refuge.sites), refuge.ceiling)

@@ -19,8 +19,8 @@ from .batch import chunks, concatenate, everyone, indices, put, take
 from .full import NO_PRECISION, CovarianceForm, apply
 from .gaussian import Form, Normals, Response
 from .numerics import abs2, diagonal, half_dof, inner
-from .scratch import Scratch
 from .sweep import Model, Step, advance, sweep
+from .system import System, SystemForm
 
 # Cheap sweeps after each factorisation. They cost about as much as it does.
 INNER_SWEEPS = 8
@@ -39,7 +39,7 @@ COUPLING_ELEMENTS = 2**21
 
 
 @dataclass(frozen=True)
-class LinearisedForm(Form):
+class LinearisedForm(SystemForm):
     """The expansion about `anchor`, where the exact response is `base`."""
 
     anchor: Normals
@@ -49,11 +49,9 @@ class LinearisedForm(Form):
     var_coupling: Tensor  # (B, N, N) its squared modulus
 
     @staticmethod
-    def of(
-        anchor: Normals, base: Response, projected: Tensor, scratch: Scratch
-    ) -> "LinearisedForm":
+    def of(system: System, anchor: Normals, base: Response, projected: Tensor) -> "LinearisedForm":
         """From the transposed root of A. Outside autograd the couplings are single precision."""
-        q = 1 / (base.cavity_var.detach() + anchor.var)
+        scratch, q = system.scratch, 1 / (base.cavity_var.detach() + anchor.var)
         projected, (b, n, r) = projected.detach(), projected.shape
         single = torch.complex64 if projected.is_complex() else torch.float32
         unit = scratch("unit", projected, b, n, r, dtype=single)
@@ -64,12 +62,9 @@ class LinearisedForm(Form):
         coupling = torch.bmm(unit.conj(), unit.mT, out=scratch("coupling", unit, b, n, n))
         diagonal(coupling).zero_()
         if coupling.is_complex():
-            return LinearisedForm(anchor, base, q, coupling, abs2(coupling))
+            return LinearisedForm(system, anchor, base, q, coupling, abs2(coupling))
         squared = torch.mul(coupling, coupling, out=scratch("squared", coupling, b, n, n))
-        return LinearisedForm(anchor, base, q, coupling, squared)
-
-    def misfit(self, w: Tensor) -> Tensor:
-        raise NotImplementedError("the expansion holds the noise fixed")
+        return LinearisedForm(system, anchor, base, q, coupling, squared)
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         base, q, pull = self.base, self.precision, self.base.pull
@@ -110,14 +105,12 @@ def accelerated_sweep(model: Model, sites: Normals, damping: float, tol: float) 
         part, anchor = take((model, sites), rows)
         assert isinstance(part.form, CovarianceForm)
         base, projected = part.form.respond_with_projection(anchor, part.noise_var)
-        scratch = part.form.system.scratch
         step = advance(part, anchor, base, damping)
         moving = indices((step.last.residual > tol) & (step.last.residual < NEAR))
         if len(moving):
-            expansion = anchor, base, projected
-            expansion = expansion if len(moving) == len(rows) else take(expansion, moving)
+            expansion = take((part.form.system, anchor, base, projected), moving)
             part, following = take((part, step.following), moving)
-            part = replace(part, form=LinearisedForm.of(*expansion, scratch))
+            part = replace(part, form=LinearisedForm.of(*expansion))
             for _ in range(INNER_SWEEPS):
                 following = sweep(part, following, max(damping, INNER_DAMPING)).following
             put(step.following, moving, following)

@@ -8,7 +8,7 @@ from torch import Tensor
 # Relative jitters tried in turn on a matrix that rounding has made indefinite, in units of eps.
 JITTERS = (1e1, 1e3, 1e5)
 # Matrices are inverted by halves, down to this size or to batches of this many elements.
-LEAF, LEAF_ELEMENTS = 32, 2**14
+LEAF, LEAF_ELEMENTS = 16, 2**13
 
 
 def abs2(x: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 def cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Tensor:
     """Lower Cholesky factors. Only members that fail get jitter, and hopeless ones are NaN."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    failed = (info != 0) | ~diagonal(factor).real.sum(-1).isfinite()
+    failed = _has_failed(factor, info)
     if not failed.any():
         return factor
     if not jitters:
@@ -77,14 +77,21 @@ def cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Tensor:
 
 def inverse_cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Tensor:
     """The inverse K of the lower Cholesky factor, so that the matrix's inverse is K' K."""
-    if not matrix.requires_grad and matrix.shape[-1] > LEAF and matrix.numel() > LEAF_ELEMENTS:
-        root = torch.zeros_like(matrix)
-        _invert_halves(matrix, root)
-        failed = ~diagonal(root).real.sum(-1).isfinite()
-        if failed.any():
-            root[failed] = _invert_triangle(cholesky(matrix[failed], jitters))
-        return root
-    return _invert_triangle(cholesky(matrix, jitters))
+    if matrix.requires_grad or _is_leaf(matrix):
+        return _invert_triangle(cholesky(matrix, jitters))
+    root = torch.zeros_like(matrix)
+    failed = _has_failed(root, _invert_halves(matrix, root))
+    if failed.any():
+        root[failed] = _invert_triangle(cholesky(matrix[failed], jitters))
+    return root
+
+
+def _has_failed(triangle: Tensor, info: Tensor) -> Tensor:
+    return (info != 0) | ~diagonal(triangle).real.sum(-1).isfinite()
+
+
+def _is_leaf(matrix: Tensor) -> bool:
+    return matrix.shape[-1] <= LEAF or matrix.numel() <= LEAF_ELEMENTS
 
 
 def _invert_triangle(factor: Tensor) -> Tensor:
@@ -92,17 +99,23 @@ def _invert_triangle(factor: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, identity, upper=False)
 
 
-def _invert_halves(matrix: Tensor, root: Tensor) -> None:
-    """Block elimination. Its matrix products use all cores, where batched LAPACK uses one."""
-    if matrix.shape[-1] <= LEAF or matrix.numel() <= LEAF_ELEMENTS:
-        root.copy_(_invert_triangle(cholesky(matrix, jitters=())))
-        return
+def _invert_halves(matrix: Tensor, root: Tensor) -> Tensor:
+    """Fill in `root` by block elimination, and return LAPACK's `info`.
+
+    The matrix products use all cores, where batched LAPACK uses one.
+    """
+    if _is_leaf(matrix):
+        factor, info = torch.linalg.cholesky_ex(matrix)
+        root.copy_(_invert_triangle(factor))
+        return info
     half = matrix.shape[-1] // 2
     first, second = root[:, :half, :half], root[:, half:, half:]
-    _invert_halves(matrix[:, :half, :half], first)
-    below = matrix[:, half:, :half] @ first.mH
-    _invert_halves(torch.baddbmm(matrix[:, half:, half:], below, below.mH, alpha=-1), second)
-    root[:, half:, :half] = (second @ (below @ first)).neg_()
+    info = _invert_halves(matrix[:, :half, :half], first)
+    below = matrix[:, half:, :half].bmm(first.mH)
+    rest = torch.baddbmm(matrix[:, half:, half:], below, below.mH, alpha=-1)
+    info = info | _invert_halves(rest, second)
+    root[:, half:, :half] = second.bmm(below.bmm(first)).neg_()
+    return info
 
 
 def log_det(factor: Tensor) -> Tensor:

@@ -15,6 +15,9 @@ HANDOVER_TOL = 1e-2
 REFUND, ROOM_FOR_REFUND = 0.7, 10
 # Sweeps that have stalled get a second try with this much damping.
 RETRY_DAMPING = 0.5
+# With noise, a signal that needs many tied sweeps is usually swinging, and keeps the whole batch
+# waiting. So their damping grows by this much in each sweep.
+CREEP = 0.015
 # Held variances are too narrow for some coordinates, whose means then overshoot. So the
 # damping is heavier, and heavier again for the signals that still do not settle.
 HELD_DAMPINGS = (0.6, 0.9)
@@ -28,6 +31,7 @@ class Phase:
     tol: float
     precision: torch.dtype = torch.float64
     least_damping: float = 0.0
+    creep: float = 0.0  # the damping is at least this times the sweep's number, up to RETRY_DAMPING
     accelerate: bool = False  # add cheap sweeps between factorisations
     refund: float = 0.0  # see REFUND. It changes the fixed point
     careful: bool = True  # a signal that stalls goes back to its best sites
@@ -39,10 +43,10 @@ class Phase:
 
 def plan(method: str, tol: float, *, noiseless: bool, learning: bool, warm: bool) -> list[Phase]:
     """The phases that seek a fixed point."""
-    coarse = max(tol, COARSE_TOL)
+    coarse, creep = max(tol, COARSE_TOL), 0.0 if noiseless or learning else CREEP
     if method == "tied":
         return [
-            Phase("tied", coarse, torch.float32, careful=False),
+            Phase("tied", coarse, torch.float32, creep=creep, careful=False),
             Phase("tied", tol, only_below=HANDOVER_TOL),
             Phase("tied", tol, least_damping=RETRY_DAMPING, restart_above=1.0),
         ]
@@ -60,6 +64,7 @@ def plan(method: str, tol: float, *, noiseless: bool, learning: bool, warm: bool
         "tied",
         coarse if noiseless or learning else handover,
         torch.float32,
+        creep=creep,
         careful=False,
         budget=0.5,
     )

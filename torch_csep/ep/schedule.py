@@ -29,12 +29,16 @@ def solve(
     def solve_block(rows: Tensor) -> Outcome:
         block = Block(task.part(rows), options, tracer)
         noiseless, warm = block.forms.noiseless, start is not None
-        if noiseless and len(wrong := _contradicted(block)):
-            raise Contradiction(int(rows[wrong[0]]))
-        if start is not None:
-            block.warm_start(take(start, rows))
         if spent is not None:
             block.outcome.iterations.copy_(spent[rows])
+        if start is not None:
+            block.warm_start(take(start, rows))
+        elif block.forms.may_skip_factorising():
+            block.try_message_passing()
+            if (block.outcome.status == Status.EXACT).all():
+                return block.outcome
+        if noiseless and len(wrong := _contradicted(block)):
+            raise Contradiction(int(rows[wrong[0]]))
 
         for phase in plan(
             options.method, options.tol, noiseless=noiseless, learning=False, warm=warm

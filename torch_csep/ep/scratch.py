@@ -20,5 +20,6 @@ class Scratch:
             return None
         key, size = (name, dtype or like.dtype), math.prod(shape)
         if key not in self._buffers or len(self._buffers[key]) < size:
-            self._buffers[key] = like.new_empty(size, dtype=key[1])
+            with torch.inference_mode(False):  # so that either mode may write to it
+                self._buffers[key] = like.new_empty(size, dtype=key[1])
         return self._buffers[key][:size].view(shape)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .batch import Stack, everyone
+from .gaussian import Form
 from .numerics import abs2, column_energy, energy, half_dof, log_gaussian
 from .scratch import Scratch
 from .task import Task
@@ -47,10 +48,26 @@ class System:
         outside = self.leftover / noise_var, spare * noise_var.log(), spare
         return self.log_jacobian + log_gaussian(*outside, half_dof(self.target))
 
+
+@dataclass(frozen=True)
+class SystemForm(Form):
+    """A Gaussian form on the whitened measurements of a dense F."""
+
+    system: System
+
+    @property
+    def rows(self) -> int:
+        """R, the number of whitened measurements."""
+        return self.system.target.shape[-1]
+
+    def error(self, w: Tensor) -> Tensor:
+        """(B, R) what w leaves unexplained."""
+        return self.system.target - self.system.basis.times(w)
+
     def misfit(self, w: Tensor) -> Tensor:
-        """(B, 1) the energy of y - F w."""
-        error = abs2(self.target - self.basis.times(w))
-        return (error / (self.gain + self.padding)).sum(-1, keepdim=True) + self.leftover
+        system = self.system
+        weighted = abs2(self.error(w)) / (system.gain + system.padding)
+        return weighted.sum(-1, keepdim=True) + system.leftover
 
 
 def noise_level(task: Task) -> Tensor:

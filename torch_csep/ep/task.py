@@ -1,14 +1,13 @@
 """The checked inputs of one call, flattened to a batch, and their division into blocks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .batch import chunks, everyone, take
 from .matrix_free import LinearMap
-from .numerics import column_energy
 from .priors import Prior
 
 # Elements in one (signals, N) array of a block. A sweep holds a few dozen such arrays.
@@ -26,6 +25,7 @@ class Task:
     y: Tensor  # (B, M)
     noise_std: Tensor  # (B or 1, M or 1)
     prior: Prior
+    power: Tensor  # (B or 1, N or 1) squared norms of the columns, or their mean for an operator
     rounding: float  # the relative precision that the data came in
 
     @property
@@ -38,19 +38,12 @@ class Task:
         """(B,) the signals whose measurements are all exact."""
         return (self.noise_std == 0).all(-1).expand(len(self.y))
 
-    def power(self) -> Tensor:
-        """(B or 1, N or 1) the squared norms of the columns, or their mean for an operator."""
-        if isinstance(self.F, LinearMap):
-            return self.F.power()
-        power = column_energy(self.F)
-        return power if len(power) == 1 else power[self.owner]
-
     def part(self, rows: Tensor) -> "Task":
         """These signals, with only the matrices that they use."""
-        y, noise_std, prior = take((self.y, self.noise_std, self.prior), rows)
+        y, noise_std, prior, power = take((self.y, self.noise_std, self.prior, self.power), rows)
         used, owner = self.owner[rows].unique(return_inverse=True)
         F = take(self.F, used) if isinstance(self.F, Tensor) else self.F
-        return replace(self, F=F, owner=owner, y=y, noise_std=noise_std, prior=prior)
+        return Task(F, owner, y, noise_std, prior, power, self.rounding)
 
     def in_matrix_order(self) -> Tensor:
         """All signals, those of one matrix next to each other."""

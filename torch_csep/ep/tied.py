@@ -8,18 +8,17 @@ from torch import Tensor
 
 from .gaussian import Invertible, Normals, Response
 from .numerics import abs2, half_dof, inner, log_gaussian
-from .system import System
+from .system import System, SystemForm
 
 
 @dataclass(frozen=True)
-class TiedForm(Invertible):
+class TiedForm(SystemForm, Invertible):
     """Site variances are `t * profile`, which makes C diagonal: t plus the noise of each row."""
 
     # No matrix is factorised, so only the range of float32 sets a limit.
     floor: ClassVar[float] = 1e-20
     cheap: ClassVar[bool] = True
 
-    system: System
     weights: Tensor  # (B, N or 1) the mean of weights * var is var's value of t
     blindness: Tensor  # (B, N or 1) added to the cavity variance: infinite for a column of zeros
     surplus: Tensor  # (B, 1) columns that are not zero, less the rank
@@ -47,13 +46,6 @@ class TiedForm(Invertible):
             system, weights, blindness, columns - system.rank, row_power, basis.data.requires_grad
         )
 
-    @property
-    def rows(self) -> int:
-        return self.system.target.shape[-1]
-
-    def misfit(self, w: Tensor) -> Tensor:
-        return self.system.misfit(w)
-
     def _tie(self, var: Tensor) -> Tensor:
         weighted = var * self.weights
         return weighted if weighted.shape[-1] == 1 else weighted.mean(-1, keepdim=True)
@@ -67,7 +59,7 @@ class TiedForm(Invertible):
         system, basis = self.system, self.system.basis
         tie, row_noise = self._tie(sites.var), system.row_noise(noise_var)
         spectrum = torch.addcmul(row_noise, tie, self.row_power)
-        error = system.target - basis.times(sites.mean)
+        error = self.error(sites.mean)
         solved = error / spectrum
         if self.moving:
             # A change of F leaves C diagonal only to zeroth order. One step of iterative

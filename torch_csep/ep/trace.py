@@ -60,19 +60,30 @@ class Tracer:
         running: int,
     ) -> None:
         """Report one sweep of the signals `rows` of the block."""
-        figures = {
-            "free_energy": free_energy(model.prior, last.sites, last.cavity, last.log_evidence)
-        }
+        learned = {}
         if learner is not None:
             assert isinstance(model.prior, Gated)
             if "logits" in learner.fields:
-                figures["rho"] = model.prior.logits.sigmoid()
+                learned["rho"] = model.prior.logits.sigmoid()
             if "scale" in learner.fields:
-                figures["scale"] = model.unit
+                learned["scale"] = model.unit
             if learner.noise:
-                figures["noise_std"] = model.noise_var.sqrt()
+                learned["noise_std"] = model.noise_var.sqrt()
+        energy = free_energy(model.prior, last.sites, last.cavity, last.log_evidence)
+        self.report(phase, rows, learned, energy, last.residual, running)
+
+    def report(
+        self,
+        phase: str,
+        rows: Tensor,
+        learned: dict[str, Tensor],
+        energy: Tensor,
+        residual: Tensor,
+        running: int,
+    ) -> None:
+        """`observe`, from figures that are already computed."""
         means = {}
-        for name, value in figures.items():
+        for name, value in (learned | {"free_energy": energy}).items():
             if name not in self._latest:
                 self._latest[name] = value.new_full(
                     (self._signals,), torch.nan, dtype=torch.float64
@@ -80,7 +91,7 @@ class Tracer:
             self._latest[name][rows] = value.mean(-1).double()
             means[name] = float(self._latest[name].nanmean())
         self._sweeps += 1
-        residual, finished = float(last.residual.max()), 1 - running / self._signals
+        worst, finished = float(residual.max()), 1 - running / self._signals
         self._callback(
-            Progress(phase, self._sweeps, residual, means.pop("free_energy"), finished, means)
+            Progress(phase, self._sweeps, worst, means.pop("free_energy"), finished, means)
         )

@@ -170,6 +170,10 @@ class WhiteningCache:
             entry[1][recipe] = whiten(F, recipe)
         return entry[1][recipe]
 
+    def is_empty(self) -> bool:
+        """Whether no matrix has needed a factorisation yet."""
+        return self._entry is None
+
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Copies and pickles start empty."""
         return WhiteningCache, ()
