@@ -157,4 +157,4 @@ def chunks(rows: Tensor, elements_each: int, limit: int = CHUNK_ELEMENTS) -> Ite
     """Split `rows` evenly, so that a work array of `elements_each` a signal stays in `limit`."""
     if len(rows):
         size = max(1, limit // max(1, elements_each))
-        yield from rows.tensor_split(-(-len(rows) // size))
+        yield from [rows] if len(rows) <= size else rows.tensor_split(-(-len(rows) // size))

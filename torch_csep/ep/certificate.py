@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .batch import Stack, chunks, everyone, indices, take
 from .gaussian import Normals
-from .numerics import abs2, diagonal, energy, half_dof, inverse_cholesky, log_normal, probes
+from .numerics import abs2, cholesky, diagonal, energy, half_dof, log_normal, probes
 from .outcome import Answer
 from .priors import Prior
 from .sweep import FLAT_CAVITY
@@ -65,12 +65,12 @@ def least_squares(
     chosen.mul_(used[..., None])
     gram = chosen @ chosen.mH
     diagonal(gram).add_(used == 0)
-    root = inverse_cholesky(gram, jitters=())
+    factor = cholesky(gram, jitters=())
     values, residual = targets.new_zeros(()), targets
     for _ in range(2):
-        step = residual @ chosen.mH @ root.mH @ root
+        step = torch.cholesky_solve((residual @ chosen.mH).mH, factor).mH
         values, residual = values + step[:, 0], residual - step @ chosen
-    pivots = targets.real.new_ones(support.shape).scatter(1, index, 1 / abs2(diagonal(root)))
+    pivots = targets.real.new_ones(support.shape).scatter(1, index, abs2(diagonal(factor)))
     return targets.new_zeros(support.shape).scatter(1, index, values), residual, pivots
 
 

@@ -34,9 +34,7 @@ NO_PRECISION = 1e-100
 @dataclass(frozen=True)
 class _Full(SystemForm):
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        parts = list(chunks(everyone(sites.mean), self.rows * sites.mean.shape[-1]))
-        if len(parts) == 1:
-            return self.respond_at_once(sites, noise_var)
+        parts = chunks(everyone(sites.mean), self.rows * sites.mean.shape[-1])
         return concatenate(
             [take(self, rows).respond_at_once(*take((sites, noise_var), rows)) for rows in parts]
         )

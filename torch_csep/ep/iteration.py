@@ -16,8 +16,7 @@ from .sweep import Model, Sweep, sweep
 
 # A signal has stalled after this many sweeps without progress, counted as if undamped. Twice as
 # many recover about 5% more signals at the very threshold, and double the cost of each failure.
-# Accelerated sweeps each do the work of several.
-PATIENCE, ACCELERATED_PATIENCE = 14, 4
+PATIENCE = 14
 # Progress is a fall to this share of the best residual so far, or of the best mean variance.
 # Near the recovery threshold only the variance falls, and slowly, for a hundred sweeps or more.
 RESIDUAL_PROGRESS = 0.9
@@ -80,9 +79,9 @@ def iterate(
 ) -> Ending:
     """Sweep a batch. Signals that have ended leave it."""
     hold, budget = phase.name == "held", budget[:, None]
-    accelerate = phase.accelerate and worthwhile(model.form)
-    patience = (ACCELERATED_PATIENCE if accelerate else PATIENCE) / (1 - damping)
-    careful = phase.careful and not accelerate and learner is None
+    cheap = phase.cheap if worthwhile(model.form) else None
+    patience = (cheap.patience if cheap else PATIENCE) / (1 - damping)
+    careful = phase.careful and not cheap and learner is None
     idle_share = IDLE_SHARE if model.form.cheap and not (learner or careful) else 0.0
     progress = sites.var.new_tensor([RESIDUAL_PROGRESS, VARIANCE_PROGRESS])
     best, zero = sites.var.new_full((len(budget), 2), torch.inf), torch.zeros_like(budget)
@@ -92,8 +91,8 @@ def iterate(
     number, left = 0, len(budget)
     while left:
         number += 1
-        if accelerate:
-            step = accelerated_sweep(model, sites, damping, phase.tol)
+        if cheap:
+            step = accelerated_sweep(model, sites, damping, phase.tol, cheap)
         else:
             crept = min(phase.creep * number, RETRY_DAMPING)
             step = sweep(model, sites, max(damping, crept), hold=hold)

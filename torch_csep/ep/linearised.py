@@ -19,15 +19,10 @@ from .batch import chunks, concatenate, everyone, indices, put, take
 from .full import NO_PRECISION, CovarianceForm, apply
 from .gaussian import Form, Normals, Response
 from .numerics import abs2, diagonal, half_dof, inner
+from .phases import CheapSweeps
 from .sweep import Model, Step, advance, sweep
 from .system import System, SystemForm
 
-# Cheap sweeps after each factorisation. They cost about as much as it does.
-INNER_SWEEPS = 8
-# They amplify the error of the expansion unless they are damped at least this much.
-INNER_DAMPING = 0.3
-# Further from a fixed point than this residual, cheap sweeps can run off to a poor one.
-NEAR = 0.1
 # The expansion is trusted to change a cavity variance by at most this factor.
 TRUST = 2.0
 # Below this M^2 N a factorisation costs little more than a cheap sweep.
@@ -92,27 +87,29 @@ def _couple(matrix: Tensor, x: Tensor) -> Tensor:
 
 def worthwhile(form: Form) -> bool:
     """Whether cheap sweeps between factorisations save time. It depends on F's shape alone."""
-    if not isinstance(form, CovarianceForm) or form.system.noiseless:
+    if not isinstance(form, CovarianceForm):
         return False
     m, n = form.system.basis.data.shape[-2:]
     return m * m * n >= WORTHWHILE_WORK and n <= WORTHWHILE_WIDTH * m
 
 
-def accelerated_sweep(model: Model, sites: Normals, damping: float, tol: float) -> Step:
-    """An exact sweep, and then cheap ones for the signals that are near `tol`."""
+def accelerated_sweep(
+    model: Model, sites: Normals, damping: float, tol: float, cheap: CheapSweeps
+) -> Step:
+    """An exact sweep, and then cheap ones for the signals that have not met `tol`."""
     n, steps = sites.mean.shape[-1], []
     for rows in chunks(everyone(sites.mean), n * n, COUPLING_ELEMENTS):
         part, anchor = take((model, sites), rows)
         assert isinstance(part.form, CovarianceForm)
         base, projected = part.form.respond_with_projection(anchor, part.noise_var)
         step = advance(part, anchor, base, damping)
-        moving = indices((step.last.residual > tol) & (step.last.residual < NEAR))
+        moving = indices((step.last.residual > tol) & (step.last.residual < cheap.below))
         if len(moving):
             expansion = take((part.form.system, anchor, base, projected), moving)
             part, following = take((part, step.following), moving)
             part = replace(part, form=LinearisedForm.of(*expansion))
-            for _ in range(INNER_SWEEPS):
-                following = sweep(part, following, max(damping, INNER_DAMPING)).following
+            for _ in range(cheap.count):
+                following = sweep(part, following, max(damping, cheap.damping)).following
             put(step.following, moving, following)
         steps.append(step)
     return concatenate(steps)

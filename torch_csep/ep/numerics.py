@@ -33,6 +33,13 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     return (a.conj() * b).real.sum(-1, keepdim=True)
 
 
+def add_inner(start: Tensor, a: Tensor, b: Tensor, weight: float) -> Tensor:
+    """start + weight Re(conj(a) b) for each entry, in one operation if they are real."""
+    if a.is_complex() or b.is_complex():
+        return torch.add(start, (a.conj() * b).real, alpha=weight)
+    return torch.addcmul(start, a, b, value=weight)
+
+
 def lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
     """start + weight (end - start), for a real weight."""
     return (

@@ -24,6 +24,22 @@ HELD_DAMPINGS = (0.6, 0.9)
 
 
 @dataclass(frozen=True)
+class CheapSweeps:
+    """Sweeps on a first-order expansion, after each factorisation. See `linearised.py`."""
+
+    count: int
+    damping: float  # with less, they amplify the error of the expansion
+    below: float  # the largest residual at which they are made
+    patience: int  # factorisations without progress after which a signal has stalled
+
+
+# Near a fixed point, eight cost about as much as a factorisation. Further off, they run away.
+POLISHING = CheapSweeps(count=8, damping=0.3, below=0.1, patience=4)
+# Without noise the work lies in the search. Two are safe anywhere, and find more supports than none.
+SEARCHING = CheapSweeps(count=2, damping=0.5, below=math.inf, patience=3)
+
+
+@dataclass(frozen=True)
 class Phase:
     """A run of sweeps, for the signals that are not exact and have not yet met its `tol`."""
 
@@ -32,7 +48,7 @@ class Phase:
     precision: torch.dtype = torch.float64
     least_damping: float = 0.0
     creep: float = 0.0  # the damping is at least this times the sweep's number, up to RETRY_DAMPING
-    accelerate: bool = False  # add cheap sweeps between factorisations
+    cheap: CheapSweeps | None = None
     refund: float = 0.0  # see REFUND. It changes the fixed point
     careful: bool = True  # a signal that stalls goes back to its best sites
     budget: float = 1.0  # the share of all sweeps that may be spent by its end
@@ -51,10 +67,10 @@ def plan(method: str, tol: float, *, noiseless: bool, learning: bool, warm: bool
             Phase("tied", tol, least_damping=RETRY_DAMPING, restart_above=1.0),
         ]
     if noiseless:
-        first = Phase("full", coarse, refund=REFUND)
+        first = Phase("full", coarse, refund=REFUND, cheap=None if learning else SEARCHING)
         second = Phase("full", tol, everyone=True, only_below=coarse)
     else:
-        first = Phase("full", tol, accelerate=not learning)
+        first = Phase("full", tol, cheap=None if learning else POLISHING)
         second = Phase("full", tol, least_damping=RETRY_DAMPING)
     full = [first] if learning else [first, second]
     if method == "full" or (warm and not noiseless):

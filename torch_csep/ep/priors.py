@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from .numerics import abs2, half_dof, log_normal
+from .numerics import abs2, add_inner, half_dof, log_normal
 
 # Averages a (B, N) statistic over the coordinates and signals that share a learned value.
 Average = Callable[[Tensor], Tensor]
@@ -111,14 +111,13 @@ class GaussianSlab(Gated):
     def tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
         # The general formula with its two log densities merged, as this is the innermost loop.
         slab_var = self.scale * self.scale
-        total, half = cavity_var + slab_var, half_dof(cavity_mean)
-        keep = cavity_var / total
-        var, mean = keep * slab_var, cavity_mean * (slab_var / total) + self.loc * keep
-        offset = torch.add(self.logits, keep.log() - abs2(self.loc) / slab_var, alpha=half)
-        power = abs2(mean)
-        inclusion = torch.add(offset, power / var, alpha=half).sigmoid_()
-        spread = torch.addcmul(power, inclusion, power, value=-1) + var
-        return Tilted(inclusion * mean, inclusion * spread, inclusion)
+        keep, shift = cavity_var / (cavity_var + slab_var), self.loc / slab_var
+        var, field, half = keep * slab_var, cavity_mean / cavity_var + shift, half_dof(cavity_mean)
+        mean = var * field
+        odds = torch.add(add_inner(self.logits, self.loc, shift, -half), keep.log(), alpha=half)
+        inclusion = add_inner(odds, field, mean, half).sigmoid_()
+        gated = inclusion * mean
+        return Tilted(gated, add_inner(inclusion * var, gated, mean - gated, 1), inclusion)
 
     def condition(self, cavity_mean: Tensor, cavity_var: Tensor) -> "GaussianSlab":
         logits = self.log_odds(self.tilt_slab(cavity_mean, cavity_var)[0], cavity_mean, cavity_var)
