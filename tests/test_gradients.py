@@ -165,6 +165,15 @@ def test_unconverged_gradients_are_finite(noisy, method):
 
 
 @pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["auto", "tied"])
+def test_a_matrix_of_zeros_has_the_gradient_of_pure_noise(method):
+    F, y = torch.zeros(5, 10, dtype=torch.float64), torch.randn(5, dtype=torch.float64)
+    F.requires_grad_(), y.requires_grad_()
+    csep.solve(F, y, csep.SpikeAndSlab(0.1), 0.5, method=method).free_energy.backward()
+    assert_close(y.grad, y.detach() / 0.25)
+    assert_close(F.grad, torch.zeros_like(F))
+
+
 def test_gradients_are_finite_when_the_cavities_have_no_width():
     F, y, _ = problems.draw(4, 4, 1.0)
     y = torch.stack([y, 0 * y]).requires_grad_()

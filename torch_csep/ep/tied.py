@@ -22,6 +22,7 @@ class TiedForm(SystemForm, Invertible):
     weights: Tensor  # (B, N or 1) the mean of weights * var is var's value of t
     blindness: Tensor  # (B, N or 1) added to the cavity variance: infinite for a column of zeros
     surplus: Tensor  # (B, 1) columns that are not zero, less the rank
+    vacant: Tensor  # (B, 1) one where F is all zeros, so that no derivative divides by zero
     row_power: Tensor  # (B, R) one, or zero on padding, with the derivative of F diag(profile) F'
     moving: bool  # whether F carries a gradient
     evidence: bool = True  # if false the log evidence is NaN, which saves a fifth of a sweep
@@ -42,9 +43,9 @@ class TiedForm(SystemForm, Invertible):
             row_power = basis.holding(abs2(basis.data)).times(
                 system.profile.expand(len(system.target), basis.data.shape[-1])
             )
-        return TiedForm(
-            system, weights, blindness, columns - system.rank, row_power, basis.data.requires_grad
-        )
+        surplus, vacant = columns - system.rank, (system.rank == 0).to(weights.dtype)
+        moving = basis.data.requires_grad
+        return TiedForm(system, weights, blindness, surplus, vacant, row_power, moving)
 
     def _tie(self, var: Tensor) -> Tensor:
         weighted = var * self.weights
@@ -69,7 +70,7 @@ class TiedForm(SystemForm, Invertible):
         # The cavity is columns / precision - tie, here without its cancellation.
         precision = (self.row_power / spectrum).sum(-1, keepdim=True)
         noise_share = (row_noise / spectrum - system.padding).sum(-1, keepdim=True)
-        cavity = (self.surplus + noise_share) / precision
+        cavity = (self.surplus + noise_share) / (precision + self.vacant)
         cavity_var = torch.addcmul(self.blindness, cavity, system.profile)
         log_evidence = torch.full_like(cavity, torch.nan)
         if self.evidence:
