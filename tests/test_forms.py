@@ -9,8 +9,8 @@ from torch_csep.ep.full import CovarianceForm, NullSpaceForm, PrecisionForm, che
 from torch_csep.ep.gaussian import Normals
 from torch_csep.ep.krylov import gmres
 from torch_csep.ep.linearised import LinearisedForm
-from torch_csep.ep.numerics import cholesky, inverse_cholesky
 from torch_csep.ep.system import build_system
+from torch_csep.ep.triangles import cholesky, inverse_cholesky, lower_gram, lower_times
 from torch_csep.ep.whitening import WhiteningCache
 
 from .oracles import assert_close, gaussian_posterior
@@ -103,3 +103,22 @@ def test_gmres_solves_where_plain_iteration_diverges():
     x, _ = gmres(lambda v: v - (jacobian @ v[..., None])[..., 0], rhs, 1e-12, 12, 3)
     expected = torch.linalg.solve(torch.eye(12) - jacobian, rhs)
     torch.testing.assert_close(x, expected, rtol=1e-7, atol=0)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("size", [1, 128, 300])
+@pytest.mark.parametrize("matrices", [1, 3])
+def test_products_by_strips(size, matrices, dtype):
+    left, right = torch.randn(3, size, 7, dtype=dtype), torch.randn(matrices, size, 7, dtype=dtype)
+    stale = torch.full((3, size, size), torch.nan, dtype=dtype)
+    assert_close(lower_gram(left, right, stale).tril(), (left @ right.mH).tril())
+    triangle = torch.randn(3, size, size, dtype=dtype).tril()
+    for out in (left, left.mT.contiguous().mT):
+        assert_close(lower_times(triangle, right, out * torch.nan), triangle @ right)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_large_factorisation_reads_only_the_lower_triangle(dtype):
+    rows = torch.randn(2, 300, 600, dtype=dtype)
+    root = inverse_cholesky(lower_gram(rows, rows, rows.new_full((2, 300, 300), torch.nan)))
+    assert_close(root @ rows @ (root @ rows).mH, torch.eye(300, dtype=dtype).expand(2, -1, -1))

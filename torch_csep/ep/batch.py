@@ -91,7 +91,7 @@ def tensors(tree: object) -> list[Tensor]:
 
 
 def take(tree: Tree, rows: Tensor) -> Tree:
-    """The signals with these indices. Shared values stay shared, and a whole batch is not copied."""
+    """The signals with these indices. Neither shared values nor a whole batch are copied."""
     uncopied = (1, _leading(rows))
 
     def select(x: Tensor | Stack) -> Tensor | Stack:

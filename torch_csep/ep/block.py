@@ -82,7 +82,7 @@ class Block:
         self.restart(indices(outcome.status != Status.EXACT))
 
     def _without_autograd(self) -> AbstractContextManager[object]:
-        """Small operations dispatch faster in inference mode, but a user's code may need autograd."""
+        """Inference mode, where small operations are faster, unless a user's code is to run."""
         ours = self.forms.dense and isinstance(self.prior, Gated) and self.tracer is None
         return torch.inference_mode() if ours else torch.no_grad()
 

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from .batch import Stack, chunks, everyone, indices, take
 from .gaussian import Normals
-from .numerics import abs2, cholesky, diagonal, energy, half_dof, log_normal, probes
+from .numerics import abs2, energy, half_dof, log_normal, probes
 from .outcome import Answer
 from .priors import Prior
 from .sweep import FLAT_CAVITY
 from .task import Task
+from .triangles import cholesky, diagonal, lower_gram
 
 # A column is tried if its inclusion probability exceeds this. Least squares corrects both
 # kinds of mistake, but each correction costs another round.
@@ -63,7 +64,7 @@ def least_squares(
     else:
         chosen = columns.vectors.spread(data.mT).take_along_dim(index[:, None], -1).mT
     chosen.mul_(used[..., None])
-    gram = chosen @ chosen.mH
+    gram = lower_gram(chosen, chosen)
     diagonal(gram).add_(used == 0)
     factor = cholesky(gram, jitters=())
     values, residual = targets.new_zeros(()), targets

@@ -13,17 +13,15 @@ from .batch import Stack, chunks, concatenate, everyone, take
 from .gaussian import Form, Invertible, Normals, Response
 from .numerics import (
     abs2,
-    diagonal,
     energy,
     half_dof,
     inner,
-    inverse_cholesky,
-    log_det,
     log_gaussian,
     log_normal,
 )
 from .scratch import Scratch
 from .system import System, SystemForm
+from .triangles import diagonal, inverse_cholesky, log_det, lower_gram, lower_times
 
 # Above this M / N the null space is small enough to repay the cost of finding it.
 NULL_SPACE_RATE = 0.6
@@ -50,18 +48,17 @@ def apply(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 def _gram(rows: Stack, weights: Tensor, scratch: Scratch) -> Tensor:
-    """rows diag(weights) rows' for each signal."""
+    """The lower triangle of rows diag(weights) rows' for each signal."""
     matrix, (r, n) = rows.spread(rows.data), rows.data.shape[-2:]
     weighted = torch.mul(matrix, weights[:, None], out=scratch("wide", matrix, len(weights), r, n))
-    return torch.matmul(
-        weighted, matrix.mH.squeeze(0), out=scratch("gram", matrix, len(weights), r, r)
-    )
+    return lower_gram(weighted, matrix, scratch("gram", matrix, len(weights), r, r))
 
 
 def _project(root: Tensor, rows: Stack, scratch: Scratch) -> Tensor:
     """The transpose of root @ rows for each signal, so that its columns are contiguous."""
     columns = rows.spread(rows.data.mT.contiguous()).expand(len(root), -1, -1)
-    return torch.bmm(columns, root.mT, out=scratch("wide", root, *columns.shape))
+    out = scratch("wide", root, *columns.shape)
+    return columns @ root.mT if out is None else lower_times(root, columns.mT, out.mT).mT
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,11 @@ from torch import Tensor
 from .batch import chunks, concatenate, everyone, indices, put, take
 from .full import NO_PRECISION, CovarianceForm, apply
 from .gaussian import Form, Normals, Response
-from .numerics import abs2, diagonal, half_dof, inner
+from .numerics import abs2, half_dof, inner
 from .phases import CheapSweeps
 from .sweep import Model, Step, advance, sweep
 from .system import System, SystemForm
+from .triangles import diagonal
 
 # The expansion is trusted to change a cavity variance by at most this factor.
 TRUST = 2.0

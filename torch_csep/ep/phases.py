@@ -35,7 +35,7 @@ class CheapSweeps:
 
 # Near a fixed point, eight cost about as much as a factorisation. Further off, they run away.
 POLISHING = CheapSweeps(count=8, damping=0.3, below=0.1, patience=4)
-# Without noise the work lies in the search. Two are safe anywhere, and find more supports than none.
+# Without noise the work lies in the search. Two are safe anywhere, and find more supports.
 SEARCHING = CheapSweeps(count=2, damping=0.5, below=math.inf, patience=3)
 
 

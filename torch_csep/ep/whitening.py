@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .batch import cast
-from .numerics import column_energy, diagonal, energy, inverse_cholesky, log_det
+from .numerics import column_energy, energy
+from .triangles import diagonal, inverse_cholesky, log_det, lower_gram, lower_times
 
 # Up to this estimate of the Gram matrix's condition number, its factor gives rows that are
 # orthonormal to about 1e-8 in float64, and 1e-3 in float32. Beyond it the next way takes over.
@@ -18,8 +19,6 @@ UNEVENNESS = 0.8
 EQUALISING_ROUNDS = 5
 # Leverage is kept this far from 0 and 1, which bounds the change of scale in one round.
 EXTREME_LEVERAGE = 1e-3
-# Products with triangles go by strips of this many rows, which skips most of the zeros.
-STRIP = 160
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,8 @@ def equalised_profile(basis: Tensor, profile: Tensor, seen: Tensor) -> Tensor:
     padding = torch.diag_embed(energy(basis)[..., 0] == 0)
     for round_ in range(EQUALISING_ROUNDS):
         if round_ or basis.requires_grad:
-            basis = inverse_cholesky((basis * profile[:, None]) @ basis.mH + padding) @ basis
+            gram = lower_gram(basis * profile[:, None], basis) + padding
+            basis = lower_times(inverse_cholesky(gram), basis)
         leverage = column_energy(basis) * profile
         level = leverage.sum(-1, keepdim=True) / count
         excess = (leverage.logit(EXTREME_LEVERAGE) - level.logit(EXTREME_LEVERAGE)) * seen
@@ -100,16 +100,16 @@ def _orthonormalise(F: Tensor, profile: Tensor, seen: Tensor, recipe: Recipe) ->
             break
     transform, log_jacobian = found or _from_svd(F * profile[:, None].sqrt(), recipe.rounding)
     gain = energy(transform)[..., 0]
-    basis = _lower_times(transform, F) if found and not recipe.spectral else transform @ F
+    basis = lower_times(transform, F) if found and not recipe.spectral else transform @ F
     return Whitening(transform, basis, gain, log_jacobian, profile, seen)
 
 
 def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tensor] | None:
     """The fast way, or None if some matrix is too ill-conditioned for it."""
     if profile.shape[-1] == 1:
-        gram = _lower_gram(F, F).mul_(profile[:, None])
+        gram = lower_gram(F, F).mul_(profile[:, None])
     else:
-        gram = _lower_gram(F * profile[:, None], F)
+        gram = lower_gram(F * profile[:, None], F)
     if spectral:
         values, vectors = torch.linalg.eigh(gram)
         transform = vectors.mH * values.rsqrt()[..., None]
@@ -119,25 +119,6 @@ def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tens
         log_jacobian = log_det(transform) / 2
     condition = diagonal(gram).real.amax(-1) * energy(transform).sum((-2, -1))
     return (transform, log_jacobian) if (condition < GRAM_CONDITION[profile.dtype]).all() else None
-
-
-def _strips(matrix: Tensor) -> list[slice]:
-    return [slice(start, start + STRIP) for start in range(0, matrix.shape[-2], STRIP)]
-
-
-def _lower_gram(left: Tensor, right: Tensor) -> Tensor:
-    """The lower triangle of left @ right', which is all that a factorisation reads."""
-    gram = left.new_zeros(*left.shape[:-1], left.shape[-2])
-    for rows in _strips(left):
-        gram[:, rows, : rows.stop] = left[:, rows] @ right[:, : rows.stop].mH
-    return gram
-
-
-def _lower_times(triangle: Tensor, matrix: Tensor) -> Tensor:
-    product = torch.empty_like(matrix)
-    for rows in _strips(matrix):
-        product[:, rows] = triangle[:, rows, : rows.stop] @ matrix[:, : rows.stop]
-    return product
 
 
 def _from_svd(scaled: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
