@@ -6,6 +6,10 @@ import torch
 
 import torch_csep as csep
 from torch_csep import problems
+from torch_csep._session import Session, Settings
+from torch_csep.ep.forms import Forms
+from torch_csep.ep.gaussian import Normals
+from torch_csep.ep.sweep import Model, sweep
 
 from .harness import in_fresh_process, main, timed
 
@@ -73,17 +77,29 @@ def backward(quick: bool) -> Iterator[Iterable[object]]:
         yield *case, *result, megabytes
 
 
+def _sweep_rate(batch: int, n: int) -> float:
+    """`solve` mixes in cheap sweeps, so this calls the engine for a plain one."""
+    m = n // 2
+    F, y, _ = problems.draw(m, n, 0.15, 0.05, batch=batch)
+    session = Session(F, y, Settings("full", None, 1, 0.2, False), None)
+    task = session.task(csep.SpikeAndSlab(0.15), 0.05)
+    forms = Forms(task, session.options)
+    model = Model.of(forms.final, task.prior, forms.noise_var)
+    sites = Normals(F.new_zeros(batch, n), F.new_ones(batch, n))
+    with torch.no_grad():
+        seconds = timed(lambda: sweep(model, sites, 0.2), 5)[1]
+    return batch * (3 * m * m * n + m**3 / 3) / seconds / 1e9
+
+
 def flops(quick: bool) -> Iterator[Iterable[object]]:
-    """float64 arithmetic in GFLOP/s. A sweep counts as 3 M^2 N + M^3 / 3, the least it needs."""
-    (m, n), batch, size = (128, 256), 2 if quick else 128, 64 if quick else 1024
-    F, y, _ = problems.draw(m, n, 0.4, batch=batch)
+    """float64 arithmetic in GFLOP/s. A full sweep counts as 3 M^2 N + M^3 / 3."""
+    yield "Work", "GFLOP/s"
+    for batch, n in [(2, 16)] if quick else [(128, 256), (8, 1024)]:
+        yield f"A full sweep of {batch} signals, {n // 2} x {n}", _sweep_rate(batch, n)
+    size = 64 if quick else 1024
     square = problems.matrix(size, size)
-    post, seconds = timed(
-        lambda: csep.solve(F, y, csep.SpikeAndSlab(0.4), method="full", max_iter=10)
-    )
-    yield "Full sweeps of 128 x 256", "A matrix product"
-    work = int(post.iterations.sum()) * (3 * m * m * n + m**3 / 3)
-    yield work / seconds / 1e9, 2 * size**3 / timed(lambda: square @ square)[1] / 1e9
+    seconds = timed(lambda: square @ square, 5)[1]
+    yield f"A matrix product, {size} x {size}", 2 * size**3 / seconds / 1e9
 
 
 TABLES = [dense, operators, backward, flops]

@@ -49,7 +49,7 @@ def solve(
             signal, and factorises F only once. "auto" gives the exact solution or full EP's
             answer, sooner. For an `Operator` it means "tied".
         tol: The mismatch of moments at which to stop, relative to the slab's scale. By default
-            1e-6, or 1e-5 for float32 inputs. For tied EP it is 1e-5 to 3e-3, as the noise rises.
+            1e-6, or 1e-5 for float32 inputs. For tied EP it is 1e-5 to 1e-2, as the noise rises.
         max_iter: The most sweeps for one signal, in all phases together.
         damping: The share of the old moments that a sweep keeps, from 0 to below 1.
         init: An earlier posterior to start from.

@@ -31,7 +31,7 @@ class Form(ABC):
     # The least site variance, over the squared unit. It bounds the condition number of C.
     floor: ClassVar[float] = 1e-12
     # Whether a sweep costs only matrix-vector products.
-    cheap: ClassVar[bool] = False
+    only_products: ClassVar[bool] = False
     least_damping: ClassVar[float] = 0.0
 
     @abstractmethod

@@ -25,8 +25,8 @@ VARIANCE_PROGRESS = 0.97
 # above both one and its first value before the run counts as diverging.
 AVERAGING_RATE = 0.05
 DIVERGENCE = 5.0
-# Selecting signals costs as much as a sweep of a cheap form. There, signals that have ended
-# idle in place until they are this share of the batch.
+# Selecting signals costs as much as a tied sweep. There, signals that have ended idle in place
+# until they are this share of the batch.
 IDLE_SHARE = 0.4
 
 
@@ -81,8 +81,8 @@ def iterate(
     hold, budget = phase.name == "held", budget[:, None]
     cheap = phase.cheap if worthwhile(model.form) else None
     patience = (cheap.patience if cheap else PATIENCE) / (1 - damping)
-    careful = phase.careful and not cheap and learner is None
-    idle_share = IDLE_SHARE if model.form.cheap and not (learner or careful) else 0.0
+    careful = phase.careful and learner is None
+    idle_share = IDLE_SHARE if model.form.only_products and not (learner or careful) else 0.0
     progress = sites.var.new_tensor([RESIDUAL_PROGRESS, VARIANCE_PROGRESS])
     best, zero = sites.var.new_full((len(budget), 2), torch.inf), torch.zeros_like(budget)
     running, refuge = _Running(everyone(budget), budget, zero == 0, zero, best, zero), None

@@ -17,7 +17,7 @@ class TiedForm(SystemForm, Invertible):
 
     # No matrix is factorised, so only the range of float32 sets a limit.
     floor: ClassVar[float] = 1e-20
-    cheap: ClassVar[bool] = True
+    only_products: ClassVar[bool] = True
 
     weights: Tensor  # (B, N or 1) the mean of weights * var is var's value of t
     blindness: Tensor  # (B, N or 1) added to the cavity variance: infinite for a column of zeros
