@@ -21,12 +21,14 @@ Table = Callable[[bool], Iterator[Iterable[object]]]
 def timed(call: Callable[[], Result], repeats: int = 3) -> tuple[Result, float]:
     """The result and the best time in seconds. A call of over a second is not repeated."""
     times: list[float] = []
-    while len(times) < repeats and sum(times) < 1:
+    while True:
         time.sleep(0.1)  # the threads of another library's BLAS spin for a while
         start = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - start)
-    return result, min(times)
+        if len(times) >= repeats or sum(times) >= 1:
+            return result, min(times)
+        del result  # or it would count in the next call's peak memory
 
 
 def _peak_megabytes() -> float:
@@ -50,6 +52,12 @@ def in_fresh_process(function: Callable[..., Result], *arguments: Any) -> tuple[
         return pool.submit(_with_memory, function, arguments).result()
 
 
+def _cell(x: object) -> str:
+    if not isinstance(x, float):
+        return str(x)
+    return f"{x:.3g}" if x < 999 else f"{x:.0f}"
+
+
 def main(description: str | None, tables: list[Table], argv: list[str] | None = None) -> None:
     """Print the chosen tables as Markdown. Each yields its header, then its rows."""
     parser = argparse.ArgumentParser(description=description)
@@ -63,18 +71,7 @@ def main(description: str | None, tables: list[Table], argv: list[str] | None = 
             with warnings.catch_warnings():  # a method that fails shows it in its error
                 warnings.simplefilter("ignore")
                 for index, row in enumerate(table(args.quick)):
-                    cells = [
-                        f"{x:.3g}"
-                        if isinstance(x, float) and x < 999
-                        else f"{x:.0f}"
-                        if isinstance(x, float)
-                        else str(x)
-                        for x in row
-                    ]
-                    print(
-                        "| "
-                        + " | ".join(cells)
-                        + " |"
-                        + ("" if index else "\n" + "|---" * len(cells) + "|"),
-                        flush=True,
-                    )
+                    cells = [_cell(x) for x in row]
+                    print(f"| {' | '.join(cells)} |", flush=True)
+                    if not index:
+                        print("|---" * len(cells) + "|")
