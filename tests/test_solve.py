@@ -141,6 +141,15 @@ def test_certificate_finds_a_tiny_coefficient(clean):
     assert torch.equal(post.inclusion, (w != 0).double())
 
 
+@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
+def test_as_many_columns_as_the_rank_prove_nothing():
+    left, right = (torch.randn(400, *shape, dtype=torch.float64) for shape in [(16, 10), (10, 11)])
+    w = torch.randn(400, 11, dtype=torch.float64) * 10 ** (-2 * torch.rand(400, 1))
+    y = (left @ right @ w[..., None])[..., 0]
+    post = csep.solve(left @ right, y, csep.SpikeAndSlab(0.9), max_iter=200)
+    assert not (post.status == Status.EXACT).any()
+
+
 def test_coherent_columns_settle():
     F, _, w = problems.draw(32, 64, 0.1, batch=12)
     for j in range(1, 64):

@@ -113,7 +113,7 @@ class Inputs:
         owner = torch.arange(matrices.numel(), device=self.device).view(matrices)
         y = self.y.expand(*self.batch, -1).reshape(-1, self.y.shape[-1])
         F = F.reshape(-1, *F.shape[-2:]) if isinstance(F, Tensor) else F
-        owner, power = owner.expand(self.batch).flatten(), self.flatten(self._power)
+        owner, power = owner.expand(self.batch).contiguous().flatten(), self.flatten(self._power)
         return Task(F, owner, y, noise_std, flat_prior, power, self.rounding)
 
     def _flatten_parameter(self, name: str, value: Tensor) -> Tensor:

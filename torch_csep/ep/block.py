@@ -78,7 +78,8 @@ class Block:
             cavity, residual, sweeps = pass_messages(self.task, limit, watch)
         outcome.iterations.add_(sweeps[:, 0])
         put((outcome.last.cavity, outcome.last.residual), rows, (cavity, residual))
-        self.certify(rows)
+        # Were the rank lower, a support that reaches it would leave other columns in its span.
+        self.certify(rows, rank=residual.new_full((1, 1), self.task.size[0]))
         self.restart(indices(outcome.status != Status.EXACT))
 
     def _without_autograd(self) -> AbstractContextManager[object]:
@@ -148,8 +149,11 @@ class Block:
         if self.learner is not None:
             put((self.learner.values(self.prior), self.noise_var), rows, ending.learned)
 
-    def certify(self, rows: Tensor) -> None:
-        """Mark as EXACT those of these signals whose likeliest support proves itself."""
+    def certify(self, rows: Tensor, rank: Tensor | None = None) -> None:
+        """Mark as EXACT those of these signals whose likeliest support proves itself.
+
+        Unless it is given, F's rank comes from its factorisation.
+        """
         rows = rows[self.met(PLAUSIBLE)[rows]]
         if not self.forms.dense or not len(rows):
             return
@@ -158,7 +162,8 @@ class Block:
             take(self.outcome.last.cavity, rows),
         )
         inclusion = task.prior.tilt(cavity.mean, cavity.var).inclusion
-        passed, answer, cavity = certify(task, inclusion)
+        rank = take(self.forms.rough_system.rank if rank is None else rank, rows)
+        passed, answer, cavity = certify(task, rank.double(), inclusion)
         if passed.any():
             rows, answer, cavity = take((rows, answer, cavity), indices(passed))
             zero = torch.zeros_like(answer.free_energy)

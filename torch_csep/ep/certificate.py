@@ -103,13 +103,12 @@ def exact_answer(
     return Answer(mean, variance, inclusion, half_dof(w) * log_volume - log_prior), cavity
 
 
-def certify(task: Task, inclusion: Tensor) -> tuple[Tensor, Answer, Normals]:
+def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer, Normals]:
     """Try the likeliest support of each signal. Returns who passed, with answers and cavities."""
     columns, (m, n) = Columns.of(task), task.size
     seen = columns.power > 0
-    # Any M columns fit y, so a proof needs fewer, unless there are no others.
-    count = seen.sum(-1, keepdim=True).expand(len(task.y), 1)
-    most = count.where(count <= m, m - 1).double()
+    # Any `rank` columns fit y, so a proof needs fewer, unless there are no others.
+    most = (rank - (rank < seen.sum(-1, keepdim=True)).to(rank.dtype)).expand(len(task.y), 1)
     support = (inclusion > LIKELY) & seen
     # A coordinate without a spike belongs to the support even when it is zero.
     point = POINT_CAVITY * task.prior.unit() ** 2
