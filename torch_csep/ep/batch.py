@@ -92,12 +92,12 @@ def tensors(tree: object) -> list[Tensor]:
 
 def take(tree: Tree, rows: Tensor) -> Tree:
     """The signals with these indices. Neither shared values nor a whole batch are copied."""
-    uncopied = (1, _leading(rows))
+    leading = _leading(rows)
 
     def select(x: Tensor | Stack) -> Tensor | Stack:
         if isinstance(x, Stack):
-            return x if len(x.owner) == uncopied[1] else x.take(rows)
-        return x if x.shape[0] in uncopied else x.index_select(0, rows)
+            return x if len(x.owner) == leading else x.take(rows)
+        return x if x.shape[0] in (1, leading) else x.index_select(0, rows)
 
     return map_tensors(select, tree)
 
@@ -157,4 +157,4 @@ def chunks(rows: Tensor, elements_each: int, limit: int = CHUNK_ELEMENTS) -> Ite
     """Split `rows` evenly, so that a work array of `elements_each` a signal stays in `limit`."""
     if len(rows):
         size = max(1, limit // max(1, elements_each))
-        yield from [rows] if len(rows) <= size else rows.tensor_split(-(-len(rows) // size))
+        yield from rows.tensor_split(-(-len(rows) // size))

@@ -70,9 +70,9 @@ class Block:
         return self.outcome.last.residual[:, 0] <= tol
 
     def try_message_passing(self) -> None:
-        """Certify what message passing finds. All other signals begin afresh."""
+        """Before any other sweep, certify what message passing finds. The rest begin afresh."""
         outcome, rows = self.outcome, everyone(self.task.y)
-        limit = int(MESSAGE_BUDGET * self.options.max_iter) - int(outcome.iterations.max())
+        limit = int(MESSAGE_BUDGET * self.options.max_iter)
         watch = None if self.tracer is None else partial(self.tracer.report, "tied", rows, {})
         with self._without_autograd():
             cavity, residual, sweeps = pass_messages(self.task, limit, watch)

@@ -106,9 +106,10 @@ def accelerated_sweep(
         step = advance(part, anchor, base, damping)
         moving = indices((step.last.residual > tol) & (step.last.residual < cheap.below))
         if len(moving):
-            expansion = take((part.form.system, anchor, base, projected), moving)
             part, following = take((part, step.following), moving)
-            part = replace(part, form=LinearisedForm.of(*expansion))
+            assert isinstance(part.form, CovarianceForm)
+            expansion = take((anchor, base, projected), moving)
+            part = replace(part, form=LinearisedForm.of(part.form.system, *expansion))
             for _ in range(cheap.count):
                 following = sweep(part, following, max(damping, cheap.damping)).following
             put(step.following, moving, following)
