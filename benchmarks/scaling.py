@@ -6,10 +6,6 @@ import torch
 
 import torch_csep as csep
 from torch_csep import problems
-from torch_csep._session import Session, Settings
-from torch_csep.ep.forms import Forms
-from torch_csep.ep.gaussian import Normals
-from torch_csep.ep.sweep import Model, sweep
 
 from .harness import in_fresh_process, main, timed
 
@@ -78,16 +74,11 @@ def backward(quick: bool) -> Iterator[Iterable[object]]:
 
 
 def _sweep_rate(batch: int, n: int) -> float:
-    """`solve` mixes in cheap sweeps, so this calls the engine for a plain one."""
+    """One call that makes a single full sweep, on a layer that has factorised F already."""
     m = n // 2
     F, y, _ = problems.draw(m, n, 0.15, 0.05, batch=batch)
-    session = Session(F, y, Settings("full", None, 1, 0.2, False), None)
-    task = session.task(csep.SpikeAndSlab(0.15), 0.05)
-    forms = Forms(task, session.options)
-    model = Model.of(forms.final, task.prior, forms.noise_var)
-    sites = Normals(F.new_zeros(batch, n), F.new_ones(batch, n))
-    with torch.no_grad():
-        seconds = timed(lambda: sweep(model, sites, 0.2), 5)[1]
+    layer = csep.EPLayer(F, 0.15, 1.0, 0.05, method="full", max_iter=1)
+    seconds = timed(lambda: layer(y), 5)[1]
     return batch * (3 * m * m * n + m**3 / 3) / seconds / 1e9
 
 

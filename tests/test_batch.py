@@ -4,14 +4,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_csep.ep.batch import Stack, put, take
+from torch_csep.ep.linalg.batch import Stack, put, take
 
 
 @st.composite
 def selections(draw):
     size = draw(st.integers(2, 5))
     order = draw(st.one_of(st.just(range(size)), st.permutations(range(size))))
-    return size, torch.tensor(order[: draw(st.integers(0, size))], dtype=torch.long)
+    return size, torch.tensor(sorted(order[: draw(st.integers(0, size))]), dtype=torch.long)
 
 
 @given(selections())
@@ -29,6 +29,5 @@ def test_put_is_assignment(selection, shared):
     whole = torch.randn(size, 3, dtype=torch.float64)
     part, expected = torch.randn(1 if shared else len(rows), 1), whole.clone()
     expected[rows] = part.double()
-    put(whole, rows, part)
-    put(whole, rows, take(whole, rows))
-    assert torch.equal(whole, expected)
+    before = whole.clone()
+    assert torch.equal(put(whole, rows, part), expected) and torch.equal(whole, before)

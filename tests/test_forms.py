@@ -5,13 +5,13 @@ import torch
 
 import torch_csep as csep
 from torch_csep._inputs import Inputs
-from torch_csep.ep.full import CovarianceForm, NullSpaceForm, PrecisionForm, cheapest_form
-from torch_csep.ep.gaussian import Normals
-from torch_csep.ep.krylov import gmres
-from torch_csep.ep.linearised import LinearisedForm
-from torch_csep.ep.system import build_system
-from torch_csep.ep.triangles import cholesky, inverse_cholesky, lower_gram, lower_times
-from torch_csep.ep.whitening import WhiteningCache
+from torch_csep.ep import Normals, WhiteningCache
+from torch_csep.ep.gaussian.choice import Forms
+from torch_csep.ep.gaussian.full import CovarianceForm, NullSpaceForm
+from torch_csep.ep.gaussian.linearised import LinearisedForm
+from torch_csep.ep.gaussian.system import build_system
+from torch_csep.ep.linalg.krylov import gmres
+from torch_csep.ep.linalg.triangles import cholesky, inverse_cholesky, lower_gram, lower_times
 
 from .oracles import assert_close, gaussian_posterior
 
@@ -37,7 +37,6 @@ def setup(m, n, noise_std, dtype=torch.float64, batch=()):
 @pytest.mark.parametrize(
     ("build", "m", "noise_std"),
     [(CovarianceForm, m, noise) for m, noise in [(6, 0.0), (6, 0.3), (10, 0.3), (15, 0.3)]]
-    + [(PrecisionForm.of, m, 0.3) for m in (6, 10, 15)]
     + [(NullSpaceForm.of, m, 0.0) for m in (6, 9)],
 )
 def test_forms_give_the_dense_posterior(build, m, noise_std, batch, dtype):
@@ -46,7 +45,7 @@ def test_forms_give_the_dense_posterior(build, m, noise_std, batch, dtype):
     for b in range(3):
         a, d = sites.mean[b], sites.var[b]
         mean, covariance, log_evidence = gaussian_posterior(F[b], y[b], a, d, noise_std**2)
-        assert_close(a + d * response.pull[b], mean, 1e-8)
+        assert_close(a + d * response.score[b], mean, 1e-8)
         assert_close(response.cavity_var[b], 1 / (1 / covariance.diagonal().real - 1 / d), 1e-8)
         assert_close(response.log_evidence[b], log_evidence, 1e-8)
 
@@ -57,11 +56,13 @@ def test_forms_give_the_dense_posterior(build, m, noise_std, batch, dtype):
         (4, 0.0, CovarianceForm),
         (8, 0.1, CovarianceForm),
         (8, 0.0, NullSpaceForm),
-        (14, 0.1, PrecisionForm),
+        (14, 0.1, CovarianceForm),
     ],
 )
 def test_the_smallest_matrix_is_chosen(m, noise_std, form):
-    assert type(cheapest_form(setup(m, 10, noise_std)[3])) is form
+    F, y, _ = csep.problems.draw(m, 10, 0.1)
+    task = Inputs(F, y, "auto", False).task(csep.SpikeAndSlab(0.1), noise_std)
+    assert type(Forms(task, "auto", WhiteningCache()).full(torch.arange(1))) is form
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -74,7 +75,7 @@ def test_the_expansion_errs_only_at_second_order(dtype):
         sites.mean + step * torch.randn_like(sites.mean),
         sites.var + step * torch.randn_like(sites.var),
     )
-    for name in ("pull", "cavity_var", "log_evidence"):
+    for name in ("score", "cavity_var", "log_evidence"):
         near, exact, base = (
             getattr(f.respond(x, noise_var), name)
             for f, x in [(expansion, moved), (form, moved), (form, sites)]

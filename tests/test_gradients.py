@@ -5,7 +5,8 @@ import torch
 
 import torch_csep as csep
 from torch_csep import Status, problems
-from torch_csep.ep import adjoint
+from torch_csep.ep import gradients
+from torch_csep.ep.linalg import batch
 
 from .oracles import assert_close, double
 
@@ -103,8 +104,8 @@ def test_chunks_and_the_wide_matrix_route_agree(monkeypatch):
         return torch.autograd.grad(sum(x.square().sum() for x in solver()(*inputs)), inputs)
 
     expected = grads()
-    monkeypatch.setattr(adjoint, "COUPLING_ELEMENTS", 600)
-    monkeypatch.setattr(adjoint, "MOST_COUPLING_ELEMENTS", 0)
+    monkeypatch.setattr(batch, "CHUNK_ELEMENTS", 600)
+    monkeypatch.setattr(gradients, "MOST_COUPLING_ELEMENTS", 0)
     for ours, theirs in zip(grads(), expected, strict=True):
         assert_close(ours, theirs, 1e-8)
 

@@ -5,7 +5,8 @@ import torch
 
 import torch_csep as csep
 from torch_csep import Status, problems
-from torch_csep.ep import forms, whitening
+from torch_csep.ep.gaussian import choice, whitening
+from torch_csep.ep.loop import message_passing
 
 from .oracles import assert_close
 
@@ -27,8 +28,8 @@ def factorisations(monkeypatch):
 
 @pytest.fixture
 def everything_is_large(monkeypatch):
-    monkeypatch.setattr(forms, "LARGE_WORK", 0)
-    monkeypatch.setattr(forms, "ROWS_PER_SIGNAL", 0)
+    monkeypatch.setattr(choice, "LARGE_WORK", 0)
+    monkeypatch.setattr(message_passing, "ROWS_PER_SIGNAL", 0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])

@@ -12,7 +12,7 @@ from torch import nn
 
 import torch_csep as csep
 from torch_csep import problems
-from torch_csep.ep import whitening
+from torch_csep.ep.gaussian import whitening
 
 from .oracles import assert_close
 

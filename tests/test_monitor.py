@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_csep as csep
-from torch_csep.ep import trace
+from torch_csep.ep.loop import block
 
 PRIOR = csep.SpikeAndSlab(0.1)
 
@@ -40,7 +40,7 @@ def test_nothing_is_computed_without_a_callback_or_on_skipped_calls(noisy, tmp_p
         layer = csep.EPLayer(noisy.F, noise_std=0.1, callback=monitor)
         layer(noisy.y)
         with monkeypatch.context() as patch:
-            patch.setattr(trace, "free_energy", None)
+            patch.setattr(block, "free_energy", None)
             csep.fit(noisy.F, noisy.y)
             layer(noisy.y)
             layer(noisy.y)

@@ -1,5 +1,6 @@
 """Tilted moments against quadrature, and a prior of the user's own."""
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -11,8 +12,7 @@ from scipy import special, stats
 
 import torch_csep as csep
 from torch_csep import problems
-from torch_csep.ep.priors import GaussianSlab
-from torch_csep.ep.slabs import MixtureSlab, NonNegativeSlab
+from torch_csep.ep import GaussianSlab, MixtureSlab, NonNegativeSlab
 
 from .oracles import assert_close, double, gaussian_posterior, tilted_by_quadrature
 
@@ -162,3 +162,48 @@ def test_own_prior_is_solved_and_differentiated(noisy):
         _ = post.marginals
     with pytest.raises(TypeError, match="prior must be"):
         csep.solve(F, y, stats.norm())
+
+
+def test_a_built_in_prior_is_a_prior():
+    prior, cavity = csep.SpikeAndSlab(double(0.3), 2.0), (double([0.7]), double([0.2]))
+    peak, width = product(0.0, 2.0, 0.7, 0.2)
+    limits = peak - 12 * width, peak + 12 * width, peak
+    assert isinstance(prior, csep.Prior) and prior.unit() == 2
+    check(
+        prior,
+        tilted_by_quadrature(0.3, log_normal(0.0, 2.0), *map(float, cavity), *limits),
+        0.7,
+        0.2,
+    )
+
+
+@pytest.mark.parametrize("learn", ["prior", "prior.std"])
+def test_own_prior_is_learned_and_stored_by_the_layer(noisy, learn):
+    F, y, _ = noisy
+    layer = csep.EPLayer(F, prior=Ridge(2.0), noise_std=0.1, learn=learn, tol=1e-10)
+    assert set(layer.state_dict()) == {"F", "prior_std", "log_noise_std"} and "M=20" in repr(layer)
+    layer(y[0], return_posterior=True).free_energy.backward()
+    std = double(2.0).requires_grad_()
+    log_evidence = gaussian_posterior(F, y[0], 0 * F[0], std**2 + 0 * F[0], 0.01)[2]
+    assert_close(layer.prior_std.grad, -torch.autograd.grad(log_evidence, std)[0])
+    other = csep.EPLayer(F, prior=Ridge(9.0), noise_std=0.5, tol=1e-10)
+    other.load_state_dict(layer.state_dict())
+    assert_close(copy.deepcopy(other)(y), layer(y))
+    with pytest.raises(ValueError, match="prior replaces"):
+        csep.EPLayer(F, rho=0.3, prior=Ridge(2.0))
+
+
+def test_own_prior_in_the_pyro_model(noisy):
+    class Drawn(Ridge):
+        def sample(self, sample_shape):
+            return torch.distributions.Normal(0, self.std).sample(sample_shape)
+
+    F, y, _ = noisy
+    model = csep.SparseLinearModel(F, Ridge(2.0), 0.1).expand((3,))
+    assert_close(model.log_prob(y)[1], gaussian_posterior(F, y[1], 0 * F[0], 4 + 0 * F[0], 0.01)[2])
+    with pytest.raises(NotImplementedError, match="sample"):
+        model.sample()
+    draws = csep.SparseLinearModel(F, Drawn(2.0), 0.1).sample((20_000,))
+    assert_close(draws.var(0) / (4 * F.square().sum(1) + 0.01), 1.0, 0.05)
+    with pytest.raises(ValueError, match='learn="prior"'):
+        csep.fit(F, y, slab=Ridge(2.0))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torch_csep as csep
 from torch_csep import Status, problems
-from torch_csep.ep import task
+from torch_csep.ep.linalg import batch
 
 from .oracles import algorithm_1, assert_close, double, enumerate_supports, gaussian_posterior
 
@@ -175,7 +175,7 @@ def test_blocks_change_nothing(monkeypatch):
     y = (F @ problems.signal(40, 0.1, batch=(3, 4))[..., None])[..., 0].double()
     noise_std = double([[0.1], [0.0], [0.2], [0.0]])
     whole = csep.solve(F, y, PRIOR, noise_std)
-    monkeypatch.setattr(task, "BLOCK_ELEMENTS", 80)
+    monkeypatch.setattr(batch, "CHUNK_ELEMENTS", 320)
     split = csep.solve(F, y, PRIOR, noise_std)
     assert_close(split.mean, whole.mean, 1e-5)
     for i, j in [(0, 0), (1, 2), (2, 1)]:

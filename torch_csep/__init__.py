@@ -1,17 +1,13 @@
 """Sparse recovery by Expectation Propagation with a spike-and-slab prior, for PyTorch and Pyro."""
 
-from . import operators, problems, theory
+from . import _legacy, operators, problems, theory
 from ._operator import Operator
 from ._session import ScaleWarning
-from .distributions.mixture import MixtureSpikeAndSlab
-from .distributions.non_negative import NonNegativeSpikeAndSlab
-from .distributions.sparse_linear_model import SparseLinearModel
-from .distributions.spike_and_slab import SpikeAndSlab
-from .ep.outcome import ConvergenceWarning, Status
-from .ep.priors import Prior, Tilted
-from .ep.trace import Progress
+from .distributions import MixtureSpikeAndSlab, NonNegativeSpikeAndSlab, SpikeAndSlab
+from .ep import ConvergenceWarning, Prior, Progress, Status, Tilted
 from .inference import fit, solve
 from .layer import EPLayer
+from .model import SparseLinearModel
 from .monitor import TensorBoardMonitor
 from .posterior import Posterior
 
@@ -38,3 +34,8 @@ __all__ = [
     "solve",
     "theory",
 ]
+
+# Pickles name these classes by their public path, so that their files are free to move.
+for _public in (ConvergenceWarning, Operator, Prior, Progress, ScaleWarning, Status, Tilted):
+    _public.__module__ = __name__
+_legacy.install(SparseLinearModel)

@@ -2,27 +2,43 @@
 
 import math
 import os
-from dataclasses import is_dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from . import ep
 from ._checks import ArrayLike, as_tensor, check_parameter, require_finite
 from ._operator import Operator, checked_map, to_dense
 from .distributions.gated import GatedDistribution
-from .ep.batch import map_tensors, tensors
-from .ep.matrix_free import LinearMap
-from .ep.numerics import column_energy
-from .ep.priors import Prior
-from .ep.slabs import NonNegativeSlab
-from .ep.task import Task
-
-AnyPrior = GatedDistribution | Prior
 
 # The work arrays of each method, as multiples of (M N, min(M, N)^2) double-precision numbers.
 WORK_ARRAYS = {"tied": (4, 4), "full": (7, 8), "auto": (8, 8)}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The batch shape and precision of a call."""
+
+    batch: torch.Size
+    dtype: torch.dtype
+
+    def flatten(self, x: Tensor, event_dim: int = 1) -> Tensor:
+        """(..., event) to (B, event), or to (1, event) if all signals share it."""
+        event = x.shape[-event_dim:]
+        shared = x.shape[:-event_dim].numel() == 1
+        return x.reshape(1, *event) if shared else x.expand(*self.batch, *event).reshape(-1, *event)
+
+    def restore(self, x: Tensor | tuple[Tensor, ...]) -> Tensor:
+        """(B or 1, ...) to the batch shape and dtype, as a tensor of its own.
+
+        A tuple holds the components of a mixture, which go to the last dimension.
+        """
+        if isinstance(x, tuple):
+            return torch.stack(torch.broadcast_tensors(*map(self.restore, x)), -1)
+        x = x.expand(self.batch.numel(), *x.shape[1:]).reshape(self.batch + x.shape[1:])
+        return ep.cast(x, self.dtype).clone(memory_format=torch.contiguous_format)
 
 
 class Inputs:
@@ -57,7 +73,7 @@ class Inputs:
         require_finite("y", y)
         self.y = y.to(self.device, work, copy=True)
         self.y = torch.cat([self.y.real, self.y.imag], -1) if self.stacked else self.y
-        self.F: Tensor | LinearMap
+        self.F: Tensor | ep.LinearMap
         if isinstance(F, Operator):
             like = self.y.new_empty(
                 0, dtype=self.dtype.to_complex() if complex_data else self.dtype
@@ -71,35 +87,21 @@ class Inputs:
             require_finite("F", F)
             F = F.to(self.device, work, copy=True, memory_format=torch.contiguous_format)
             self.F = torch.cat([F.real, F.imag], -2) if self.stacked else F
-        self.batch = torch.Size()
+        self.operator = F if isinstance(F, Operator) else None
+        self.layout = Layout(torch.Size(), self.dtype)
 
-    @cached_property
-    def _power(self) -> Tensor:
-        F = self.F
-        return column_energy(F.detach()) if isinstance(F, Tensor) else F.power()
-
-    def task(self, prior: AnyPrior, noise_std: ArrayLike) -> Task:
+    def task(self, prior: ep.Prior, noise_std: ArrayLike) -> ep.Task:
         """Check the prior and the noise, settle the batch shape, and flatten everything to it."""
-        noise_std = as_tensor("noise_std", noise_std)
+        prior, noise_std = checked_prior(prior), as_tensor("noise_std", noise_std)
         check_parameter("noise_std", noise_std)
-        if isinstance(prior, GatedDistribution):
-            prior_shape = tuple(prior.batch_shape)
-        elif isinstance(prior, Prior) and is_dataclass(prior):
-            numbers = {k: as_tensor(k, x) for k, x in vars(prior).items() if isinstance(x, float)}
-            prior = replace(prior, **numbers)
-            prior_shape = tuple(torch.broadcast_shapes(*(x.shape for x in tensors(prior))))
-        else:
-            raise TypeError(
-                f"prior must be a distribution such as SpikeAndSlab(rho=0.1), or a dataclass that "
-                f"derives from torch_csep.Prior, but it is a {type(prior).__name__}."
-            )
-        self.batch = batch_shape_of(*self._shapes, prior_shape, tuple(noise_std.shape))
+        batch = batch_shape_of(*self._shapes, shape_of(prior), tuple(noise_std.shape))
+        self.layout = Layout(batch, self.dtype)
 
         if isinstance(prior, GatedDistribution):
-            flat_prior: Prior = prior._to_engine(self._flatten_parameter)
+            flat_prior: ep.Prior = prior._to_engine(self._flatten_parameter)
         else:
-            flat_prior = map_tensors(lambda x: self._flatten_parameter("prior", x), prior)
-        if self.complex_signal and isinstance(flat_prior, NonNegativeSlab):
+            flat_prior = ep.map_tensors(lambda x: self._flatten_parameter("prior", x), prior)
+        if self.complex_signal and isinstance(flat_prior, ep.NonNegativeSlab):
             raise ValueError(
                 "A non-negative signal is real, but the data are complex. Pass real_signal=True."
             )
@@ -111,10 +113,10 @@ class Inputs:
 
         F, matrices = self.F, torch.Size(self.F.shape[:-2])
         owner = torch.arange(matrices.numel(), device=self.device).view(matrices)
-        y = self.y.expand(*self.batch, -1).reshape(-1, self.y.shape[-1])
+        y = self.y.expand(*batch, -1).reshape(-1, self.y.shape[-1])
         F = F.reshape(-1, *F.shape[-2:]) if isinstance(F, Tensor) else F
-        owner, power = owner.expand(self.batch).contiguous().flatten(), self.flatten(self._power)
-        return Task(F, owner, y, noise_std, flat_prior, power, self.rounding)
+        owner = owner.expand(batch).contiguous().flatten()
+        return ep.Task(F, owner, y, noise_std, flat_prior, self.rounding)
 
     def _flatten_parameter(self, name: str, value: Tensor) -> Tensor:
         if name == "loc" and value.is_complex() and not self.complex_signal:
@@ -123,31 +125,27 @@ class Inputs:
             )
         is_complex = value.is_complex() or (name == "loc" and self.complex_signal)
         value = value.to(self.device, torch.complex128 if is_complex else torch.float64, copy=True)
-        return self.flatten(value if value.dim() else value[None])
+        return self.layout.flatten(value if value.dim() else value[None])
 
-    def flatten(self, x: Tensor, event_dim: int = 1) -> Tensor:
-        """(..., event) to (B, event), or to (1, event) if all signals share it."""
-        event = x.shape[-event_dim:]
-        shared = x.shape[:-event_dim].numel() == 1
-        return x.reshape(1, *event) if shared else x.expand(*self.batch, *event).reshape(-1, *event)
 
-    def restore(self, x: Tensor) -> Tensor:
-        """(B or 1, ...) to the batch shape and the dtype of the inputs, as a tensor of its own."""
-        dtype = (
-            self.dtype.to_complex()
-            if x.is_complex()
-            else self.dtype
-            if x.is_floating_point()
-            else x.dtype
-        )
-        x = x.expand(self.batch.numel(), *x.shape[1:]).reshape(self.batch + x.shape[1:])
-        return x.to(dtype, copy=True, memory_format=torch.contiguous_format)
+def checked_prior(prior: Any) -> ep.Prior:
+    """A built-in prior as it is, or a user's with tensors in place of its numbers."""
+    if isinstance(prior, GatedDistribution):
+        return prior
+    if isinstance(prior, ep.Prior) and is_dataclass(prior):
+        numbers = {k: as_tensor(k, x) for k, x in vars(prior).items() if isinstance(x, float)}
+        return replace(prior, **numbers)
+    raise TypeError(
+        "prior must be a distribution such as SpikeAndSlab(rho=0.1), without to_event, or a "
+        f"dataclass that derives from torch_csep.Prior, but it is a {type(prior).__name__}."
+    )
 
-    def restore_field(self, value: Any) -> Tensor:
-        """`restore` a field of a prior. The components of a mixture go to the last dimension."""
-        if isinstance(value, tuple):
-            return torch.stack(torch.broadcast_tensors(*map(self.restore, value)), -1)
-        return self.restore(value)
+
+def shape_of(prior: ep.Prior) -> tuple[int, ...]:
+    """The shape that the prior's parameters broadcast to."""
+    if isinstance(prior, GatedDistribution):
+        return tuple(prior.batch_shape)
+    return tuple(torch.broadcast_shapes(*(x.shape for x in ep.named_tensors(prior).values())))
 
 
 def batch_shape_of(

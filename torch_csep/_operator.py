@@ -1,14 +1,13 @@
 """A linear map given by two functions, and the checks that it really is one."""
 
 from collections.abc import Callable
+from operator import matmul
 
 import torch
 from torch import Tensor, nn
 
+from . import ep
 from ._checks import ArrayLike, as_labels
-from .ep.batch import cast
-from .ep.matrix_free import LinearMap
-from .ep.numerics import probes
 
 Function = Callable[[Tensor], Tensor]
 
@@ -70,25 +69,27 @@ class _Product(Operator):
     def __init__(self, left: Operator, right: Operator) -> None:
         if left.shape[1] != right.shape[0]:
             raise ValueError(f"Cannot compose operators of shapes {left.shape} and {right.shape}.")
-        super().__init__(
-            self._apply_both, self._undo_both, (left.shape[0], right.shape[1]), right.bands
-        )
+        super().__init__(self.forward, self.adjoint, (left.shape[0], right.shape[1]), right.bands)
         self.left, self.right = left, right
 
-    def _apply_both(self, w: Tensor) -> Tensor:
+    def forward(self, w: Tensor) -> Tensor:
         return self.left.forward(self.right.forward(w))
 
-    def _undo_both(self, y: Tensor) -> Tensor:
+    def adjoint(self, y: Tensor) -> Tensor:
         return self.right.adjoint(self.left.adjoint(y))
 
+    def __reduce__(self) -> tuple[Callable[..., Operator], tuple[Operator, Operator]]:
+        """A pickle names only the factors."""
+        return matmul, (self.left, self.right)
 
-def checked_map(operator: Operator, like: Tensor, stacked: bool) -> LinearMap:
+
+def checked_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap:
     """The engine's view of `operator`. If `stacked`, it maps real w to [Re F w, Im F w]."""
     _check(operator, like, stacked)
     m, n = operator.shape
     bands = None if operator.bands is None else operator.bands.to(like.device)
     if not stacked:
-        return LinearMap(operator, operator.adjoint, (m, n), like, bands)
+        return ep.LinearMap(operator, operator.adjoint, (m, n), like, bands)
 
     def forward(w: Tensor) -> Tensor:
         y = operator(w.to(like.dtype))
@@ -97,10 +98,10 @@ def checked_map(operator: Operator, like: Tensor, stacked: bool) -> LinearMap:
     def adjoint(y: Tensor) -> Tensor:
         return operator.adjoint(torch.complex(y[..., :m], y[..., m:])).real
 
-    return LinearMap(forward, adjoint, (2 * m, n), like.real, bands)
+    return ep.LinearMap(forward, adjoint, (2 * m, n), like.real, bands)
 
 
-def to_dense(F: LinearMap) -> Tensor:
+def to_dense(F: ep.LinearMap) -> Tensor:
     """Write the matrix out, in double precision."""
     m, n = F.shape
     if m * n > MOST_DENSE_ELEMENTS:
@@ -110,12 +111,12 @@ def to_dense(F: LinearMap) -> Tensor:
         )
     identity = torch.eye(min(m, n), dtype=F.like.dtype, device=F.like.device)
     dense = F.adjoint_times(identity).conj() if m <= n else F.times(identity).mT
-    return cast(dense.detach().resolve_conj().contiguous(), torch.float64)
+    return ep.cast(dense.detach().resolve_conj().contiguous(), torch.float64)
 
 
 def _check(operator: Operator, like: Tensor, real_signal: bool) -> None:
     m, n = operator.shape
-    w, y = probes(like, 2, n + m).split([n, m], -1)
+    w, y = ep.probes(like, 2, n + m).split([n, m], -1)
     w = w.real.to(w.dtype) if real_signal else w
     image, back = operator(w.clone()), operator.adjoint(y.clone())
     for name, result, given, size in (("forward", image, n, m), ("adjoint", back, m, n)):
@@ -152,7 +153,7 @@ def _mistake(
     operator: Operator, w: Tensor, y: Tensor, image: Tensor, back: Tensor, tolerance: float
 ) -> str:
     """Name what is wrong with the adjoint, or return an empty string."""
-    exact = cast((w, y, image, back), torch.float64)
+    exact = ep.cast((w, y, image, back), torch.float64)
 
     def same(a: Tensor, b: Tensor, scale: float = 1.0) -> bool:
         return bool((a - b).norm() <= tolerance * scale * (a.norm() + b.norm()))

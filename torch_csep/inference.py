@@ -6,16 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import ep
 from ._checks import ArrayLike, as_labels
-from ._inputs import AnyPrior, Inputs
+from ._inputs import Layout
 from ._operator import Operator
-from ._session import DAMPING, MAX_ITER, Session, Settings, plain_arithmetic
-from .distributions.families import family_of
-from .ep.batch import map_tensors
-from .ep.fitting import learn
-from .ep.learning import Learner
-from .ep.trace import Callback
-from .ep.whitening import WhiteningCache
+from ._session import DAMPING, MAX_ITER, Options, Session, checked_options, plain_arithmetic
+from .distributions import family_of
 from .posterior import Posterior
 
 # A learned mixture starts from these three components, whose mean square is about one.
@@ -25,7 +21,7 @@ FIRST_MIXTURE = {"scale": [0.15, 0.7, 3.0], "weights": [0.6, 0.3, 0.1]}
 def solve(
     F: ArrayLike | Operator,
     y: ArrayLike,
-    prior: AnyPrior,
+    prior: ep.Prior,
     noise_std: ArrayLike = 0.0,
     *,
     method: str = "auto",
@@ -33,7 +29,7 @@ def solve(
     max_iter: int = MAX_ITER,
     damping: float = DAMPING,
     init: Posterior | None = None,
-    callback: Callback | None = None,
+    callback: ep.Callback | None = None,
     real_signal: bool = False,
 ) -> Posterior:
     """The posterior of w under a known prior. Differentiable in F, y, the prior and the noise.
@@ -56,24 +52,24 @@ def solve(
         callback: Called with a `Progress` after every sweep, such as a `TensorBoardMonitor`.
         real_signal: Solve for a real w although F or y is complex.
     """
-    settings = Settings(method, tol, max_iter, damping, real_signal)
-    return run_solve(F, y, prior, noise_std, settings, init, callback, None)
+    options = checked_options(method, tol, max_iter, damping, real_signal)
+    return run_solve(F, y, prior, noise_std, options, init, callback, None)
 
 
 @torch.compiler.disable
 def run_solve(
     F: ArrayLike | Operator,
     y: ArrayLike,
-    prior: AnyPrior,
+    prior: ep.Prior,
     noise_std: ArrayLike,
-    settings: Settings,
+    options: Options,
     init: Posterior | None,
-    callback: Callback | None,
-    cache: WhiteningCache | None,
+    callback: ep.Callback | None,
+    cache: ep.WhiteningCache | None,
 ) -> Posterior:
     """`solve`, for callers in this package that keep F's factorisation between calls."""
     with plain_arithmetic():
-        session = Session(F, y, settings, callback, cache)
+        session = Session(F, y, options, callback, cache)
         task = session.task(prior, noise_std)
         return session.solve(task, prior, noise_std, session.start_from(init))
 
@@ -94,7 +90,7 @@ def fit(
     max_iter: int = MAX_ITER,
     damping: float = DAMPING,
     init: Posterior | None = None,
-    callback: Callback | None = None,
+    callback: ep.Callback | None = None,
     real_signal: bool = False,
 ) -> Posterior:
     """Learn the prior and the noise from y, then `solve` with them. What is given stays fixed.
@@ -116,31 +112,39 @@ def fit(
     first: dict[str, Any] = {"rho": 0.5, "scale": 1.0}
     if slab == "mixture":
         first |= FIRST_MIXTURE if scale is None else {"weights": 1.0}
+    options = checked_options(method, tol, max_iter, damping, real_signal)
     with plain_arithmetic():
-        session = Session(F, y, Settings(method, tol, max_iter, damping, real_signal), callback)
+        session = Session(F, y, options, callback)
         inputs = session.inputs
         task = session.task(family(**first | given), 1.0 if noise_std is None else noise_std)
-        fields = tuple("logits" if name == "rho" else name for name in first if name not in given)
         labels = as_labels("groups", groups, inputs.n)
-        labels = None if labels is None else labels.to(inputs.device)
-        learner = Learner(fields, noise_std is None, shared, labels, task.size[0])
+        learner = ep.Learner(
+            rho=rho is None,
+            scale=scale is None,
+            weights=slab == "mixture",
+            noise=noise_std is None,
+            shared=shared,
+            groups=None if labels is None else labels.to(inputs.device),
+            measurements=task.size[0],
+        )
         start, learned = session.start_from(init), None
-        if fields or learner.noise:
+        free = first.keys() - given.keys()
+        if not len(task.y):
+            given, noise_std = first | given, 1.0 if noise_std is None else noise_std
+        elif free or learner.noise:
             with torch.no_grad():
-                fixed = map_tensors(Tensor.detach, task)
-                learned = learn(fixed, session.options, learner, start, session.tracer)
-            for name, value in zip(fields, learned.values, strict=True):
-                given[name] = _export(value, inputs, shared)
+                fixed = ep.map_tensors(Tensor.detach, task)
+                learned = ep.learn(fixed, session.context, learner, start)
+            for name in ("logits" if name == "rho" else name for name in first if name in free):
+                given[name] = _export(getattr(learned.prior, name), inputs.layout, shared)
             if learner.noise:
                 level = learned.noise_var.sqrt() * (math.sqrt(2) if inputs.stacked else 1)
-                noise_std = _export(level, inputs, shared)
+                noise_std = _export(level, inputs.layout, shared)
         prior = family(**given, loc=0j if inputs.complex_signal else 0.0)
         return session.solve(session.task(prior, noise_std), prior, noise_std, start, learned)
 
 
-def _export(value: Any, inputs: Inputs, shared: bool) -> Tensor:
+def _export(value: Any, layout: Layout, shared: bool) -> Tensor:
     """A learned value as (..., N or 1). If shared, it loses the dimensions that do not vary."""
-    restored = inputs.restore_field(value)
-    if not shared or not inputs.batch.numel():
-        return restored
-    return restored[(0,) * len(inputs.batch)].squeeze(0).clone()
+    restored = layout.restore(value)
+    return restored[(0,) * len(layout.batch)].squeeze(0).clone() if shared else restored

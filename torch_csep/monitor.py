@@ -10,9 +10,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 import torch
 
+from . import ep
 from .distributions.gated import GatedDistribution
-from .ep.outcome import Status
-from .ep.trace import Progress
 from .posterior import Posterior
 
 if TYPE_CHECKING:
@@ -77,7 +76,7 @@ class TensorBoardMonitor:
             return False
         return True
 
-    def __call__(self, progress: Progress) -> None:
+    def __call__(self, progress: ep.Progress) -> None:
         """Log one sweep."""
         steps = self._open()[1]
         scalars = {
@@ -94,7 +93,7 @@ class TensorBoardMonitor:
         """Log the result of a call."""
         (writer, steps), prefix = self._open(), f"{self._prefix}_call"
         scalars = {
-            status.name.lower(): float((posterior.status == status).sum()) for status in Status
+            status.name.lower(): float((posterior.status == status).sum()) for status in ep.Status
         }
         if posterior.status.numel():
             values = {

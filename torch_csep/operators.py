@@ -38,15 +38,15 @@ class SubsampledFourier(Operator):
             raise ValueError(
                 "mask must be a boolean array of the signal's shape, with some entry true."
             )
-        super().__init__(self._measure, self._back_project, (int(mask.sum()), mask.numel()))
+        super().__init__(self.forward, self.adjoint, (int(mask.sum()), mask.numel()))
         self._grid, self._axes = tuple(mask.shape), tuple(range(-mask.dim(), 0))
         self.register_buffer("places", mask.flatten().nonzero()[:, 0])
 
-    def _measure(self, w: Tensor) -> Tensor:
+    def forward(self, w: Tensor) -> Tensor:
         spectrum: Tensor = torch.fft.fftn(w.unflatten(-1, self._grid), dim=self._axes, norm="ortho")
         return spectrum.flatten(self._axes[0]).index_select(-1, self.places)
 
-    def _back_project(self, y: Tensor) -> Tensor:
+    def adjoint(self, y: Tensor) -> Tensor:
         spectrum = _fill(y, self.places, self.shape[1]).unflatten(-1, self._grid)
         signal: Tensor = torch.fft.ifftn(spectrum, dim=self._axes, norm="ortho")
         return signal.flatten(self._axes[0])
@@ -70,16 +70,16 @@ class RandomHartley(Operator):
     def __init__(self, m: int, n: int, seed: int = 0) -> None:
         if m > n:
             raise ValueError(f"m must be at most n, but m = {m} and n = {n}.")
-        super().__init__(self._measure, self._back_project, (m, n))
+        super().__init__(self.forward, self.adjoint, (m, n))
         random = {"generator": torch.Generator().manual_seed(seed), "device": "cpu"}
         self.register_buffer("signs", torch.randint(2, (n,), dtype=torch.int8, **random) * 2 - 1)  # type: ignore[call-overload]
         self.register_buffer("order", torch.randperm(n, **random))  # type: ignore[call-overload]
         self.register_buffer("places", torch.randperm(n, **random)[:m].sort().values)  # type: ignore[call-overload]
 
-    def _measure(self, w: Tensor) -> Tensor:
+    def forward(self, w: Tensor) -> Tensor:
         return _hartley(w.index_select(-1, self.order) * self.signs).index_select(-1, self.places)
 
-    def _back_project(self, y: Tensor) -> Tensor:
+    def adjoint(self, y: Tensor) -> Tensor:
         n = self.shape[1]
         return _fill(_hartley(_fill(y, self.places, n)) * self.signs, self.order, n)
 
@@ -122,7 +122,7 @@ class Wavelet(Operator):
             raise ValueError(
                 f"The wavelet {name!r} is not orthogonal. Use one such as 'db4' or 'sym8'."
             )
-        super().__init__(self._synthesise, self._analyse, (math.prod(grid),) * 2)
+        super().__init__(self.forward, self.adjoint, (math.prod(grid),) * 2)
         halvings = min((side & -side).bit_length() - 1 for side in grid)
         if levels is None:
             levels = max(1, min(halvings, pywt.dwt_max_level(min(grid), wavelet)))
@@ -143,11 +143,11 @@ class Wavelet(Operator):
                 bands[corner].chunk(2, axis)[1].add_(2**bit)
         self.bands = bands.flatten()
 
-    def _analyse(self, signal: Tensor) -> Tensor:
-        return self._transform(signal, self._corners, self._split)
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._transform(y, self._corners, self._split)
 
-    def _synthesise(self, coefficients: Tensor) -> Tensor:
-        return self._transform(coefficients, self._corners[::-1], self._merge)
+    def forward(self, w: Tensor) -> Tensor:
+        return self._transform(w, self._corners[::-1], self._merge)
 
     def _transform(
         self, flat: Tensor, corners: list[tuple[Any, ...]], step: Callable[[Tensor], Tensor]

@@ -7,21 +7,52 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import ep
 from ._checks import ArrayLike, as_tensor, broadcasts_to, require_finite
-from ._inputs import AnyPrior, Inputs
+from ._inputs import Layout
+from ._legacy import upgraded_posterior
+from ._operator import Operator, checked_map
 from .distributions.gated import GatedDistribution
-from .ep.gaussian import Normals
-from .ep.joint import Joint
-from .ep.outcome import Status
-from .ep.priors import Gated, Prior
 
 
 @dataclass(frozen=True)
 class _Internals:
-    inputs: Inputs
-    joint: Joint
-    prior: Prior  # flat, and like `cavity` part of the autograd graph
-    cavity: Normals
+    """What `marginals`, `sample`, `predict` and a warm start need, in the engine's flat batch."""
+
+    joint: ep.Joint
+    prior: ep.Prior  # like `cavity`, part of the autograd graph
+    cavity: ep.Normals
+    operator: Operator | None  # the source of a matrix-free F
+    stacked: bool  # the rows of F are the real and then the imaginary parts
+
+    def stored(self) -> dict[str, Any]:
+        """As tensors, plain values and public classes."""
+        task = self.joint.task
+        return vars(task) | {
+            "F": task.F if isinstance(task.F, Tensor) else self.operator,
+            "prior": vars(self.prior) if isinstance(self.prior, ep.Gated) else self.prior,
+            "method": self.joint.method,
+            "site_var": self.joint.site_var,
+            "cavity": (self.cavity.mean, self.cavity.var),
+            "stacked": self.stacked,
+        }
+
+    @staticmethod
+    def restored(stored: dict[str, Any], public_prior: Any, dtype: torch.dtype) -> "_Internals":
+        """The inverse of `stored`."""
+        fields = dict(stored)
+        method, site_var, cavity, stacked = map(
+            fields.pop, ("method", "site_var", "cavity", "stacked")
+        )
+        if isinstance(fields["prior"], dict):
+            fields["prior"] = public_prior._engine_type(**fields["prior"])
+        operator = fields["F"] if isinstance(fields["F"], Operator) else None
+        if operator is not None:
+            dtype = dtype.to_complex() if stacked or fields["y"].is_complex() else dtype
+            fields["F"] = checked_map(operator, fields["y"].new_empty(0, dtype=dtype), stacked)
+        task = ep.map_tensors(Tensor.detach, ep.Task(**fields))
+        joint = ep.Joint(task, method, site_var, ep.WhiteningCache())
+        return _Internals(joint, fields["prior"], ep.Normals(*cavity), operator, stacked)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,14 +79,14 @@ class Posterior:
     status: Tensor
     iterations: Tensor
     residual: Tensor
-    prior: AnyPrior
+    prior: ep.Prior
     noise_std: Tensor
     _internals: _Internals = field(repr=False)
 
     @property
     def converged(self) -> Tensor:
         """(...) true where the status is `EXACT` or `CONVERGED`."""
-        return self.status <= Status.CONVERGED
+        return self.status <= ep.Status.CONVERGED
 
     @property
     def marginals(self) -> GatedDistribution:
@@ -65,14 +96,12 @@ class Posterior:
         except for signals that are `UNCONVERGED`.
         """
         inner = self._internals
-        if not isinstance(self.prior, GatedDistribution) or not isinstance(inner.prior, Gated):
+        if not isinstance(self.prior, GatedDistribution) or not isinstance(inner.prior, ep.Gated):
             raise TypeError("marginals needs a built-in prior. Use mean, variance and inclusion.")
         tilted = inner.prior.condition(inner.cavity.mean, inner.cavity.var)
-        fields: dict[str, Any] = {
-            name: inner.inputs.restore_field(x) for name, x in vars(tilted).items()
-        }
+        fields: dict[str, Any] = {name: self._layout.restore(x) for name, x in vars(tilted).items()}
         for name in {"scale", "weights"} & fields.keys():
-            fields[name] = fields[name].clamp_min(torch.finfo(inner.inputs.dtype).tiny ** 0.5)
+            fields[name] = fields[name].clamp_min(torch.finfo(self.variance.dtype).tiny ** 0.5)
         return type(self.prior)(**fields)
 
     def sample(
@@ -87,7 +116,7 @@ class Posterior:
         with torch.no_grad():
             if not shape.numel():
                 return self.mean.new_empty(shape + self.mean.shape)
-            deviations = inner.inputs.restore(inner.joint.deviations(shape.numel(), generator))
+            deviations = self._layout.restore(inner.joint.deviations(shape.numel(), generator))
             return self.mean + deviations.movedim(-2, 0).reshape(shape + self.mean.shape)
 
     def predict(self, F_new: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -96,24 +125,36 @@ class Posterior:
         The variance is that of EP's joint Gaussian and carries no gradient. It leaves out the
         noise of a new measurement: add `noise_std ** 2` for that.
         """
-        inputs, joint = self._internals.inputs, self._internals.joint
-        rows = as_tensor("F_new", F_new).to(inputs.device)
-        fits = rows.dim() >= 2 and broadcasts_to(rows.shape[:-2], inputs.batch)
-        if not fits or rows.shape[-1] != inputs.n:
+        layout, joint, n = self._layout, self._internals.joint, self.mean.shape[-1]
+        rows = as_tensor("F_new", F_new).to(self.mean.device)
+        fits = rows.dim() >= 2 and broadcasts_to(rows.shape[:-2], layout.batch)
+        if not fits or rows.shape[-1] != n:
             raise ValueError(
-                f"F_new must be (..., K, {inputs.n}) with leading dimensions that broadcast to "
-                f"{tuple(inputs.batch)}, but it has shape {tuple(rows.shape)}."
+                f"F_new must be (..., K, {n}) with leading dimensions that broadcast to "
+                f"{tuple(layout.batch)}, but it has shape {tuple(rows.shape)}."
             )
         require_finite("F_new", rows)
-        if rows.is_complex() and not inputs.complex_signal:
+        if rows.is_complex() and not self.mean.is_complex():
             (real, real_var), (imag, imag_var) = self.predict(rows.real), self.predict(rows.imag)
             return torch.complex(real, imag), real_var + imag_var
         mean = (self.mean[..., None, :] @ rows.to(self.mean.dtype).mT)[..., 0, :]
         with torch.no_grad():
-            directions = inputs.flatten(rows.to(joint.task.y.dtype), event_dim=2)
-            return mean, inputs.restore(joint.variance_along(directions))
+            directions = layout.flatten(rows.to(joint.task.y.dtype), event_dim=2)
+            return mean, layout.restore(joint.variance_along(directions))
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.status.shape, self.variance.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_internals": self._internals.stored()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored = upgraded_posterior(state["_internals"])
+        internals = _Internals.restored(stored, state["prior"], state["variance"].dtype)
+        vars(self).update(state, _internals=internals)
 
     def __repr__(self) -> str:
-        counts = {status.name: int((self.status == status).sum()) for status in Status}
+        counts = {status.name: int((self.status == status).sum()) for status in ep.Status}
         summary = "".join(f", {name}={count}" for name, count in counts.items() if count)
         return f"Posterior(shape={tuple(self.mean.shape)}{summary})"

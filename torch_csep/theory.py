@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .ep.priors import GaussianSlab
+from .ep import GaussianSlab
 
 __all__ = ["ep_threshold", "l1_threshold", "predicted_mse"]
 

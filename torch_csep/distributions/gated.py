@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints, transform_to
 from torch.nn.functional import logsigmoid
 
+from .. import ep
 from .._checks import ArrayLike, as_tensor, check_parameter
-from ..ep.numerics import abs2
-from ..ep.priors import Gated
 
 Family = TypeVar("Family", bound="GatedDistribution")
 
@@ -44,7 +43,7 @@ def safe_logit(rho: Tensor) -> Tensor:
     return rho.where(inside, 0.5).logit().where(inside, rho.detach().logit())
 
 
-class GatedDistribution(TorchDistribution):
+class GatedDistribution(TorchDistribution, ep.Prior):
     """Zero with probability 1 - rho, or else a draw from the subclass's slab.
 
     Parameters are kept as they were given. The solver so sees which of them are shared, and a
@@ -155,7 +154,22 @@ class GatedDistribution(TorchDistribution):
     def variance(self) -> Tensor:
         """E|w - E[w]|^2."""
         mean, variance = self._slab_moments()
-        return self.rho * (variance + (-self.logits).sigmoid() * abs2(mean))
+        return self.rho * (variance + (-self.logits).sigmoid() * ep.abs2(mean))
+
+    def tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> ep.Tilted:
+        """As for `Prior`."""
+        return self._factor().tilt(cavity_mean, cavity_var)
+
+    def log_normalizer(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
+        """As for `Prior`."""
+        return self._factor().log_normalizer(cavity_mean, cavity_var)
+
+    def unit(self) -> Tensor:
+        """As for `Prior`."""
+        return self._factor().unit()
+
+    def _factor(self) -> ep.Gated:
+        return self._to_engine(lambda _, x: ep.cast(x.to(self._device), self._dtype))
 
     def __repr__(self) -> str:
         parts = (
@@ -164,7 +178,7 @@ class GatedDistribution(TorchDistribution):
         )
         return f"{type(self).__name__}({', '.join(parts)})"
 
-    def _to_engine(self, flatten: Callable[[str, Tensor], Tensor]) -> Gated:
+    def _to_engine(self, flatten: Callable[[str, Tensor], Tensor]) -> ep.Gated:
         """The engine's prior, with each parameter passed through `flatten`."""
         self._check()
         fields: dict[str, Any] = {
@@ -177,7 +191,7 @@ class GatedDistribution(TorchDistribution):
             fields["logits"] = safe_logit(fields.pop("rho"))
         return self._engine_type(**fields)
 
-    _engine_type: ClassVar[Callable[..., Gated]]
+    _engine_type: ClassVar[Callable[..., ep.Gated]]
 
     def _sample_slab(self, shape: torch.Size) -> Tensor:
         raise NotImplementedError

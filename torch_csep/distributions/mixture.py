@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, constraints
 
+from .. import ep
 from .._checks import ArrayLike, as_tensor
-from ..ep.numerics import abs2, log_normal
-from ..ep.slabs import MixtureSlab
 from .gated import GatedDistribution
 from .spike_and_slab import SpikeAndSlab
 
@@ -30,7 +29,7 @@ class MixtureSpikeAndSlab(GatedDistribution):
 
     arg_constraints: ClassVar = SpikeAndSlab.arg_constraints | {"weights": constraints.positive}
     _per_component = ("scale", "weights", "loc")
-    _engine_type = MixtureSlab
+    _engine_type = ep.MixtureSlab
 
     def __init__(
         self,
@@ -74,9 +73,9 @@ class MixtureSpikeAndSlab(GatedDistribution):
 
     def _log_slab(self, value: Tensor) -> Tensor:
         return (
-            self.weights.log() + log_normal(value[..., None] - self.loc, self.scale**2)
+            self.weights.log() + ep.log_normal(value[..., None] - self.loc, self.scale**2)
         ).logsumexp(-1)
 
     def _slab_moments(self) -> tuple[Tensor, Tensor]:
         mean = (self.weights * self.loc).sum(-1)
-        return mean, (self.weights * (self.scale**2 + abs2(self.loc - mean[..., None]))).sum(-1)
+        return mean, (self.weights * (self.scale**2 + ep.abs2(self.loc - mean[..., None]))).sum(-1)

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from .. import ep
 from .._checks import ArrayLike
-from ..ep.numerics import log_normal
-from ..ep.slabs import NonNegativeSlab, positive_part
 from .gated import GatedDistribution, SpikeSupport
 from .spike_and_slab import SpikeAndSlab
 
@@ -26,7 +25,7 @@ class NonNegativeSpikeAndSlab(GatedDistribution):
 
     arg_constraints: ClassVar = SpikeAndSlab.arg_constraints
     support = SpikeSupport(constraints.nonnegative)
-    _engine_type = NonNegativeSlab
+    _engine_type = ep.NonNegativeSlab
 
     def __init__(
         self,
@@ -50,8 +49,8 @@ class NonNegativeSpikeAndSlab(GatedDistribution):
 
     def _log_slab(self, value: Tensor) -> Tensor:
         log_mass = torch.special.log_ndtr(self.loc / self.scale)
-        density: Tensor = log_normal(value - self.loc, self.scale**2) - log_mass
+        density: Tensor = ep.log_normal(value - self.loc, self.scale**2) - log_mass
         return density.masked_fill(value < 0, -math.inf)
 
     def _slab_moments(self) -> tuple[Tensor, Tensor]:
-        return positive_part(self.loc, self.scale**2)[1:]
+        return ep.positive_part(self.loc, self.scale**2)[1:]

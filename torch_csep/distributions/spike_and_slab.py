@@ -8,9 +8,8 @@ from torch import Tensor
 from torch.distributions import constraints, register_kl
 from torch.nn.functional import logsigmoid
 
+from .. import ep
 from .._checks import ArrayLike
-from ..ep.numerics import abs2, half_dof, log_normal
-from ..ep.priors import GaussianSlab
 from .gated import GatedDistribution
 
 
@@ -33,7 +32,7 @@ class SpikeAndSlab(GatedDistribution):
         "loc": constraints.real,
         "scale": constraints.positive,
     }
-    _engine_type = GaussianSlab
+    _engine_type = ep.GaussianSlab
 
     def __init__(
         self,
@@ -57,7 +56,7 @@ class SpikeAndSlab(GatedDistribution):
 
     def entropy(self) -> Tensor:
         """-E[log_prob(w)] in nats: the entropy of the gate, plus rho times that of the slab."""
-        half, logits = half_dof(self.loc), self.logits
+        half, logits = ep.half_dof(self.loc), self.logits
         slab = half * (self.scale**2 * (math.pi * math.e / half)).log()
         return _weighted(logits, slab - logsigmoid(logits)) - _weighted(
             -logits, logsigmoid(-logits)
@@ -72,8 +71,8 @@ class SpikeAndSlab(GatedDistribution):
                 "The value is complex but the slab is real. Give it a complex loc, such as 0j."
             )
         return (
-            log_normal((value - self.loc) / self.scale, torch.ones_like(self.scale))
-            - 2 * half_dof(self.loc) * self.scale.log()
+            ep.log_normal((value - self.loc) / self.scale, torch.ones_like(self.scale))
+            - 2 * ep.half_dof(self.loc) * self.scale.log()
         )
 
     def _slab_moments(self) -> tuple[Tensor, Tensor]:
@@ -92,7 +91,9 @@ def _kl(q: SpikeAndSlab, p: SpikeAndSlab) -> Tensor:
     if q.loc.is_complex() != p.loc.is_complex():
         raise TypeError("The KL divergence needs two real or two complex distributions.")
     ratio = q.scale / p.scale
-    slab = half_dof(q.loc) * (ratio**2 + abs2((q.loc - p.loc) / p.scale) - 1 - 2 * ratio.log())
+    slab = ep.half_dof(q.loc) * (
+        ratio**2 + ep.abs2((q.loc - p.loc) / p.scale) - 1 - 2 * ratio.log()
+    )
     on = logsigmoid(q.logits) - logsigmoid(p.logits) + slab
     off = logsigmoid(-q.logits) - logsigmoid(-p.logits)
     return _weighted(q.logits, on) + _weighted(-q.logits, off)

@@ -1,4 +1,20 @@
-"""The Expectation Propagation engine. Private, and it imports nothing but torch.
+"""The Expectation Propagation engine. It is private, and imports nothing but torch.
 
-Every tensor here has a leading dimension of B signals, or of 1 for a value that they share.
+The rest of the package uses it through the names below. Every tensor has a leading dimension of
+B signals, or of 1 for a value that they share.
 """
+
+from .factors import Prior, Tilted
+from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
+from .gaussian.whitening import WhiteningCache
+from .gradients import attach_gradients
+from .joint import Joint
+from .learning.em import Learner
+from .learning.search import Learned, learn
+from .linalg.batch import cast, map_tensors, named_tensors, with_tensors
+from .linalg.linear_map import LinearMap
+from .linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm
+from .loop.block import Context
+from .loop.schedules import Contradiction, solve
+from .loop.trace import Callback, Progress, Tracer
+from .state import ConvergenceWarning, Normals, Settings, Solution, Status, Task

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .batch import everyone, take
-from .forms import Forms, Options
 from .gaussian import Invertible
-from .numerics import inner
-from .task import Task
+from .gaussian.choice import Forms
+from .gaussian.whitening import WhiteningCache
+from .linalg.batch import everyone, take
+from .linalg.numerics import inner
+from .state import Task
 
 
 @dataclass(frozen=True)
@@ -18,20 +19,21 @@ class Joint:
     """The covariance D - D F' C^-1 F D, where D holds the site variances."""
 
     task: Task
-    options: Options
-    site_var: Tensor  # (B, N)
+    method: str
+    site_var: Tensor  # (B, N or 1)
+    cache: WhiteningCache
 
     def _parts(self, vectors: int) -> Iterator[tuple[Tensor, Invertible, Tensor]]:
         """Chunks of signals with room for so many vectors each, their form and noise variance."""
         for block in self.task.blocks():
-            forms = Forms(self.task.part(block), self.options)
-            for rows in forms.chunks(everyone(block), vectors):
-                yield block[rows], *take((forms.final, forms.noise_var), rows)
+            forms = Forms(self.task.part(block), self.method, self.cache)
+            for signals in forms.chunks(everyone(block), vectors):
+                yield block[signals], *take((forms.final, forms.noise_var), signals)
 
     def _condition(
-        self, rows: Tensor, form: Invertible, noise_var: Tensor, w: Tensor, noise: Tensor
+        self, signals: Tensor, form: Invertible, noise_var: Tensor, w: Tensor, noise: Tensor
     ) -> Tensor:
-        var = self.site_var[rows]
+        var = self.site_var[signals]
         # At an exact solution C has no rank. Only columns of zeros vary, and F ignores those.
         var = var.where((var > 0).all(-1, keepdim=True), 1.0)
         return w - form.explain(w, noise, var, noise_var)
@@ -40,15 +42,15 @@ class Joint:
         """(B, count, N) draws less their mean, by Matheron's rule: draw, then condition."""
         y = self.task.y
         draws = y.new_empty(len(y), count, self.task.size[1])
-        for rows, form, noise_var in self._parts(count):
+        for signals, form, noise_var in self._parts(count):
             w, noise = (
                 torch.randn(
-                    len(rows), count, size, generator=generator, dtype=y.dtype, device=y.device
+                    len(signals), count, size, generator=generator, dtype=y.dtype, device=y.device
                 )
-                for size in (draws.shape[-1], form.rows)
+                for size in (draws.shape[-1], form.size)
             )
-            draws[rows] = self._condition(
-                rows, form, noise_var, w * self.site_var[rows, None].sqrt(), noise
+            draws[signals] = self._condition(
+                signals, form, noise_var, w * self.site_var[signals, None].sqrt(), noise
             )
         return draws
 
@@ -56,11 +58,13 @@ class Joint:
         """(B, S) the variance of directions @ w, for directions of shape (B or 1, S, N)."""
         count = directions.shape[1]
         variance = self.site_var.new_empty(len(self.site_var), count)
-        for rows, form, noise_var in self._parts(count):
-            along = take(directions, rows).conj()
-            no_noise = along.new_zeros(len(rows), count, form.rows)
-            variance[rows] = inner(
+        for signals, form, noise_var in self._parts(count):
+            along = take(directions, signals).conj()
+            no_noise = along.new_zeros(len(signals), count, form.size)
+            variance[signals] = inner(
                 along,
-                self._condition(rows, form, noise_var, along * self.site_var[rows, None], no_noise),
+                self._condition(
+                    signals, form, noise_var, along * self.site_var[signals, None], no_noise
+                ),
             )[..., 0]
         return variance.clamp_min(0)

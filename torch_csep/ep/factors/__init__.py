@@ -1,0 +1,35 @@
+"""The factors that EP approximates, and what it asks of them."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Tilted(NamedTuple):
+    """Moments of prior(w) * Normal(w; cavity_mean, cavity_var), normalised. Each is (B, N)."""
+
+    mean: Tensor
+    variance: Tensor
+    inclusion: Tensor
+
+
+class Prior(ABC):
+    """A prior that is independent across the coordinates of w.
+
+    Subclass it as a dataclass. Its tensor fields must broadcast to (..., N): the solver selects
+    signals from them, changes their precision, and differentiates through them. In the methods
+    they and the arguments broadcast to (B, N), and every operation must be pointwise.
+    """
+
+    @abstractmethod
+    def tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
+        """Mean, variance and P(w != 0) of prior(w) * Normal(w; cavity_mean, cavity_var)."""
+
+    @abstractmethod
+    def log_normalizer(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
+        """The log of the integral over w of prior(w) * Normal(w; cavity_mean, cavity_var)."""
+
+    @abstractmethod
+    def unit(self) -> Tensor:
+        """The typical size of a non-zero w. Tolerances, floors and caps are relative to it."""

@@ -1,0 +1,180 @@
+"""The built-in priors: a spike at zero beside a Gaussian, non-negative or mixed slab."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..linalg.numerics import abs2, add_inner, half_dof, log_normal
+from . import Prior, Tilted
+
+# Further into the tail than this, the closed forms cancel and a continued fraction takes over.
+# Both are then good to about 1e-11.
+FAR_TAIL = 15.0
+FRACTION_TERMS = 10
+
+
+@dataclass(frozen=True)
+class Gated(Prior):
+    """Zero, or with log-odds `logits` a draw from a slab that the subclass defines."""
+
+    logits: Tensor
+
+    @abstractmethod
+    def tilt_slab(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log normaliser, mean and variance of the slab times the cavity."""
+
+    @abstractmethod
+    def condition(self, cavity_mean: Tensor, cavity_var: Tensor) -> "Gated":
+        """The tilted distribution, which is in the same family."""
+
+    @abstractmethod
+    def occupancy(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor]:
+        """For each of the slab's K components, its tilted probability and E|w - loc|^2 within it.
+
+        Both are (K, B, N). They are all that learning needs.
+        """
+
+    def log_odds(self, log_slab: Tensor, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
+        """The tilted log-odds of the slab."""
+        return self.logits + (log_slab - log_normal(cavity_mean, cavity_var))
+
+    def tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
+        log_slab, mean, var = self.tilt_slab(cavity_mean, cavity_var)
+        inclusion = self.log_odds(log_slab, cavity_mean, cavity_var).sigmoid()
+        variance = inclusion * torch.addcmul(var, 1 - inclusion, abs2(mean))
+        return Tilted(inclusion * mean, variance, inclusion)
+
+    def log_normalizer(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
+        slab = logsigmoid(self.logits) + self.tilt_slab(cavity_mean, cavity_var)[0]
+        return torch.logaddexp(slab, logsigmoid(-self.logits) + log_normal(cavity_mean, cavity_var))
+
+
+def multiply_normals(
+    loc: Tensor, scale: Tensor, cavity_mean: Tensor, cavity_var: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The log normaliser, mean and variance of Normal(loc, scale^2) times the cavity."""
+    total = cavity_var + scale * scale
+    shrink = scale * scale / total
+    offset = cavity_mean - loc
+    return log_normal(offset, total), offset * shrink + loc, shrink * cavity_var
+
+
+@dataclass(frozen=True)
+class GaussianSlab(Gated):
+    """The paper's prior. For complex w the slab is circular, with scale^2 = E|w - loc|^2."""
+
+    loc: Tensor
+    scale: Tensor
+
+    def unit(self) -> Tensor:
+        return (self.scale * self.scale + abs2(self.loc)).sqrt()
+
+    def tilt_slab(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return multiply_normals(self.loc, self.scale, cavity_mean, cavity_var)
+
+    def tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
+        # The general formula with its two log densities merged, as this is the innermost loop.
+        slab_var = self.scale * self.scale
+        keep, shift = cavity_var / (cavity_var + slab_var), self.loc / slab_var
+        var, field, half = keep * slab_var, cavity_mean / cavity_var + shift, half_dof(cavity_mean)
+        mean = var * field
+        odds = torch.add(add_inner(self.logits, self.loc, shift, -half), keep.log(), alpha=half)
+        inclusion = add_inner(odds, field, mean, half).sigmoid_()
+        gated = inclusion * mean
+        return Tilted(gated, add_inner(inclusion * var, gated, mean - gated, 1), inclusion)
+
+    def condition(self, cavity_mean: Tensor, cavity_var: Tensor) -> "GaussianSlab":
+        logits = self.log_odds(self.tilt_slab(cavity_mean, cavity_var)[0], cavity_mean, cavity_var)
+        _, loc, var = multiply_normals(self.loc, self.scale, cavity_mean, cavity_var)
+        return replace(self, logits=logits, loc=loc, scale=var.sqrt())
+
+    def occupancy(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor]:
+        log_slab, mean, var = self.tilt_slab(cavity_mean, cavity_var)
+        inclusion = self.log_odds(log_slab, cavity_mean, cavity_var).sigmoid()
+        return inclusion[None], (abs2(mean - self.loc) + var)[None]
+
+
+def positive_part(mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """log P(w > 0), and the mean and variance of w given w > 0, for w ~ Normal(mean, var)."""
+    std = var.sqrt()
+    z = (mean / std).double()
+    # Past z = 20 the hazard is below 1e-87, and erfcx would soon overflow.
+    near = z.clamp_min(-FAR_TAIL)
+    hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(near.clamp_max(20.0) * -math.sqrt(0.5))
+    first = near + hazard
+    second = 1 - hazard * first.clamp_max(20.0)
+    log_mass = torch.special.log_ndtr(near)
+    far = z < -FAR_TAIL
+    if far.any():
+        depth = (-z).clamp_min(FAR_TAIL)
+        rest = torch.zeros_like(depth)
+        for k in range(FRACTION_TERMS, 1, -1):
+            rest = k / (depth + rest)
+        tail = 1 / (depth + rest)
+        first, second = tail.where(far, first), (tail * (rest - tail)).where(far, second)
+        log_tail = -(depth * depth + math.log(2 * math.pi)) / 2 - (depth + tail).log()
+        log_mass = log_tail.where(far, log_mass)
+    return log_mass.to(std.dtype), std * first.to(std.dtype), var * second.to(std.dtype)
+
+
+@dataclass(frozen=True)
+class NonNegativeSlab(GaussianSlab):
+    """Normal(loc, scale^2), cut off below zero. Its EM step assumes loc = 0."""
+
+    tilt = Gated.tilt
+
+    def tilt_slab(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        log_whole, mean, var = super().tilt_slab(cavity_mean, cavity_var)
+        log_mass, mean, var = positive_part(mean, var)
+        return log_whole + log_mass - torch.special.log_ndtr(self.loc / self.scale), mean, var
+
+
+@dataclass(frozen=True)
+class MixtureSlab(Gated):
+    """A mixture of Normals. Each field holds one tensor for each component."""
+
+    weights: tuple[Tensor, ...]  # positive, in any normalisation
+    loc: tuple[Tensor, ...]
+    scale: tuple[Tensor, ...]
+
+    def unit(self) -> Tensor:
+        powers = (
+            scale * scale + abs2(loc) for loc, scale in zip(self.loc, self.scale, strict=True)
+        )
+        return torch.stack(torch.broadcast_tensors(*powers)).amax(0).sqrt()
+
+    def _components(
+        self, cavity_mean: Tensor, cavity_var: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The slab's log normaliser, and each component's share, mean and variance, stacked."""
+        total = sum(self.weights)
+        parts = [
+            (log_part + (weight / total).log(), mean, var)
+            for weight, loc, scale in zip(self.weights, self.loc, self.scale, strict=True)
+            for log_part, mean, var in [multiply_normals(loc, scale, cavity_mean, cavity_var)]
+        ]
+        log_parts, means, variances = (
+            torch.stack(torch.broadcast_tensors(*x)) for x in zip(*parts, strict=True)
+        )
+        log_slab = log_parts.logsumexp(0)
+        return log_slab, (log_parts - log_slab).exp(), means, variances
+
+    def tilt_slab(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        log_slab, shares, means, variances = self._components(cavity_mean, cavity_var)
+        mean = (shares * means).sum(0)
+        return log_slab, mean, (shares * (variances + abs2(means - mean))).sum(0)
+
+    def condition(self, cavity_mean: Tensor, cavity_var: Tensor) -> "MixtureSlab":
+        log_slab, shares, means, variances = self._components(cavity_mean, cavity_var)
+        logits = self.log_odds(log_slab, cavity_mean, cavity_var)
+        return MixtureSlab(logits, shares.unbind(), means.unbind(), variances.sqrt().unbind())
+
+    def occupancy(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor]:
+        log_slab, shares, means, variances = self._components(cavity_mean, cavity_var)
+        inclusion = self.log_odds(log_slab, cavity_mean, cavity_var).sigmoid()
+        offsets = torch.stack([mean - loc for mean, loc in zip(means, self.loc, strict=True)])
+        return shares * inclusion, abs2(offsets) + variances

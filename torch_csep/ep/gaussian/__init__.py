@@ -1,0 +1,65 @@
+"""The Gaussian half of a sweep: the one interface behind which all linear algebra stands."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from ..state import Normals
+
+
+@dataclass(frozen=True)
+class Response:
+    """What the measurements say, given sites N(a, d) and C = F diag(d) F' + noise."""
+
+    score: Tensor  # (B, N) F' C^-1 (y - F a), the slope of the log evidence in a
+    cavity_var: Tensor  # (B, N or 1) 1 / (f_i' C^-1 f_i) - d_i, not yet kept within limits
+    log_evidence: Tensor | None  # (B, 1) log N(y; F a, C), unless the form was told to skip it
+    inexactness: Tensor | None = None  # (B, 1) what an iterative solve left undone
+
+
+class Form(ABC):
+    """One way to combine Gaussian sites with the measurements. Subclasses are dataclasses."""
+
+    # The least site variance, over the squared unit. It bounds the condition number of C.
+    floor: ClassVar[float] = 1e-12
+    # The least damping under which its sweeps are stable.
+    least_damping: ClassVar[float] = 0.0
+
+    @abstractmethod
+    def respond(self, sites: Normals, noise_var: Tensor) -> Response:
+        """Condition the sites on the measurements."""
+
+    @abstractmethod
+    def misfit(self, w: Tensor) -> Tensor:
+        """(B, 1) the squared norm of y - F w."""
+
+    def pool(self, var: Tensor) -> Tensor:
+        """The nearest variances that this form's sites can express."""
+        return var
+
+    def pool_cavity(self, var: Tensor) -> Tensor:
+        """The nearest cavity variances that this form could have given."""
+        return self.pool(var)
+
+    def match(self, var: Tensor, cavity_var: Tensor) -> Tensor:
+        """The nearest marginal variances that this form's sites can give to these cavities."""
+        return self.pool(var)
+
+
+class Invertible(Form):
+    """A form that can also freeze its site variances, solve with C and be differentiated."""
+
+    @abstractmethod
+    def hold(self, sites: Normals, noise_var: Tensor) -> "Invertible":
+        """A form that is quick for these site variances, and valid only for them."""
+
+    @abstractmethod
+    def explain(self, w: Tensor, noise: Tensor, site_var: Tensor, noise_var: Tensor) -> Tensor:
+        """diag(d) F' C^-1 (F w + noise), for (B, S, N) `w` and standard (B, S, R) `noise`."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """R, the number of measurements that the form works with."""

@@ -1,0 +1,72 @@
+"""Which Gaussian form serves a block of signals."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..linalg.batch import chunks, take
+from ..linalg.linear_map import LinearMap
+from ..state import Task
+from . import Form, Invertible
+from .full import CovarianceForm, NullSpaceForm
+from .matrix_free import BandedForm, OperatorForm, relative_leverage
+from .system import System, build_system, noise_level
+from .tied import TiedForm
+from .whitening import WhiteningCache
+
+# From this M^2 N on, it pays to factorise a noiseless F in single precision first, or not at all.
+LARGE_WORK = 2**26
+# Above this M / N the null space is small enough to repay the cost of finding it.
+NULL_SPACE_RATE = 0.6
+
+
+class Forms:
+    """The Gaussian forms of one block, each prepared when it is first needed."""
+
+    def __init__(self, task: Task, method: str, cache: WhiteningCache) -> None:
+        self.task, self.method, self.cache = task, method, cache
+        self.noiseless, self.dense = bool(task.noiseless.all()), isinstance(task.F, Tensor)
+        self.noise_var = noise_level(task) ** 2
+        m, n = task.size
+        large = self.dense and min(m, n) * m * n >= LARGE_WORK
+        self.shortcuts = large and self.noiseless and method != "full"
+
+    @cached_property
+    def system(self) -> System:
+        """The whitened measurements of a dense F."""
+        return build_system(self.task, self.cache, self.method)
+
+    @cached_property
+    def rough_system(self) -> System:
+        """The same for single-precision sweeps. Without noise it is often the only one needed."""
+        if not self.shortcuts:
+            return self.system
+        return build_system(self.task, self.cache, self.method, rough=True)
+
+    def tied(self, precision: torch.dtype = torch.float64) -> Invertible:
+        """The form with one variance for each signal, good to this precision."""
+        if isinstance(self.task.F, LinearMap):
+            plain = self.task.F, self.task.y, self.noiseless
+            leverage = self.task.F.once(relative_leverage)
+            return OperatorForm(*plain) if leverage is None else BandedForm(*plain, leverage)
+        return TiedForm.of(self.system if precision == torch.float64 else self.rough_system)
+
+    def full(self, signals: Tensor) -> Form:
+        """The cheapest form with one variance for each coordinate, for these signals."""
+        system = take(self.system, signals)
+        rank, n = system.basis.data.shape[-2:]
+        if self.noiseless and NULL_SPACE_RATE * n < rank < n and (system.rank == rank).all():
+            return NullSpaceForm.of(system)
+        return CovarianceForm(system)
+
+    @cached_property
+    def final(self) -> Invertible:
+        """The form whose fixed point is the answer."""
+        return self.tied() if self.method == "tied" else CovarianceForm(self.system)
+
+    def chunks(self, signals: Tensor, vectors: int = 1) -> list[Tensor]:
+        """Split `signals` so that the final form's work arrays, or so many vectors each, fit."""
+        m, n = self.task.size
+        work = 0 if self.method == "tied" else min(m, n) * n
+        return list(chunks(signals, max(vectors * max(m, n), work)))

@@ -1,0 +1,183 @@
+"""Derivatives of the answer, by implicit differentiation of the fixed point.
+
+The sites x solve x = U(x, p), where U is one undamped sweep and p stands for all inputs. For a
+loss L(x, p), the derivative that includes the movement of x is
+
+    dL/dp = partial_p [L + l' U],    where    (I - partial_x U') l = partial_x L.
+
+GMRES finds l. Plain iteration would diverge wherever EP needed damping. No sweep of the forward
+pass is stored, so memory does not depend on their number.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .gaussian import Response
+from .gaussian.choice import Forms
+from .gaussian.full import CovarianceForm
+from .gaussian.linearised import LinearisedForm
+from .linalg.batch import chunks, map_tensors, named_tensors, take, with_tensors
+from .linalg.krylov import gmres
+from .linalg.numerics import half_dof, inner
+from .loop.block import Context
+from .loop.sweep import Model, Sweep, answer_from, cavities, reachable, sites_for
+from .state import Answer, ConvergenceWarning, Normals, Solution, Status, Task
+from .support.certificate import Columns, exact_answer, least_squares
+
+# Search directions kept by GMRES, for full and for tied sites, and how often it restarts.
+RESTART, TIED_RESTART, CYCLES = 80, 20, 8
+# If a signal's N x N matrices would have more elements than this, they are never formed.
+MOST_COUPLING_ELEMENTS = 2**26
+
+Named = dict[str, Tensor]
+
+
+def attach_gradients(task: Task, context: Context, solution: Solution) -> Answer:
+    """The solution's answer, as a function of the task's tensors."""
+    inputs = {name: x for name, x in named_tensors(task).items() if x.requires_grad}
+    if not (torch.is_grad_enabled() and inputs):
+        return solution.answer
+    fixed = map_tensors(Tensor.detach, task)
+    values = _Implicit.apply(fixed, context, solution, list(inputs), *inputs.values())
+    outputs = dict(zip(named_tensors(solution.answer), values, strict=True))
+    return with_tensors(solution.answer, outputs)
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, task: Task, context: Context, solution: Solution, names: list[str], *_: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.solved = task, context, solution, names
+        return tuple(x.clone() for x in named_tensors(solution.answer).values())
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(
+                "torch_csep has no second derivatives, so it cannot run a backward pass with "
+                "create_graph=True. Use a first-order method, or difference the gradient."
+            )
+        task, context, solution, names = ctx.solved
+        weights = dict(zip(named_tensors(solution.answer), grads, strict=True))
+        with torch.enable_grad(), torch.autocast(task.y.device.type, enabled=False):
+            return None, None, None, None, *_pull_back(task, context, solution, weights, names)
+
+
+def _pull_back(
+    task: Task, context: Context, solution: Solution, weights: Named, names: list[str]
+) -> list[Tensor]:
+    """Accumulate the gradient of each named input, a chunk of signals at a time."""
+    inputs, (m, n) = named_tensors(task), task.size
+    totals = {name: torch.zeros_like(inputs[name]) for name in names}
+    exact = solution.status[:, 0] == Status.EXACT
+    swept = ~exact & solution.answer.free_energy[:, 0].isfinite()
+    work = max(m, n) * (TIED_RESTART if context.settings.method == "tied" else n)
+    for wanted, each in ((exact, m * min(m, n)), (swept, work)):
+        for signals in (part for block in task.blocks(wanted) for part in chunks(block, each)):
+            part, known = task.part(signals), take(solution, signals)
+            leaves = {name: named_tensors(part)[name].detach().requires_grad_() for name in names}
+            part = with_tensors(part, leaves)
+            own = {name: take(x, signals) for name, x in weights.items()}
+            if wanted is exact:
+                loss = _weigh(own, _at_exact(part, known))
+            else:
+                loss = _at_fixed_point(part, context, known, own)
+            if loss.requires_grad:
+                loss.backward()
+            for name, leaf in leaves.items():
+                if leaf.grad is not None:
+                    places = task.matrices_of(signals) if name == "F" else signals
+                    shared = len(totals[name]) == 1
+                    totals[name].index_add_(0, places[:1] * 0 if shared else places, leaf.grad)
+    return list(totals.values())
+
+
+def _weigh(weights: Named, answer: Answer) -> Tensor:
+    """The scalar whose gradient is the product of `weights` with the answer's Jacobian."""
+    outputs = named_tensors(answer)
+    return torch.stack([inner(x, outputs[name]).sum() for name, x in weights.items()]).sum()
+
+
+def _at_exact(task: Task, known: Solution) -> Answer:
+    """Least squares on the support."""
+    columns = Columns.of(task)
+    seen = columns.power > 0
+    w, _, pivots = least_squares(columns, task.y[:, None], seen & (known.answer.inclusion > 0.5))
+    return exact_answer(task.prior, w, seen, pivots.log().sum(-1, keepdim=True))
+
+
+def _at_fixed_point(task: Task, context: Context, known: Solution, weights: Named) -> Tensor:
+    """L + l' U from the module's docstring. Signals that are not CONVERGED hold their variances."""
+    settings, anchor = context.settings, known.sites
+    anchor = Normals(anchor.mean, anchor.var.expand(anchor.mean.shape))
+    forms = Forms(task, settings.method, context.cache)
+    model = Model.of(forms.final, task.prior, forms.noise_var)
+    # In these units a move of any site has an effect of the same order.
+    var_unit = anchor.var + known.answer.cavity.var.minimum(model.unit_var.detach())
+    units = Normals(var_unit.sqrt(), var_unit)
+    move = torch.zeros_like(_pack(anchor, units)).requires_grad_()
+    sites = map_tensors(torch.add, anchor, _unpack(move, units, anchor.mean.is_complex()))
+
+    response = _respond(forms, anchor, sites)
+    cavity = cavities(model, sites, response)
+    last = Sweep(sites, cavity, response.log_evidence, known.residual)
+    loss = _weigh(weights, answer_from(task.prior, last, known.status))
+    target = reachable(model, cavity, task.prior.tilt(cavity.mean, cavity.var))
+    free = known.status == Status.CONVERGED
+    site_var = sites_for(model, cavity, target).var.where(free, anchor.var)
+    update = _pack(sites_for(model, cavity, target, site_var), units)
+
+    def product(v: Tensor) -> Tensor:
+        return v - torch.autograd.grad(update, move, v, retain_graph=True)[0]
+
+    (slope,) = torch.autograd.grad(loss, move, retain_graph=True)
+    restart = min(move.shape[-1], TIED_RESTART if settings.method == "tied" else RESTART)
+    # It aims for the forward tolerance, as far as double precision allows.
+    multiplier, left = gmres(product, slope, max(settings.tol, 1e-11), restart, CYCLES)
+    if (free & (left > max(1e-2, settings.tol))).any():
+        message = (
+            "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return loss + (multiplier * update).sum()
+
+
+def _respond(forms: Forms, anchor: Normals, sites: Normals) -> Response:
+    """The response at `sites`, in a graph whose derivative in the sites is cheap to repeat."""
+    form = forms.final
+    noise_var, drift = forms.noise_var, forms.system.drift if forms.dense else None
+    expand = (
+        isinstance(form, CovarianceForm) and anchor.var.shape[-1] ** 2 <= MOST_COUPLING_ELEMENTS
+    )
+    at = anchor if expand else sites
+    # Where y has a part outside the range of F, moving F tilts the posterior by exp(field' w).
+    field = torch.zeros_like(at.mean) if drift is None else drift / noise_var
+    tilted = Normals(at.mean + at.var * field, at.var)
+    if expand:
+        assert isinstance(form, CovarianceForm)
+        base, projected = form.respond_with_projection(tilted, noise_var)
+    else:
+        base = form.respond(tilted, noise_var)
+    assert base.log_evidence is not None
+    log_evidence = base.log_evidence + 2 * half_dof(field) * inner(field, at.mean)
+    base = replace(base, score=base.score + field, log_evidence=log_evidence)
+    if expand:
+        assert isinstance(form, CovarianceForm)
+        return LinearisedForm.of(form.system, anchor, base, projected).respond(sites, noise_var)
+    return base
+
+
+def _pack(sites: Normals, units: Normals) -> Tensor:
+    mean = sites.mean / units.mean
+    parts = (mean.real, mean.imag) if mean.is_complex() else (mean,)
+    return torch.cat([*parts, sites.var / units.var], -1)
+
+
+def _unpack(flat: Tensor, units: Normals, is_complex: bool) -> Normals:
+    *mean, var = flat.chunk(3 if is_complex else 2, -1)
+    return Normals((torch.complex(*mean) if is_complex else mean[0]) * units.mean, var * units.var)

@@ -1,0 +1,1 @@
+"""Learning the prior and the noise: the step inside each sweep, and the search around it."""

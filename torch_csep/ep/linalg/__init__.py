@@ -1,0 +1,1 @@
+"""Batches and linear algebra. Nothing here knows about EP."""

@@ -1,0 +1,219 @@
+"""Select, cast and update the signals of a batch.
+
+A *tree* is a nest of tuples and dataclasses. Each tensor in it has a leading dimension of B
+signals, or of 1, which broadcasts as usual. A set of `signals` is a tensor of increasing indices.
+No function here writes to its arguments, so results may share memory with them.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, is_dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Tree = TypeVar("Tree")
+
+# Elements in one per-signal work array. Larger chunks fall out of the processor's cache.
+CHUNK_ELEMENTS = 2**20
+
+
+@dataclass(frozen=True)
+class Stack:
+    """G matrices that serve B signals, without a copy for each signal."""
+
+    data: Tensor  # (G, rows, columns)
+    owner: Tensor  # (B,) the matrix of each signal
+    seat: Tensor  # (B,) its place among the signals of that matrix
+
+    @staticmethod
+    def of(data: Tensor, owner: Tensor) -> "Stack":
+        """Give each signal a seat at its matrix."""
+        if len(data) == 1:
+            return Stack(data, owner, everyone(owner))
+        ordered, order = owner.sort(stable=True)
+        seat = everyone(owner) - torch.searchsorted(ordered, ordered)
+        return Stack(data, owner, seat[order.argsort()])
+
+    def times(self, x: Tensor) -> Tensor:
+        """Each signal's matrix times its vectors: (B, ..., columns) to (B, ..., rows)."""
+        return self._product(x, self.data.mT)
+
+    def adjoint_times(self, x: Tensor) -> Tensor:
+        """The conjugate transpose: (B, ..., rows) to (B, ..., columns)."""
+        return self._product(x.conj(), self.data).conj()
+
+    def _product(self, x: Tensor, right: Tensor) -> Tensor:
+        if right.shape[0] == 1:
+            return x @ right[0]
+        grid = x.new_zeros(len(right), int(self.seat.max()) + 1, *x.shape[1:])
+        grid[self.owner, self.seat] = x
+        product = grid.flatten(1, -2) @ right
+        return product.view(*grid.shape[:-1], -1)[self.owner, self.seat]
+
+    def per_signal(self, per_matrix: Tensor) -> Tensor:
+        """Turn one value for each matrix into one for each signal, unless all share it."""
+        return per_matrix if len(per_matrix) == 1 else per_matrix[self.owner]
+
+    def per_matrix(self, per_signal: Tensor) -> Tensor:
+        """The inverse of `per_signal`. An idle matrix gets the first signal's value."""
+        if len(per_signal) == 1:
+            return per_signal
+        first = self.owner.new_zeros(len(self.data)).index_copy(0, self.owner, everyone(self.owner))
+        return per_signal[first]
+
+    def holding(self, data: Tensor) -> "Stack":
+        """Other matrices for the same signals."""
+        return replace(self, data=data)
+
+    def take(self, signals: Tensor) -> "Stack":
+        """Keep these signals, and shed the idle matrices once they are the majority."""
+        data, owner = self.data, self.owner[signals]
+        if len(data) > 1:
+            used, renumbered = owner.unique(return_inverse=True)
+            if 2 * len(used) <= len(data):
+                data, owner = data[used], renumbered
+        return Stack(data, owner, self.seat[signals])
+
+
+def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+    """Apply `function` to each Tensor or Stack in `tree`, and to its partners in `others`."""
+    if isinstance(tree, (Tensor, Stack)):
+        return function(tree, *others)
+    if isinstance(tree, tuple):
+        parts = zip(tree, *others, strict=True)
+        return tuple(map_tensors(function, *part) for part in parts)  # type: ignore[return-value]
+    if not hasattr(tree, "__dataclass_fields__"):
+        return tree
+    mapped = object.__new__(type(tree))
+    for name, value in vars(tree).items():
+        vars(mapped)[name] = map_tensors(function, value, *[vars(x)[name] for x in others])
+    return mapped
+
+
+def named_tensors(tree: object, name: str = "") -> dict[str, Tensor]:
+    """The tensors in `tree` by their paths, such as "prior.scale.0"."""
+    if isinstance(tree, Tensor):
+        return {name: tree}
+    found = (named_tensors(child, path) for path, child in _children(tree, name).items())
+    return {path: x for part in found for path, x in part.items()}
+
+
+def with_tensors(tree: Any, tensors: dict[str, Tensor], name: str = "") -> Any:
+    """A copy of `tree` with these tensors in place of those of the same names."""
+    children = [with_tensors(x, tensors, path) for path, x in _children(tree, name).items()]
+    if not children:
+        return tensors.get(name, tree)
+    if isinstance(tree, tuple):
+        return tuple(children)
+    changed = object.__new__(type(tree))
+    vars(changed).update(zip(vars(tree), children, strict=True))
+    return changed
+
+
+def _children(tree: object, name: str) -> dict[str, object]:
+    fields = vars(tree) if is_dataclass(tree) else {}
+    items = enumerate(tree) if isinstance(tree, tuple) else fields.items()
+    return {f"{name}.{key}" if name else str(key): child for key, child in items}
+
+
+def take(tree: Tree, signals: Tensor) -> Tree:
+    """These signals of `tree`."""
+    count = len(signals)
+
+    def select(x: Tensor | Stack) -> Tensor | Stack:
+        if isinstance(x, Stack):
+            return x if len(x.owner) == count else x.take(signals)
+        return x if x.shape[0] in (1, count) else x.index_select(0, signals)
+
+    return map_tensors(select, tree)
+
+
+def put(tree: Tree, signals: Tensor, part: Tree) -> Tree:
+    """`tree` with these signals replaced. Its tensors must have a row for every signal."""
+    count = len(signals)
+
+    def merge(whole: Tensor, x: Tensor) -> Tensor:
+        event = [max(a, b) for a, b in zip(whole.shape[1:], x.shape[1:], strict=True)]
+        x = x.to(whole.dtype).expand(count, *event)
+        return x if len(whole) == count else whole.expand(-1, *event).index_copy(0, signals, x)
+
+    return map_tensors(merge, tree, part) if count else tree
+
+
+def choose(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
+    """The signals of `chosen` where the (B, 1) mask is true, and else those of `other`."""
+    return map_tensors(lambda x, y: x.where(mask, y), chosen, other)
+
+
+def assemble(parts: list[tuple[Tensor, Tree]]) -> Tree:
+    """One batch from disjoint sets of signals and their trees, in new tensors."""
+    order = torch.cat([signals for signals, _ in parts]).argsort()
+
+    def join(*pieces: Tensor) -> Tensor:
+        event = [max(sizes) for sizes in zip(*(x.shape[1:] for x in pieces), strict=True)]
+        whole = [x.expand(len(part[0]), *event) for x, part in zip(pieces, parts, strict=True)]
+        return whole[0].clone() if len(whole) == 1 else torch.cat(whole).index_select(0, order)
+
+    return map_tensors(join, *(tree for _, tree in parts))
+
+
+def unshare(tree: Tree, count: int) -> Tree:
+    """A view in which each signal has its own row of every tensor."""
+    return map_tensors(lambda x: x.expand(count, *x.shape[1:]), tree)
+
+
+def cast(tree: Tree, precision: torch.dtype) -> Tree:
+    """Convert to float32 or float64. Complex tensors stay complex, and indices stay indices."""
+
+    def convert(x: Tensor | Stack) -> Tensor | Stack:
+        if isinstance(x, Stack):
+            return x.holding(cast(x.data, precision))
+        if x.is_complex():
+            return x.to(precision.to_complex())
+        return x.to(precision) if x.is_floating_point() else x
+
+    return map_tensors(convert, tree)
+
+
+def concatenate(parts: list[Tree]) -> Tree:
+    """Join batches end to end."""
+    return parts[0] if len(parts) == 1 else map_tensors(lambda *x: torch.cat(x), *parts)
+
+
+def indices(mask: Tensor) -> Tensor:
+    """The signals for which a (B,) or (B, 1) mask is true."""
+    return mask.flatten().nonzero()[:, 0]
+
+
+def everyone(x: Tensor) -> Tensor:
+    """The index of every signal in `x`."""
+    return torch.arange(len(x), device=x.device)
+
+
+def chunks(order: Tensor, elements_each: int) -> Iterator[Tensor]:
+    """Sets of signals that are neighbours in `order`, and fill a work array of a bounded size."""
+    if len(order):
+        size = max(1, CHUNK_ELEMENTS // max(1, elements_each))
+        for part in order.tensor_split(-(-len(order) // size)):
+            yield part.sort().values
+
+
+class Scratch:
+    """Named buffers for `out=`. Fresh megabytes cost more in page faults than in arithmetic."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[tuple[str, torch.dtype], Tensor] = {}
+
+    def __call__(
+        self, name: str, like: Tensor, *shape: int, dtype: torch.dtype | None = None
+    ) -> Tensor | None:
+        """A buffer that is valid until `name` is asked for again, or None under autograd."""
+        if torch.is_grad_enabled():
+            return None
+        key, size = (name, dtype or like.dtype), math.prod(shape)
+        if key not in self._buffers or len(self._buffers[key]) < size:
+            with torch.inference_mode(False):  # so that either mode may write to it
+                self._buffers[key] = like.new_empty(size, dtype=key[1])
+        return self._buffers[key][:size].view(shape)

@@ -1,0 +1,66 @@
+"""Pointwise formulas and reductions that serve real and complex tensors alike."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def abs2(x: Tensor) -> Tensor:
+    """The squared modulus."""
+    return x.real * x.real + x.imag * x.imag if x.is_complex() else x * x
+
+
+def squared_norm(x: Tensor) -> Tensor:
+    """The squared norm along the last dimension, which is kept."""
+    if x.dim() > 2 and not x.requires_grad:  # spares a temporary as large as x
+        return torch.linalg.vector_norm(x, dim=-1, keepdim=True).square_()
+    return abs2(x).sum(-1, keepdim=True)
+
+
+def squared_column_norms(matrix: Tensor) -> Tensor:
+    """The squared norms of the columns. Going by strips spares a large temporary."""
+    return torch.stack([abs2(strip).sum(-2) for strip in matrix.split(128, -2)]).sum(0)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product along the last dimension, which is kept."""
+    return (a.conj() * b).real.sum(-1, keepdim=True)
+
+
+def add_inner(start: Tensor, a: Tensor, b: Tensor, weight: float) -> Tensor:
+    """start + weight Re(conj(a) b) for each entry, in one operation if they are real."""
+    if a.is_complex() or b.is_complex():
+        return torch.add(start, (a.conj() * b).real, alpha=weight)
+    return torch.addcmul(start, a, b, value=weight)
+
+
+def lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
+    """start + weight (end - start), for a real weight."""
+    return (
+        start + weight * (end - start)
+        if start.is_complex() or end.is_complex()
+        else start.lerp(end, weight)
+    )
+
+
+def half_dof(x: Tensor) -> float:
+    """Half the number of real degrees of freedom in one entry of `x`."""
+    return 1.0 if x.is_complex() else 0.5
+
+
+def log_gaussian(distance: Tensor, log_det: Tensor, size: Tensor | int, half: float) -> Tensor:
+    """A Gaussian log density, from its squared Mahalanobis distance and log determinant."""
+    return -half * (distance + (log_det + size * math.log(math.pi / half)))
+
+
+def log_normal(x: Tensor, var: Tensor) -> Tensor:
+    """log N(x; 0, var) for each entry. Complex entries are circular, with var = E|x|^2."""
+    half = half_dof(x)
+    return (abs2(x) / var + (var * (math.pi / half)).log()) * -half
+
+
+def probes(like: Tensor, *shape: int) -> Tensor:
+    """Standard normal vectors that are the same on every call and leave the global seed alone."""
+    generator = torch.Generator(like.device).manual_seed(0x5EED)
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)

@@ -1,0 +1,147 @@
+"""The schedule of each method, as docs/method.md describes it, and the engine's `solve`."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..linalg.batch import assemble, indices, take
+from ..linalg.linear_map import LinearMap
+from ..linalg.numerics import squared_norm
+from ..state import Normals, Solution, Status, Task
+from .block import Block, Context
+from .message_passing import is_worth_trying
+from .sweep import LinearisedSweep
+
+# What float32 reaches with room to spare. Without noise it also reveals the support.
+COARSE_TOL = 1e-4
+# With noise, the fixed points of tied and full EP differ by more than this anyway.
+HANDOVER_TOL = 1e-2
+# Sweeps that have stalled get a second try with this much damping.
+RETRY_DAMPING = 0.5
+# Near a fixed point, eight cheap sweeps cost about one factorisation. Further off, they run away.
+POLISHING = LinearisedSweep(count=8, least_damping=0.3, below=0.1, patience=4)
+# Without noise the work lies in the search. Two are safe anywhere, and find more supports.
+SEARCHING = LinearisedSweep(count=2, least_damping=0.5, below=math.inf, patience=3)
+
+
+class Contradiction(ValueError):
+    """No w reproduces a noiseless y. The argument is the index of the signal."""
+
+
+def solve(task: Task, context: Context, start: Normals | None, spent: Tensor | None) -> Solution:
+    """Solve all signals, a block at a time, from the cavities `start` and `spent` sweeps."""
+    parts = []
+    for signals in task.blocks():
+        block = Block(task.part(signals), context)
+        if spent is not None:
+            block.iterations = spent[signals]
+        if start is not None:
+            block.warm_start(take(start, signals))
+        elif is_worth_trying(block.forms):
+            _try_without_factorising(block)
+        if block.forms.noiseless and len(wrong := _contradicted(block)):
+            raise Contradiction(int(signals[wrong[0]]))
+        if block.settings.method == "tied":
+            _tied(block)
+        elif block.forms.noiseless:
+            _noiseless(block)
+        else:
+            _noisy(block, warm=start is not None)
+        block.mark(Status.CONVERGED)
+        # Without noise, a signal that oscillates has not been recovered, and must say so.
+        if not block.forms.noiseless:
+            _settle(block)
+        parts.append((signals, block.conclude()))
+    if len(parts) == 1:
+        return parts[0][1]
+    return assemble(parts) if parts else Solution.empty(task)
+
+
+def _try_without_factorising(block: Block) -> None:
+    """Message passing, of which only what the certificate proves is kept."""
+    everybody = block.open
+    block.pass_messages(share=0.25)
+    # Were the rank below M, a support that reaches it would leave other columns in its span.
+    block.certify(rank=block.task.size[0])
+    block.restart(everybody)
+
+
+def _tied(block: Block) -> None:
+    """Single precision first, then double, then more damping for the signals that stalled."""
+    tol = block.settings.tol
+    block.sweep_tied(block.open, max(tol, COARSE_TOL), torch.float32, keep_best=False)
+    if block.forms.noiseless:
+        block.certify()
+    block.sweep_tied(block.met(HANDOVER_TOL) & ~block.met(tol), tol)
+    retry = block.open & ~block.met(tol)
+    block.restart(retry & ~block.met(1.0))
+    block.sweep_tied(retry, tol, least_damping=RETRY_DAMPING)
+    if block.forms.noiseless:
+        block.certify()
+
+
+def _noiseless(block: Block) -> None:
+    """Search for the support, and put it to the proof after each phase."""
+    tol, coarse = block.settings.tol, max(block.settings.tol, COARSE_TOL)
+    if block.settings.method == "auto":
+        tied_start(block, coarse)
+        block.certify()
+        block.restart(block.open & ~block.met(HANDOVER_TOL))
+    searching = block.open
+    block.sweep_full(searching, coarse, redistribution=redistribution(block), linearised=SEARCHING)
+    block.certify(searching)
+    # Redistribution moves the fixed point, so what has converged with it must do so without.
+    unproven = block.open & block.met(coarse)
+    block.sweep_full(unproven, tol)
+    block.certify(unproven)
+
+
+def _noisy(block: Block, *, warm: bool) -> None:
+    """Full sweeps, after tied ones have come near, and with more damping if they stall."""
+    tol = block.settings.tol
+    if block.settings.method == "auto" and not warm:
+        tied_start(block, max(tol, HANDOVER_TOL))
+        block.restart(block.open & ~block.met(max(tol, HANDOVER_TOL)))
+    block.sweep_full(block.open, tol, linearised=POLISHING)
+    block.sweep_full(~block.met(tol), tol, least_damping=RETRY_DAMPING)
+
+
+def _settle(block: Block) -> None:
+    """Hold the variances that will not stop moving, and converge the means.
+
+    Held variances are too narrow for some coordinates, whose means then overshoot. So the damping
+    is heavier, and heavier again for the signals that still do not settle.
+    """
+    for damping in (0.6, 0.9):
+        block.sweep_held(block.open, block.settings.tol, least_damping=damping)
+        block.mark(Status.SETTLED)
+
+
+def tied_start(block: Block, tol: float) -> None:
+    """Tied sweeps in single precision, which leave at least half of all sweeps to full EP."""
+    if block.limit > 1:
+        block.sweep_tied(block.open, tol, torch.float32, share=0.5, keep_best=False)
+
+
+def redistribution(block: Block) -> float:
+    """The share of the variance lost to the cap that goes to the other coordinates.
+
+    The cap makes full EP overconfident, and without noise that locks in wrong supports. Handing
+    the variance on doubles the recovery rate just above the threshold. In a null space of under
+    ten dimensions it overshoots instead.
+    """
+    wide = block.forms.noiseless and block.open.any()
+    return 0.7 if wide and block.task.size[1] - block.forms.final.size >= 10 else 0.0
+
+
+def _contradicted(block: Block) -> Tensor:
+    """The signals whose y lies outside the range of F, by far more than its rounding."""
+    task = block.task
+    if (block.status == Status.EXACT).all():
+        return indices(block.open)
+    if isinstance(task.F, LinearMap):
+        outside, share = task.F.outside_range(task.y), task.F.error**0.5
+    else:
+        outside, share = block.forms.rough_system.leftover, max(1e3 * task.rounding, 1e-10)
+    return indices(outside > share**2 * squared_norm(task.y))

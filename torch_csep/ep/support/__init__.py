@@ -1,0 +1,1 @@
+"""Exact calculations on a support, which is a set of columns."""

@@ -1,0 +1,151 @@
+"""Prove a noiseless solution exact: few columns reproduce y, and no other can replace one."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..factors import Prior
+from ..linalg.batch import Stack, chunks, everyone, indices, take
+from ..linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm
+from ..linalg.triangles import cholesky, diagonal, lower_gram
+from ..state import FLAT_CAVITY, Answer, Normals, Task
+
+# A column is tried if its inclusion probability exceeds this. Least squares corrects both
+# kinds of mistake, but each correction costs another round.
+LIKELY = 0.2
+ROUNDS = 6
+# A residual vanishes below this many roundings of the data, or this share of y.
+ROUNDINGS = 16
+LEAST_TOLERANCE = 1e-12
+# Random directions that test whether a column lies in the support's span. A column outside it
+# is orthogonal to both with a probability of the tolerance squared.
+SPAN_PROBES = 2
+# A column depends on the others if they leave less than this share of its squared norm.
+LEAST_PIVOT = 1e-13
+# Stands in for a cavity of no width, over the squared unit.
+POINT_CAVITY = 1e-60
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of F as rows. If signals share them, they are laid out for quick gathering."""
+
+    vectors: Stack  # (N, M)
+    power: Tensor  # (B, N) their squared norms
+
+    @staticmethod
+    def of(task: Task) -> "Columns":
+        """From a block with a dense F."""
+        assert isinstance(task.F, Tensor)
+        vectors = task.F.mT.contiguous() if len(task.y) > len(task.F) else task.F.mT
+        return Columns(Stack.of(vectors, task.owner), task.column_power())
+
+
+def least_squares(
+    columns: Columns, targets: Tensor, support: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Fit (B, S, M) targets on each signal's support.
+
+    Returns the (B, N) coefficients of the first target, all residuals, and (B, N) pivots whose
+    product is det (F_S' F_S). The normal equations square the condition number, and a second
+    pass wins that back.
+    """
+    data, owner = columns.vectors.data, columns.vectors.owner
+    used, index = support.to(torch.uint8).topk(max(1, int(support.sum(-1).max())), sorted=False)
+    if data.is_contiguous():
+        flat = (owner[:, None] * data.shape[1] + index).flatten()
+        chosen = data.flatten(0, 1).index_select(0, flat).view(*index.shape, -1)
+    else:
+        chosen = columns.vectors.per_signal(data.mT).take_along_dim(index[:, None], -1).mT
+    chosen.mul_(used[..., None])
+    gram = lower_gram(chosen, chosen)
+    diagonal(gram).add_(used == 0)
+    factor = cholesky(gram, jitters=())
+    values, residual = targets.new_zeros(()), targets
+    for _ in range(2):
+        step = torch.cholesky_solve((residual @ chosen.mH).mH, factor).mH
+        values, residual = values + step[:, 0], residual - step @ chosen
+    pivots = targets.real.new_ones(support.shape).scatter(1, index, abs2(diagonal(factor)))
+    return targets.new_zeros(support.shape).scatter(1, index, values), residual, pivots
+
+
+def exact_answer(prior: Prior, w: Tensor, seen: Tensor, log_volume: Tensor) -> Answer:
+    """The answer at an exact solution. A column of zeros keeps its prior.
+
+    The density of y is infinite there. The free energy is its finite part: the prior mass of
+    the support, times the density of y within the support's span.
+    """
+    unit_var = prior.unit().detach() ** 2
+    cavity = Normals(w, torch.where(seen, POINT_CAVITY * unit_var, FLAT_CAVITY * unit_var))
+    with torch.no_grad():
+        tilted = prior.tilt(w, cavity.var)
+        support = seen & (tilted.inclusion > 0.5)
+        allowed = ~seen | (
+            abs2(tilted.mean - w) <= LEAST_TOLERANCE * abs2(w) + cavity.var / LEAST_TOLERANCE
+        )
+    mean, variance, inclusion = w, torch.zeros_like(w.real), support.to(w.real.dtype)
+    if not seen.all():
+        unseen = prior.tilt(w * ~seen, FLAT_CAVITY * unit_var)
+        mean, variance, inclusion = (
+            x.where(seen, y) for x, y in zip((mean, variance, inclusion), unseen, strict=True)
+        )
+    spike = log_normal(w.new_zeros(()), cavity.var)
+    log_prior = prior.log_normalizer(w, cavity.var) - spike * ~support
+    log_prior = log_prior.where(allowed, -torch.inf).sum(-1, keepdim=True)
+    return Answer(mean, variance, inclusion, half_dof(w) * log_volume - log_prior, cavity)
+
+
+def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer]:
+    """Try the likeliest support of each signal. Returns who passed, and the answers."""
+    columns, (m, n) = Columns.of(task), task.size
+    seen = columns.power > 0
+    # Any `rank` columns fit y, so a proof needs fewer, unless there are no others.
+    most = (rank - (rank < seen.sum(-1, keepdim=True)).to(rank.dtype)).expand(len(task.y), 1)
+    support = (inclusion > LIKELY) & seen
+    # A coordinate without a spike belongs to the support even when it is zero.
+    point = POINT_CAVITY * task.prior.unit() ** 2
+    ungated = task.prior.tilt(task.y.new_zeros(1, 1), point).inclusion.expand(-1, n) > 0.5
+    if (support.sum(-1, keepdim=True) > most).any():
+        support &= (inclusion * seen).argsort(descending=True).argsort() < most
+    hopeful = indices((inclusion * seen).sum(-1, keepdim=True) < most + 0.5)
+
+    tolerance = max(ROUNDINGS * task.rounding, LEAST_TOLERANCE)
+    passed = torch.zeros_like(task.noiseless)
+    w, log_volume = task.y.new_zeros(len(task.y), n), torch.zeros_like(most)
+    for _ in range(ROUNDS):
+        if not len(hopeful):
+            break
+        again = []
+        # A chunk is padded to its largest support, so similar sizes go together.
+        sizes, order = support[hopeful].sum(-1).sort()
+        for part in chunks(hopeful[order], 2 * m * int(sizes[-1])):
+            trial = _attempt(*take((columns, task.y, support, ungated), part), tolerance)
+            w[part], log_volume[part], passed[part], revised = trial
+            changed = (revised != support[part]).any(-1) & (revised.sum(-1) <= most[part, 0])
+            again.append(part[changed])
+            support[part[changed]] = revised[changed]
+        hopeful = torch.cat(again)
+    answer = exact_answer(task.prior, w.nan_to_num(), seen, log_volume)
+    agrees = ((answer.inclusion > 0.5) == support) | ~seen
+    return passed & agrees.all(-1) & answer.free_energy[:, 0].isfinite(), answer
+
+
+def _attempt(
+    columns: Columns, y: Tensor, support: Tensor, ungated: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """One fit: its coefficients, log volume, whether it is a proof, and a better support."""
+    directions = probes(y, SPAN_PROBES, y.shape[-1]).expand(len(y), -1, -1)
+    w, residual, pivots = least_squares(columns, torch.cat([y[:, None], directions], 1), support)
+    allowed = tolerance**2 * squared_norm(y)
+    fits = squared_norm(residual[:, 0]) <= allowed
+    idle = support & ~ungated & fits & (abs2(w) * columns.power <= allowed / ROUNDINGS)
+
+    outside = ~support & (columns.power > 0)
+    overlap = abs2(columns.vectors.times(residual.conj())) / columns.power[:, None]
+    replaceable = (outside & (overlap[:, 1:].sum(1) <= tolerance**2)).any(-1)
+    best = overlap[:, 0].where(outside, -1.0).argmax(-1, keepdim=True)
+    missing = (best == everyone(support[0])) & outside & ~fits
+    dependent = support & ~(pivots > max(tolerance**2, LEAST_PIVOT) * columns.power)
+    passed = fits[:, 0] & ~(idle | dependent).any(-1) & ~replaceable
+    return w, pivots.log().sum(-1, keepdim=True), passed, (support & ~idle) | missing

@@ -1,0 +1,125 @@
+"""The distribution of the measurements, with the sparse signal integrated out."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from . import ep
+from ._checks import ArrayLike, as_tensor, check_parameter, require_finite
+from ._inputs import batch_shape_of, checked_prior, shape_of
+from ._legacy import upgraded_options
+from ._operator import Operator
+from ._session import DAMPING, MAX_ITER, checked_options
+from .distributions.gated import GatedDistribution
+from .inference import run_solve
+from .posterior import Posterior
+
+
+class SparseLinearModel(TorchDistribution):
+    """y = F w + noise, where w is drawn from `prior`. Its event shape is (M,).
+
+    Observe y under it, and SVI or NUTS can infer rho, the noise, or anything upstream of F.
+
+    Args:
+        F: (..., M, N) the measurement matrix, or an `Operator`.
+        prior: A built-in prior or a `Prior` of your own. Its parameters broadcast to (..., N).
+        noise_std: The noise's standard deviation in the units of y. It broadcasts to (..., M).
+        method, tol, max_iter, damping, callback, real_signal: As for `solve`.
+        validate_args: Whether to check the parameters now. `log_prob` always does.
+    """
+
+    arg_constraints: ClassVar = {}
+    support = constraints.real_vector
+    has_rsample = False
+
+    def __init__(
+        self,
+        F: ArrayLike | Operator,
+        prior: ep.Prior,
+        noise_std: ArrayLike = 0.0,
+        *,
+        method: str = "auto",
+        tol: float | None = None,
+        max_iter: int = MAX_ITER,
+        damping: float = DAMPING,
+        callback: ep.Callback | None = None,
+        real_signal: bool = False,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.F = F if isinstance(F, Operator) else as_tensor("F", F)
+        self.prior, self.noise_std = checked_prior(prior), as_tensor("noise_std", noise_std)
+        self._options = checked_options(method, tol, max_iter, damping, real_signal)
+        self._callback, self._cache = callback, ep.WhiteningCache()
+        batch_shape = batch_shape_of(
+            tuple(self.F.shape), None, shape_of(self.prior), tuple(self.noise_std.shape)
+        )
+        super().__init__(batch_shape, torch.Size(self.F.shape[-2:-1]), validate_args=validate_args)
+        if self._validate_args:
+            check_parameter("noise_std", self.noise_std)
+            if isinstance(self.F, Tensor):
+                require_finite("F", self.F)
+
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "SparseLinearModel":
+        """The same model with a larger `batch_shape`. F stays shared."""
+        expanded = copy.copy(self)
+        expanded._cache = self._cache
+        expanded.prior = self._prior_of_shape(batch_shape)
+        expanded._batch_shape = torch.Size(batch_shape)
+        return expanded
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draw w from the prior, then y, of shape `sample_shape + batch_shape + (M,)`."""
+        with torch.no_grad():
+            F, prior = self.F, self._prior_of_shape(self.batch_shape)
+            if not hasattr(prior, "sample"):
+                raise NotImplementedError(
+                    f"To draw y, {type(prior).__name__} needs a method sample(sample_shape) that "
+                    "draws w in the shape of its fields. Observing y needs no such method."
+                )
+            w = prior.sample(sample_shape)
+            complex_data = (
+                F.is_complex()
+                if isinstance(F, Tensor)
+                else F(w.new_zeros(w.shape[-1])).is_complex()
+            )
+            if complex_data and not (w.is_complex() or self._options["real_signal"]):
+                raise ValueError(
+                    "F is complex. Give the prior a complex loc (0j), or pass real_signal=True."
+                )
+            if isinstance(F, Tensor):
+                F = F if F.is_floating_point() or F.is_complex() else F.to(w.dtype)
+                dtype = F.dtype.to_complex() if w.is_complex() else F.dtype
+                y = (w.to(F.device, dtype)[..., None, :] @ F.to(dtype).mT)[..., 0, :]
+            else:
+                y = F(w)
+            return y + self.noise_std.to(y.real) * torch.randn_like(y)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """EP's estimate of log p(y), in nats. It is deterministic and differentiable."""
+        return -self.posterior(value).free_energy
+
+    def posterior(self, y: ArrayLike) -> Posterior:
+        """The posterior of w given y (..., M)."""
+        return run_solve(
+            self.F, y, self.prior, self.noise_std, self._options, None, self._callback, self._cache
+        )
+
+    def _prior_of_shape(self, batch_shape: Sequence[int]) -> ep.Prior:
+        shape = (*batch_shape, self.F.shape[-1])
+        if isinstance(self.prior, GatedDistribution):
+            return self.prior.expand(shape)
+        return ep.map_tensors(lambda x: x.expand(shape), self.prior)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cache": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(upgraded_options(state), _cache=ep.WhiteningCache())
+
+    def __repr__(self) -> str:
+        return f"SparseLinearModel(F: {tuple(self.F.shape)}, prior={self.prior!r})"
