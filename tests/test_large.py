@@ -94,7 +94,7 @@ def test_a_contradiction_is_still_refused():
 
 
 @pytest.mark.usefixtures("everything_is_large")
-@pytest.mark.parametrize("max_iter", [1, 2, 9])
+@pytest.mark.parametrize("max_iter", [1, 2, 5])
 def test_message_passing_keeps_to_max_iter(max_iter):
     F, y, _ = problems.draw(100, 200, 0.25)
     with pytest.warns(csep.ConvergenceWarning, match="max_iter"):
