@@ -73,7 +73,9 @@ def test_wavelet_matches_pywavelets(shape, name, levels):
         (lambda: RandomHartley(4, 8) @ Wavelet(16), "Cannot compose"),
         (lambda: csep.EPLayer(RandomHartley(4, 8), learn="F"), "cannot be learned"),
         (
-            lambda: csep.solve(RandomHartley(4, 8), torch.ones(4), PRIOR, torch.ones(4)),
+            lambda: csep.solve(
+                RandomHartley(4, 8), torch.ones(4), PRIOR, torch.ones(4, requires_grad=True)
+            ),
             "one noise_std",
         ),
         (lambda: csep.solve(SubsampledFourier([True, False]), torch.ones(1), PRIOR), "y is real"),
@@ -216,14 +218,13 @@ def test_gradients_with_bands():
 
 @pytest.mark.parametrize("learn", [False, True])
 def test_divergence_is_flagged_and_harmless(learn):
-    weights = torch.logspace(0, -3, 256, dtype=torch.float64)
-    F = problems.matrix(64, 256) * weights
+    F = problems.matrix(64, 8).repeat(1, 32) + 0.01 * problems.matrix(64, 256, seed=1)
     y = F @ problems.signal(256, 0.1)
     with pytest.warns(csep.ConvergenceWarning):
         post = (
             csep.fit(wrap(F), y, max_iter=200)
             if learn
-            else csep.solve(wrap(F), y, PRIOR, 0.01, max_iter=100)
+            else csep.solve(wrap(F), y, PRIOR, 1e-4, max_iter=100)
         )
     assert post.status == csep.Status.UNCONVERGED and post.mean.abs().max() < 20
 

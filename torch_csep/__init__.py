@@ -2,7 +2,7 @@
 
 from . import _legacy, operators, problems, theory
 from ._operator import Operator
-from ._session import ScaleWarning
+from ._warnings import ScaleWarning
 from .distributions import MixtureSpikeAndSlab, NonNegativeSpikeAndSlab, SpikeAndSlab
 from .ep import ConvergenceWarning, Prior, Progress, Status, Tilted
 from .inference import fit, solve

@@ -17,26 +17,37 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
     if isinstance(value, (list, tuple)) and value and all(isinstance(x, Tensor) for x in value):
         return torch.stack(list(value))
     if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries. Fill them in, or remove those rows.")
+        fix = (
+            "Pass y.data with mask=~y.mask."
+            if name == "y"
+            else "Fill them in, or remove those rows."
+        )
+        raise ValueError(f"{name} has masked entries. {fix}")
     try:
+        if hasattr(value, "toarray"):  # a sparse matrix of SciPy
+            value = value.toarray()
+        elif hasattr(value, "iloc") and np.asarray(value).dtype == object:  # mixed pandas columns
+            value = value.to_numpy(float, na_value=np.nan)
         array = np.array(value, order="C")
         return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{name} must be a tensor, a dense array or a rectangular list of numbers, "
+            f"{name} must be a tensor, an array or a rectangular list of numbers, "
             f"but it is a {type(value).__name__} that does not convert to one."
         ) from error
 
 
 def as_labels(name: str, value: ArrayLike | None, n: int) -> Tensor | None:
-    """(N,) integer labels, renumbered 0, 1, ... in their own order."""
+    """(N,) labels, renumbered 0, 1, ... in their own order."""
     if value is None:
         return None
+    if not isinstance(value, Tensor) and (names := np.asarray(value)).dtype.kind in "OSU":
+        value = np.unique(names.astype(str), return_inverse=True)[1].reshape(names.shape)
     labels = as_tensor(name, value)
     if labels.shape != (n,) or labels.is_floating_point() or labels.is_complex():
         raise ValueError(
-            f"{name} must hold one integer for each of the {n} coordinates, but it has "
-            f"shape {tuple(labels.shape)} and dtype {labels.dtype}."
+            f"{name} must hold one integer for each of the {n} coordinates, or one string, "
+            f"but it has shape {tuple(labels.shape)} and dtype {labels.dtype}."
         )
     return labels.unique(return_inverse=True)[1]
 
@@ -61,12 +72,27 @@ def require_finite(name: str, value: Tensor) -> None:
         require(name, value, value.isfinite(), "finite")
 
 
+def as_mask(value: ArrayLike, m: int) -> Tensor:
+    """(..., M) booleans that are true where y was measured."""
+    mask = as_tensor("mask", value)
+    if mask.dtype != torch.bool:
+        require("mask", mask, (mask == 0) | (mask == 1), "true or false")
+    if mask.shape[-1:] != (m,):
+        raise ValueError(
+            f"mask must be (..., {m}), true where y was measured, but it is {tuple(mask.shape)}."
+        )
+    return mask.detach() != 0
+
+
 def check_parameter(name: str, value: Tensor) -> None:
     """Check a parameter of a prior or of the noise by its name."""
     if value.is_complex() and name != "loc":
         raise TypeError(f"{name} must be real, but it is complex.")
     if name == "logits":
         require(name, value, ~value.isnan(), "a number")
+        return
+    if name == "noise_std":
+        require(name, value, value >= 0, "zero or positive")
         return
     require_finite(name, value)
     if name == "rho":
@@ -77,5 +103,3 @@ def check_parameter(name: str, value: Tensor) -> None:
         )
     elif name == "weights":
         require(name, value, value > 0, "positive")
-    elif name == "noise_std":
-        require(name, value, value >= 0, "zero or positive")

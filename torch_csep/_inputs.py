@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from . import ep
-from ._checks import ArrayLike, as_tensor, check_parameter, require_finite
-from ._operator import Operator, checked_map, to_dense
+from ._checks import ArrayLike, as_mask, as_tensor, check_parameter, require, require_finite
+from ._operator import Operator, as_matrix, checked_map, to_dense
 from .distributions.gated import GatedDistribution
 
 # The work arrays of each method, as multiples of (M N, min(M, N)^2) double-precision numbers.
@@ -45,16 +45,22 @@ class Inputs:
     """Checked copies of F and y, in double precision, and the shapes that they broadcast to."""
 
     def __init__(
-        self, F: ArrayLike | Operator, y: ArrayLike, method: str, real_signal: bool
+        self,
+        F: ArrayLike | Operator,
+        y: ArrayLike,
+        method: str,
+        real_signal: bool,
+        mask: ArrayLike = None,
     ) -> None:
         on = [x.device for x in (F, y) if isinstance(x, Tensor)]
         if len(set(on)) > 1:
             raise ValueError(f"F is on {on[0]} but y is on {on[1]}. Move them to one device.")
         y = as_tensor("y", y)
-        F = F if isinstance(F, Operator) else as_tensor("F", F)
+        F = as_matrix(F)
         self.device = on[0] if on else y.device
         self.m, self.n = _check_shapes(tuple(F.shape), tuple(y.shape))
-        self._shapes = tuple(F.shape), tuple(y.shape)
+        self._mask = None if mask is None else as_mask(mask, self.m).to(self.device)
+        self._shapes = tuple(F.shape), _masked_shape(y, self._mask)
 
         data = [x for x in (F, y) if isinstance(x, Tensor)]
         floats = [
@@ -70,9 +76,7 @@ class Inputs:
         self.stacked = complex_data and real_signal
         work = torch.complex128 if complex_data else torch.float64
 
-        require_finite("y", y)
         self.y = y.to(self.device, work, copy=True)
-        self.y = torch.cat([self.y.real, self.y.imag], -1) if self.stacked else self.y
         self.F: Tensor | ep.LinearMap
         if isinstance(F, Operator):
             like = self.y.new_empty(
@@ -106,17 +110,34 @@ class Inputs:
                 "A non-negative signal is real, but the data are complex. Pass real_signal=True."
             )
         noise_std = self._flatten_parameter("noise_std", noise_std)
+        y, noise_std, mask = self._measured(noise_std)
         if self.stacked:
+            y, mask = torch.cat([y.real, y.imag], -1), None if mask is None else mask.repeat(1, 2)
             noise_std = math.sqrt(0.5) * (
                 noise_std.repeat(1, 2) if noise_std.shape[-1] > 1 else noise_std
             )
 
         F, matrices = self.F, torch.Size(self.F.shape[:-2])
         owner = torch.arange(matrices.numel(), device=self.device).view(matrices)
-        y = self.y.expand(*batch, -1).reshape(-1, self.y.shape[-1])
         F = F.reshape(-1, *F.shape[-2:]) if isinstance(F, Tensor) else F
         owner = owner.expand(batch).contiguous().flatten()
-        return ep.Task(F, owner, y, noise_std, flat_prior, self.rounding)
+        return ep.Task(F, owner, y, noise_std, flat_prior, self.rounding, mask)
+
+    def _measured(self, noise_std: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The flat y, noise and mask. Infinite noise joins the mask, and what it hides is zero."""
+        batch, y = self.layout.batch, self.y
+        mask = None if self._mask is None else self.layout.flatten(self._mask)
+        if not (finite := noise_std.isfinite()).all():
+            mask = finite.expand(-1, self.m) if mask is None else mask & finite
+        if mask is not None:
+            y = y.where(mask.expand(batch.numel(), -1).reshape(*batch, self.m), 0.0)
+            uneven = noise_std.shape[-1] > 1
+            noise_std = noise_std.where(mask, 0.0) if uneven else noise_std.where(finite, 1.0)
+            if uneven:  # nothing measured is not the same as no noise
+                noise_std = noise_std.where(mask.any(-1, keepdim=True), 1.0)
+        if not y.detach().sum().isfinite():
+            require("y", y, y.isfinite(), "finite, or left out by mask=")
+        return y.expand(*batch, -1).reshape(-1, self.m), noise_std, mask
 
     def _flatten_parameter(self, name: str, value: Tensor) -> Tensor:
         if name == "loc" and value.is_complex() and not self.complex_signal:
@@ -166,6 +187,16 @@ def batch_shape_of(
             f"The leading dimensions do not broadcast: F {F}, y {y}, the prior {prior}, noise_std "
             f"{noise}. If your batch is in the last dimension, transpose it to the front."
         ) from error
+
+
+def _masked_shape(y: Tensor, mask: Tensor | None) -> tuple[int, ...]:
+    try:
+        return tuple(y.shape if mask is None else torch.broadcast_shapes(y.shape, mask.shape))
+    except RuntimeError:
+        assert mask is not None
+        raise ValueError(
+            f"mask is {tuple(mask.shape)}, which does not broadcast with y of {tuple(y.shape)}."
+        ) from None
 
 
 def _check_shapes(F: tuple[int, ...], y: tuple[int, ...]) -> tuple[int, int]:

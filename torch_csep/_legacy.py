@@ -6,6 +6,7 @@ from typing import Any
 
 from . import ep, operators
 from ._operator import _Product
+from ._warnings import ScaleWarning
 
 
 class _Record:
@@ -15,7 +16,7 @@ class _Record:
 def install(sparse_linear_model: type) -> None:
     """Make the old names importable."""
     moved: dict[str, dict[str, Any]] = {
-        "_session": {"Settings": _Record},
+        "_session": {"Settings": _Record, "ScaleWarning": ScaleWarning},
         "distributions.sparse_linear_model": {"SparseLinearModel": sparse_linear_model},
         "ep.banded": {"relative_leverage": _Record},
         "ep.forms": {"Options": _Record},

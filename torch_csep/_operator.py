@@ -1,13 +1,14 @@
 """A linear map given by two functions, and the checks that it really is one."""
 
 from collections.abc import Callable
+from functools import partial
 from operator import matmul
 
 import torch
 from torch import Tensor, nn
 
 from . import ep
-from ._checks import ArrayLike, as_labels
+from ._checks import ArrayLike, as_labels, as_tensor
 
 Function = Callable[[Tensor], Tensor]
 
@@ -81,6 +82,22 @@ class _Product(Operator):
     def __reduce__(self) -> tuple[Callable[..., Operator], tuple[Operator, Operator]]:
         """A pickle names only the factors."""
         return matmul, (self.left, self.right)
+
+
+def as_matrix(F: ArrayLike | Operator) -> Tensor | Operator:
+    """A tensor, or an `Operator` for one of ours, of SciPy or of PyLops."""
+    if isinstance(F, Operator):
+        return F
+    if hasattr(F, "matmat") and hasattr(F, "rmatmat"):
+        return Operator(partial(_by_numpy, F.matmat), partial(_by_numpy, F.rmatmat), F.shape)
+    return as_tensor("F", F)
+
+
+def _by_numpy(product: Callable[[ArrayLike], ArrayLike], x: Tensor) -> Tensor:
+    columns = x.reshape(-1, x.shape[-1]).numpy(force=True).T
+    result = as_tensor("The operator's result", product(columns).T)
+    dtype = x.dtype.to_complex() if result.is_complex() else x.dtype
+    return result.to(x.device, dtype).reshape(*x.shape[:-1], -1)
 
 
 def checked_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap:

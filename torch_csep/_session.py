@@ -1,13 +1,8 @@
 """One call to the solver, from its checked options to the Posterior and its warnings."""
 
-import math
-import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from numbers import Integral, Real
-from pathlib import Path
 from typing import TypedDict
 
 import torch
@@ -17,6 +12,7 @@ from . import ep
 from ._checks import ArrayLike, as_tensor, broadcasts_to
 from ._inputs import Inputs
 from ._operator import Operator
+from ._warnings import index_of, warn_of_failures, warn_of_scale
 from .posterior import Posterior, _Internals
 
 METHODS = ("auto", "full", "tied")
@@ -24,15 +20,6 @@ MAX_ITER = 2000
 DAMPING = 0.2
 # The paper's tolerance, and one that float32 outputs can show.
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-5}
-# Tied EP differs from full EP by a good part of the noise level, so by default it stops at this
-# share of that level, but within these bounds.
-TIED_TOL_SHARE, TIED_TOL_BOUNDS = 0.2, (1e-5, 1e-2)
-# y this many times larger than a dense draw from the slab would make it gets a warning.
-SURPRISING_SIZE = 30.0
-
-
-class ScaleWarning(UserWarning):
-    """y is far larger than the prior and the noise can explain."""
 
 
 class Options(TypedDict):
@@ -94,13 +81,18 @@ class Session:
         y: ArrayLike,
         options: Options,
         callback: ep.Callback | None,
+        mask: ArrayLike | None,
         cache: ep.WhiteningCache | None = None,
+        thrifty: bool = True,
     ) -> None:
-        self.inputs = Inputs(F, y, options["method"], options["real_signal"])
+        self.inputs = Inputs(F, y, options["method"], options["real_signal"], mask)
         method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else options["method"]
         tol = options["tol"] or DEFAULT_TOL[self.inputs.dtype]
-        self._tol_follows_noise = options["tol"] is None and method == "tied"
-        settings = ep.Settings(method, tol, options["max_iter"], options["damping"])
+        adaptive = options["tol"] is None
+        thrifty = thrifty and adaptive and method == "auto"
+        settings = ep.Settings(
+            method, tol, options["max_iter"], options["damping"], adaptive, thrifty
+        )
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, but it is a {type(callback).__name__}.")
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
@@ -111,10 +103,11 @@ class Session:
     def task(self, prior: ep.Prior, noise_std: ArrayLike) -> ep.Task:
         """The flat problem, with any graph that its inputs carry."""
         task = self.inputs.task(prior, noise_std)
-        if isinstance(task.F, ep.LinearMap) and task.noise_std.shape[-1] > 1:
+        noise = task.noise_std
+        if isinstance(task.F, ep.LinearMap) and noise.shape[-1] > 1 and noise.requires_grad:
             raise ValueError(
-                "An operator takes one noise_std for each signal, not for each measurement. "
-                "Divide y and the operator's output by those levels, and pass noise_std=1."
+                "With an operator, gradients reach one noise_std for each signal, not one for each "
+                "measurement. Detach it, or pass mask= for the missing measurements."
             )
         return task
 
@@ -154,7 +147,13 @@ class Session:
         solution = self._run(fixed, start, learned)
         answer = ep.attach_gradients(task, self.context, solution)
         joint = ep.Joint(
-            fixed, self.context.settings.method, solution.sites.var, self.context.cache
+            fixed,
+            self.context.settings.method,
+            solution.sites.var,
+            self.context.cache,
+            solution.answer.cavity,
+            solution.tied,
+            solution.answer.variance,
         )
         restore = inputs.layout.restore
         posterior = Posterior(
@@ -173,72 +172,23 @@ class Session:
         )
         if hasattr(self._callback, "finish"):
             self._callback.finish(posterior)  # type: ignore[union-attr]
-        self._warn_of_failures(solution.status, solution.iterations)
+        warn_of_failures(fixed, solution, self.context.settings, learned is not None)
         return posterior
 
     @torch.no_grad()
     def _run(
         self, task: ep.Task, start: ep.Normals | None, learned: ep.Learned | None
     ) -> ep.Solution:
-        # The squared norm that one typical non-zero adds to y.
-        reach = (task.column_power() * task.prior.unit() ** 2).mean(-1, keepdim=True)
-        if learned is None:
-            self._warn_of_scale(task, reach)
-        if self._tol_follows_noise and len(task.y):
-            level = (task.noise_std / reach.sqrt()).nan_to_num(0.0).min()
-            tol = float((TIED_TOL_SHARE * level).clamp(*TIED_TOL_BOUNDS))
-            self.context = replace(self.context, settings=replace(self.context.settings, tol=tol))
-        start, spent = (start, None) if learned is None else (learned.cavity, learned.sweeps)
+        batch = self.inputs.layout.batch
         try:
-            solution = ep.solve(task, self.context, start, spent)
+            if learned is not None:
+                return learned.solve(task, self.context)
+            solution = ep.solve(task, self.context, start, None)
         except ep.Contradiction as error:
             raise ValueError(
-                f"No w reproduces y{self._index(error.args[0])} exactly: F has dependent rows, "
+                f"No w reproduces y{index_of(error.args[0], batch)} exactly: F has dependent rows, "
                 "and y contradicts them. If the measurements are noisy, pass a positive "
                 "noise_std, or let torch_csep.fit learn it."
             ) from None
-        if learned is not None:
-            solution.status[learned.failed & (solution.status != ep.Status.EXACT)] = (
-                ep.Status.UNCONVERGED
-            )
+        warn_of_scale(task, solution, batch)
         return solution
-
-    def _index(self, flat: int) -> str:
-        batch = self.inputs.layout.batch
-        index = [flat // math.prod(batch[k + 1 :]) % size for k, size in enumerate(batch)]
-        return str(index) if index else ""
-
-    def _warn_of_scale(self, task: ep.Task, reach: Tensor) -> None:
-        (m, n), noise = task.size, task.noise_std
-        ratio = (
-            ep.squared_norm(task.y) / (n * reach + m * (noise * noise).mean(-1, keepdim=True))
-        ).sqrt()
-        if (ratio > SURPRISING_SIZE).any():
-            worst = int(ratio.nan_to_num(0.0).argmax())
-            _warn(
-                f"y{self._index(worst)} is {float(ratio[worst]):.2g} times larger than "
-                "the prior and noise_std can explain. Rescale them, or let torch_csep.fit "
-                "learn them.",
-                ScaleWarning,
-            )
-
-    def _warn_of_failures(self, status: Tensor, iterations: Tensor) -> None:
-        failed = status == ep.Status.UNCONVERGED
-        if failed.any():
-            if (iterations[failed] >= self.context.settings.max_iter).any():
-                advice = "Raise max_iter."
-            else:
-                advice = "Take more measurements, check the prior and noise_std, or raise damping."
-            _warn(
-                f"EP did not converge for some signals: Posterior.status says which. {advice}",
-                ep.ConvergenceWarning,
-            )
-
-
-def _warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first caller outside this package and torch."""
-    libraries = tuple(f"{Path(file).parent}{Path('/')}" for file in (__file__, torch.__file__))
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(libraries):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

@@ -24,6 +24,7 @@ def solve(
     prior: ep.Prior,
     noise_std: ArrayLike = 0.0,
     *,
+    mask: ArrayLike | None = None,
     method: str = "auto",
     tol: float | None = None,
     max_iter: int = MAX_ITER,
@@ -41,6 +42,8 @@ def solve(
         y: (..., M) the measurements. If F or y is complex, so is w.
         prior: Such as `SpikeAndSlab(rho=0.1, scale=1.0)`. Its parameters broadcast to (..., N).
         noise_std: The noise's standard deviation in the units of y. It broadcasts to (..., M).
+            Infinite noise marks a measurement as missing.
+        mask: (..., M) false where a measurement is missing. There y may hold NaN.
         method: "full" is EP with one variance for each coordinate. "tied" has one for each
             signal, and factorises F only once. "auto" gives the exact solution or full EP's
             answer, sooner. For an `Operator` it means "tied".
@@ -53,7 +56,7 @@ def solve(
         real_signal: Solve for a real w although F or y is complex.
     """
     options = checked_options(method, tol, max_iter, damping, real_signal)
-    return run_solve(F, y, prior, noise_std, options, init, callback, None)
+    return run_solve(F, y, prior, noise_std, options, init, callback, None, mask)
 
 
 @torch.compiler.disable
@@ -66,10 +69,12 @@ def run_solve(
     init: Posterior | None,
     callback: ep.Callback | None,
     cache: ep.WhiteningCache | None,
+    mask: ArrayLike | None,
+    thrifty: bool = True,
 ) -> Posterior:
     """`solve`, for callers in this package that keep F's factorisation between calls."""
     with plain_arithmetic():
-        session = Session(F, y, options, callback, cache)
+        session = Session(F, y, options, callback, mask, cache, thrifty)
         task = session.task(prior, noise_std)
         return session.solve(task, prior, noise_std, session.start_from(init))
 
@@ -85,6 +90,7 @@ def fit(
     slab: str = "gaussian",
     groups: ArrayLike | None = None,
     shared: bool = False,
+    mask: ArrayLike | None = None,
     method: str = "auto",
     tol: float | None = None,
     max_iter: int = MAX_ITER,
@@ -114,7 +120,7 @@ def fit(
         first |= FIRST_MIXTURE if scale is None else {"weights": 1.0}
     options = checked_options(method, tol, max_iter, damping, real_signal)
     with plain_arithmetic():
-        session = Session(F, y, options, callback)
+        session = Session(F, y, options, callback, mask)
         inputs = session.inputs
         task = session.task(family(**first | given), 1.0 if noise_std is None else noise_std)
         labels = as_labels("groups", groups, inputs.n)
@@ -125,7 +131,6 @@ def fit(
             noise=noise_std is None,
             shared=shared,
             groups=None if labels is None else labels.to(inputs.device),
-            measurements=task.size[0],
         )
         start, learned = session.start_from(init), None
         free = first.keys() - given.keys()

@@ -10,7 +10,7 @@ from . import ep
 from ._checks import ArrayLike, as_tensor, check_parameter, require, require_finite
 from ._inputs import batch_shape_of, checked_prior, shape_of
 from ._legacy import upgraded_options
-from ._operator import Operator
+from ._operator import Operator, as_matrix
 from ._session import DAMPING, MAX_ITER, checked_options
 from .distributions import family_of
 from .distributions.gated import GatedDistribution
@@ -97,7 +97,12 @@ class EPLayer(nn.Module):
             inside = (values["rho"] > 0) & (values["rho"] < 1)
             require("rho", values["rho"], inside, "strictly between 0 and 1 to be learned")
         if "noise_std" in self._learn:
-            require("noise_std", noise, noise > 0, "positive to be learned")
+            require(
+                "noise_std",
+                noise,
+                (noise > 0) & noise.isfinite(),
+                "finite and positive to be learned",
+            )
         if prior is None:
             self._register("rho_logit", values["rho"].double().logit().to(like), "rho")
             self._register("log_scale", values["scale"].double().log().to(like), "scale")
@@ -110,6 +115,7 @@ class EPLayer(nn.Module):
 
     def _register_matrix(self, F: ArrayLike | Operator) -> Tensor:
         """Store F, and return a tensor of the dtype and device for all else."""
+        F = as_matrix(F)
         if isinstance(F, Operator):
             if "F" in self._learn:
                 raise ValueError(
@@ -117,7 +123,7 @@ class EPLayer(nn.Module):
                 )
             self.F = F
             return torch.empty(0, device=next((x.device for x in F.buffers()), None))
-        matrix = as_tensor("F", F)
+        matrix = F
         if matrix.dim() < 2:
             raise ValueError(f"F must be (..., M, N), but it has shape {tuple(matrix.shape)}.")
         require_finite("F", matrix)
@@ -161,14 +167,27 @@ class EPLayer(nn.Module):
 
     @torch.compiler.disable
     def forward(
-        self, y: ArrayLike, *, return_posterior: bool = False, init: Posterior | None = None
+        self,
+        y: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        return_posterior: bool = False,
+        init: Posterior | None = None,
     ) -> Tensor | Posterior:
         """Decode y (..., M). Returns the mean (..., N), or the whole `Posterior` on request.
 
-        `init` is an earlier posterior to start from.
+        `mask` is false where a measurement is missing. `init` is a posterior to start from.
         """
         posterior: Posterior = run_solve(
-            self.F, y, self.prior, self.noise_std, self._options, init, self.callback, self._cache
+            self.F,
+            y,
+            self.prior,
+            self.noise_std,
+            self._options,
+            init,
+            self.callback,
+            self._cache,
+            mask,
         )
         return posterior if return_posterior else posterior.mean
 

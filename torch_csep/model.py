@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from . import ep
-from ._checks import ArrayLike, as_tensor, check_parameter, require_finite
+from ._checks import ArrayLike, as_mask, as_tensor, check_parameter, require_finite
 from ._inputs import batch_shape_of, checked_prior, shape_of
 from ._legacy import upgraded_options
-from ._operator import Operator
+from ._operator import Operator, as_matrix
 from ._session import DAMPING, MAX_ITER, checked_options
 from .distributions.gated import GatedDistribution
 from .inference import run_solve
@@ -29,6 +29,7 @@ class SparseLinearModel(TorchDistribution):
         F: (..., M, N) the measurement matrix, or an `Operator`.
         prior: A built-in prior or a `Prior` of your own. Its parameters broadcast to (..., N).
         noise_std: The noise's standard deviation in the units of y. It broadcasts to (..., M).
+        mask: (..., M) false where a measurement is missing. There y may hold NaN.
         method, tol, max_iter, damping, callback, real_signal: As for `solve`.
         validate_args: Whether to check the parameters now. `log_prob` always does.
     """
@@ -43,6 +44,7 @@ class SparseLinearModel(TorchDistribution):
         prior: ep.Prior,
         noise_std: ArrayLike = 0.0,
         *,
+        mask: ArrayLike | None = None,
         method: str = "auto",
         tol: float | None = None,
         max_iter: int = MAX_ITER,
@@ -51,12 +53,15 @@ class SparseLinearModel(TorchDistribution):
         real_signal: bool = False,
         validate_args: bool | None = None,
     ) -> None:
-        self.F = F if isinstance(F, Operator) else as_tensor("F", F)
+        self.F = as_matrix(F)
         self.prior, self.noise_std = checked_prior(prior), as_tensor("noise_std", noise_std)
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._callback, self._cache = callback, ep.WhiteningCache()
+        # `mask` is the name of a method of Pyro's distributions.
+        self._observed = None if mask is None else as_mask(mask, self.F.shape[-2])
+        observed = None if self._observed is None else tuple(self._observed.shape)
         batch_shape = batch_shape_of(
-            tuple(self.F.shape), None, shape_of(self.prior), tuple(self.noise_std.shape)
+            tuple(self.F.shape), observed, shape_of(self.prior), tuple(self.noise_std.shape)
         )
         super().__init__(batch_shape, torch.Size(self.F.shape[-2:-1]), validate_args=validate_args)
         if self._validate_args:
@@ -106,7 +111,16 @@ class SparseLinearModel(TorchDistribution):
     def posterior(self, y: ArrayLike) -> Posterior:
         """The posterior of w given y (..., M)."""
         return run_solve(
-            self.F, y, self.prior, self.noise_std, self._options, None, self._callback, self._cache
+            self.F,
+            y,
+            self.prior,
+            self.noise_std,
+            self._options,
+            None,
+            self._callback,
+            self._cache,
+            self._observed,
+            thrifty=False,  # samplers need a density that is smooth to many digits
         )
 
     def _prior_of_shape(self, batch_shape: Sequence[int]) -> ep.Prior:
@@ -119,7 +133,9 @@ class SparseLinearModel(TorchDistribution):
         return vars(self) | {"_cache": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(upgraded_options(state), _cache=ep.WhiteningCache())
+        self.__dict__.update(
+            {"_observed": None} | upgraded_options(state), _cache=ep.WhiteningCache()
+        )
 
     def __repr__(self) -> str:
         return f"SparseLinearModel(F: {tuple(self.F.shape)}, prior={self.prior!r})"

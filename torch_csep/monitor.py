@@ -53,7 +53,7 @@ class TensorBoardMonitor:
         every: int = 1,
         prefix: str = "ep",
     ) -> None:
-        if not isinstance(every, int) or every < 1:
+        if not isinstance(every, (int, np.integer)) or every < 1:
             raise ValueError(f"every must be a positive integer, but it is {every!r}.")
         self._writer: SummaryWriter | None = None
         self._owns_writer = isinstance(log_dir, (str, os.PathLike))

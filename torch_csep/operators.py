@@ -5,7 +5,7 @@ basis to solve for coefficients: `SubsampledFourier(mask) @ Wavelet(mask.shape)`
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -71,7 +71,7 @@ class RandomHartley(Operator):
         if m > n:
             raise ValueError(f"m must be at most n, but m = {m} and n = {n}.")
         super().__init__(self.forward, self.adjoint, (m, n))
-        random = {"generator": torch.Generator().manual_seed(seed), "device": "cpu"}
+        random = {"generator": torch.Generator().manual_seed(int(seed)), "device": "cpu"}
         self.register_buffer("signs", torch.randint(2, (n,), dtype=torch.int8, **random) * 2 - 1)  # type: ignore[call-overload]
         self.register_buffer("order", torch.randperm(n, **random))  # type: ignore[call-overload]
         self.register_buffer("places", torch.randperm(n, **random)[:m].sort().values)  # type: ignore[call-overload]
@@ -117,7 +117,8 @@ class Wavelet(Operator):
             import pywt
         except ImportError as error:
             raise ImportError("Wavelet needs PyWavelets: pip install PyWavelets") from error
-        grid, wavelet = (shape,) if isinstance(shape, int) else tuple(shape), pywt.Wavelet(name)
+        grid = tuple(map(int, shape)) if isinstance(shape, Iterable) else (int(shape),)
+        wavelet = pywt.Wavelet(name)
         if not wavelet.orthogonal:
             raise ValueError(
                 f"The wavelet {name!r} is not orthogonal. Use one such as 'db4' or 'sym8'."

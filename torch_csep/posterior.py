@@ -34,6 +34,8 @@ class _Internals:
             "method": self.joint.method,
             "site_var": self.joint.site_var,
             "cavity": (self.cavity.mean, self.cavity.var),
+            "tied": self.joint.tied,
+            "variance": self.joint.variance,
             "stacked": self.stacked,
         }
 
@@ -44,6 +46,7 @@ class _Internals:
         method, site_var, cavity, stacked = map(
             fields.pop, ("method", "site_var", "cavity", "stacked")
         )
+        tied, variance = fields.pop("tied", None), fields.pop("variance", None)
         if isinstance(fields["prior"], dict):
             fields["prior"] = public_prior._engine_type(**fields["prior"])
         operator = fields["F"] if isinstance(fields["F"], Operator) else None
@@ -51,7 +54,8 @@ class _Internals:
             dtype = dtype.to_complex() if stacked or fields["y"].is_complex() else dtype
             fields["F"] = checked_map(operator, fields["y"].new_empty(0, dtype=dtype), stacked)
         task = ep.map_tensors(Tensor.detach, ep.Task(**fields))
-        joint = ep.Joint(task, method, site_var, ep.WhiteningCache())
+        fixed = ep.map_tensors(Tensor.detach, ep.Normals(*cavity))
+        joint = ep.Joint(task, method, site_var, ep.WhiteningCache(), fixed, tied, variance)
         return _Internals(joint, fields["prior"], ep.Normals(*cavity), operator, stacked)
 
 

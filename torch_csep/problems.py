@@ -4,7 +4,7 @@ Generators return float64 tensors on the CPU, and leave the global random state 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -28,7 +28,7 @@ class Problem(NamedTuple):
 class _Random:
     def __init__(self, seed: int | torch.Generator) -> None:
         self.generator = (
-            seed if isinstance(seed, torch.Generator) else torch.Generator().manual_seed(seed)
+            seed if isinstance(seed, torch.Generator) else torch.Generator().manual_seed(int(seed))
         )
 
     def normal(self, *shape: int) -> Tensor:
@@ -39,7 +39,7 @@ class _Random:
 
 
 def _shape(batch: int | Sequence[int]) -> tuple[int, ...]:
-    return (batch,) if isinstance(batch, int) else tuple(batch)
+    return tuple(map(int, batch)) if isinstance(batch, Iterable) else (int(batch),)
 
 
 def matrix(

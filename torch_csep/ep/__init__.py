@@ -17,4 +17,4 @@ from .linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm
 from .loop.block import Context
 from .loop.schedules import Contradiction, solve
 from .loop.trace import Callback, Progress, Tracer
-from .state import ConvergenceWarning, Normals, Settings, Solution, Status, Task
+from .state import FLAT_CAVITY, ConvergenceWarning, Normals, Settings, Solution, Status, Task

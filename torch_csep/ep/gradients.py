@@ -20,10 +20,12 @@ from .gaussian import Response
 from .gaussian.choice import Forms
 from .gaussian.full import CovarianceForm
 from .gaussian.linearised import LinearisedForm
+from .gaussian.weighting import weighted
 from .linalg.batch import chunks, map_tensors, named_tensors, take, with_tensors
 from .linalg.krylov import gmres
 from .linalg.numerics import half_dof, inner
 from .loop.block import Context
+from .loop.stopping import tolerance
 from .loop.sweep import Model, Sweep, answer_from, cavities, reachable, sites_for
 from .state import Answer, ConvergenceWarning, Normals, Solution, Status, Task
 from .support.certificate import Columns, exact_answer, least_squares
@@ -105,6 +107,7 @@ def _weigh(weights: Named, answer: Answer) -> Tensor:
 
 def _at_exact(task: Task, known: Solution) -> Answer:
     """Least squares on the support."""
+    task = weighted(task)
     columns = Columns.of(task)
     seen = columns.power > 0
     w, _, pivots = least_squares(columns, task.y[:, None], seen & (known.answer.inclusion > 0.5))
@@ -138,8 +141,9 @@ def _at_fixed_point(task: Task, context: Context, known: Solution, weights: Name
     (slope,) = torch.autograd.grad(loss, move, retain_graph=True)
     restart = min(move.shape[-1], TIED_RESTART if settings.method == "tied" else RESTART)
     # It aims for the forward tolerance, as far as double precision allows.
-    multiplier, left = gmres(product, slope, max(settings.tol, 1e-11), restart, CYCLES)
-    if (free & (left > max(1e-2, settings.tol))).any():
+    tol = tolerance(forms.task, settings).detach().clamp_min(1e-11)
+    multiplier, left = gmres(product, slope, tol, restart, CYCLES)
+    if (free & (left > tol.clamp_min(1e-2))).any():
         message = (
             "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
         )

@@ -10,10 +10,12 @@ from torch import Tensor
 from .factors import Prior
 from .linalg.batch import chunks, indices, take
 from .linalg.linear_map import LinearMap
-from .linalg.numerics import squared_column_norms
+from .linalg.numerics import half_dof, squared_column_norms
 
 # A cavity this much wider than the squared unit says nothing.
 FLAT_CAVITY = 1e12
+# Below this min(M, N)^2 N, a problem is small.
+SMALL_WORK = 2**20
 
 
 class ConvergenceWarning(UserWarning):
@@ -41,6 +43,8 @@ class Settings:
     tol: float
     max_iter: int
     damping: float
+    adaptive: bool  # the user gave no `tol`, so each signal's follows its noise
+    thrifty: bool  # the user leaves it to us whether to go on to the fixed point of full EP
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,9 @@ class Task:
     noise_std: Tensor  # (B or 1, M or 1)
     prior: Prior
     rounding: float  # the relative precision that the data came in
+    mask: Tensor | None = None  # (B or 1, M) false where nothing was measured, and y is zero
+    # (B or 1, M) factors that y and a dense F already carry, and an operator's output needs.
+    row_weights: Tensor | None = None
 
     @property
     def size(self) -> tuple[int, int]:
@@ -64,10 +71,36 @@ class Task:
         """(B,) the signals whose measurements are all exact."""
         return (self.noise_std == 0).all(-1).expand(len(self.y))
 
+    @property
+    def count(self) -> Tensor:
+        """(B or 1, 1) the number of measurements."""
+        if self.mask is None:
+            return self.y.real.new_full((1, 1), self.size[0])
+        return self.mask.sum(-1, keepdim=True).to(self.y.real.dtype)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether full sweeps are cheap."""
+        return min(self.size) ** 2 * self.size[1] < SMALL_WORK
+
+    @property
+    def has_own_rows(self) -> bool:
+        """Whether signals weigh the rows of F differently, and so cannot share its factors."""
+        return min(self.noise_std.shape) > 1 or (self.mask is not None and len(self.mask) > 1)
+
+    def log_jacobian(self) -> Tensor:
+        """(B or 1, 1) from the density of the weighted y to that of y."""
+        if self.row_weights is None:
+            return self.y.real.new_zeros(1, 1)
+        weights = self.row_weights.where(self.row_weights > 0, 1.0)
+        return 2 * half_dof(self.y) * weights.log().sum(-1, keepdim=True)
+
     def column_power(self) -> Tensor:
-        """(B or 1, N or 1) the squared norms of the columns, or their mean for an operator."""
+        """(B or 1, N or 1) the squared norms of the columns. An operator's are estimates."""
         if isinstance(self.F, LinearMap):
-            return self.F.power()
+            weights = self.row_weights
+            share = 1.0 if weights is None else (weights * weights).mean(-1, keepdim=True)
+            return share * self.F.column_power
         power = squared_column_norms(self.F.detach())
         return power if len(power) == 1 else power[self.owner]
 
@@ -89,7 +122,7 @@ class Task:
         # A sweep holds a few dozen vectors for each signal, but only a few copies of a matrix.
         each = 4 * max(m, n)
         if isinstance(self.F, Tensor) and count:
-            matrices = count if min(self.noise_std.shape) > 1 else len(self.F)
+            matrices = count if self.has_own_rows else len(self.F)
             each = max(each, m * n * matrices // count // 4 if matrices > 1 else 0)
         order = self.owner.argsort(stable=True)
         wanted = torch.ones_like(self.noiseless) if wanted is None else wanted
@@ -125,10 +158,13 @@ class Solution:
     residual: Tensor  # (B, 1)
     status: Tensor  # (B, 1)
     iterations: Tensor  # (B, 1)
+    tied: Tensor  # (B, 1) true if the sites are tied
+    misfit: Tensor  # (B, 1) the mean's, over the most that the noise accounts for; zero if no noise
 
     @staticmethod
     def empty(task: Task) -> "Solution":
         """For a batch of no signals."""
         mean, var = task.y.new_zeros(0, task.size[1]), task.y.real.new_zeros(0, task.size[1])
         sites, each = Normals(mean, var), var[:, :1]
-        return Solution(Answer(mean, var, var, each, sites), sites, each, each.long(), each.long())
+        answer = Answer(mean, var, var, each, sites)
+        return Solution(answer, sites, each, each.long(), each.long(), each.bool(), each)

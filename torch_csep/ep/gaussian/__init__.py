@@ -35,6 +35,15 @@ class Form(ABC):
     def misfit(self, w: Tensor) -> Tensor:
         """(B, 1) the squared norm of y - F w."""
 
+    @property
+    @abstractmethod
+    def count(self) -> Tensor:
+        """(B or 1, 1) the number of measurements."""
+
+    def span(self, noise_var: Tensor) -> Tensor | None:
+        """(B, N or 1) about the squared w with which one column alone would be as large as y."""
+        return None
+
     def pool(self, var: Tensor) -> Tensor:
         """The nearest variances that this form's sites can express."""
         return var

@@ -10,24 +10,28 @@ from ..linalg.linear_map import LinearMap
 from ..state import Task
 from . import Form, Invertible
 from .full import CovarianceForm, NullSpaceForm
-from .matrix_free import BandedForm, OperatorForm, relative_leverage
-from .system import System, build_system, noise_level
+from .matrix_free import operator_form
+from .system import System, build_system, whitening_of
 from .tied import TiedForm
+from .weighting import weighted
 from .whitening import WhiteningCache
 
 # From this M^2 N on, it pays to factorise a noiseless F in single precision first, or not at all.
 LARGE_WORK = 2**26
 # Above this M / N the null space is small enough to repay the cost of finding it.
 NULL_SPACE_RATE = 0.6
+# Up to this coherence tied EP is within about 0.15 dB of full EP.
+COHERENT = 0.1
 
 
 class Forms:
     """The Gaussian forms of one block, each prepared when it is first needed."""
 
     def __init__(self, task: Task, method: str, cache: WhiteningCache) -> None:
+        task = weighted(task)
         self.task, self.method, self.cache = task, method, cache
         self.noiseless, self.dense = bool(task.noiseless.all()), isinstance(task.F, Tensor)
-        self.noise_var = noise_level(task) ** 2
+        self.noise_var = task.noise_std**2
         m, n = task.size
         large = self.dense and min(m, n) * m * n >= LARGE_WORK
         self.shortcuts = large and self.noiseless and method != "full"
@@ -44,12 +48,20 @@ class Forms:
             return self.system
         return build_system(self.task, self.cache, self.method, rough=True)
 
+    @cached_property
+    def coherent(self) -> Tensor:
+        """(B or 1, 1) the signals whose dense F needs a variance for each coordinate."""
+        coherence = whitening_of(self.task, self.cache, self.method).coherence
+        return self.system.basis.per_signal(coherence > COHERENT)
+
+    @cached_property
+    def _matrix_free(self) -> Invertible:
+        return operator_form(self.task)
+
     def tied(self, precision: torch.dtype = torch.float64) -> Invertible:
         """The form with one variance for each signal, good to this precision."""
         if isinstance(self.task.F, LinearMap):
-            plain = self.task.F, self.task.y, self.noiseless
-            leverage = self.task.F.once(relative_leverage)
-            return OperatorForm(*plain) if leverage is None else BandedForm(*plain, leverage)
+            return self._matrix_free
         return TiedForm.of(self.system if precision == torch.float64 else self.rough_system)
 
     def full(self, signals: Tensor) -> Form:

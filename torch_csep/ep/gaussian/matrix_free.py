@@ -5,53 +5,88 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from ..linalg.batch import cast
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.linear_map import PRODUCT_ERROR, LinearMap, linear
 from ..linalg.numerics import half_dof, inner, log_gaussian, probes, squared_norm
-from ..state import Normals
+from ..state import Normals, Task
 from . import Invertible, Response
-from .whitening import EXTREME_LEVERAGE, UNEVENNESS
+from .whitening import EXTREME_LEVERAGE, UNEVENNESS, normalising_profile
 
 # Leverage is estimated from this many numbers in the smallest band, within a limit on the probes.
 BAND_SAMPLES, MOST_PROBES = 512, 16
 # The projector on the row space is softened by this share of the largest eigenvalue.
 RIDGE = 1e-4
 NEWTON_STEPS = 6
+# Stands in for the precision of no measurements, within the range of float32.
+NO_PRECISION = 1e-30
 
 
 @dataclass(frozen=True)
 class OperatorForm(Invertible):
-    """C = t F F' + noise. Traces come from F's spectrum, and solves from conjugate gradients."""
+    """C = t G G' + noise, where G is F with weighted rows and with columns of equal norm.
+
+    Traces come from G's spectrum, and solves from conjugate gradients.
+    """
 
     floor: ClassVar[float] = 1e-20
 
     F: LinearMap
     y: Tensor  # (B, M)
     noiseless: bool
+    row_weights: Tensor | None  # (B, M)
+    profile: Tensor | None  # (1, N) squared column scales, zero for a column of zeros
+    nodes: Tensor  # (B, K) the squared singular values of G
+    counts: Tensor  # (B, K) and how often each occurs
+    orthogonal: bool  # G's rows are, and they have one norm
+    measurements: Tensor  # (B, 1)
+    log_jacobian: Tensor  # (B, 1)
 
     @property
     def size(self) -> int:
         return self.F.shape[0]
 
+    @property
+    def count(self) -> Tensor:
+        return self.measurements
+
+    def _weigh(self, x: Tensor) -> Tensor:
+        weights = self.row_weights
+        return x if weights is None else x * (weights if x.dim() == 2 else weights[:, None])
+
+    def _times(self, w: Tensor) -> Tensor:
+        return self._weigh(self.F.times(w))
+
+    def _adjoint_times(self, x: Tensor) -> Tensor:
+        return self.F.adjoint_times(self._weigh(x))
+
     def misfit(self, w: Tensor) -> Tensor:
-        return squared_norm(self.y - self.F.times(w))
+        return squared_norm(self.y - self._times(w))
+
+    def _tie(self, var: Tensor) -> Tensor:
+        if self.profile is None:
+            return var.mean(-1, keepdim=True)
+        seen = self.profile > 0
+        return (var * seen / (self.profile + ~seen)).sum(-1, keepdim=True) / seen.sum()
 
     def pool(self, var: Tensor) -> Tensor:
-        return var.mean(-1, keepdim=True)
+        if self.profile is None:
+            return self._tie(var)
+        return torch.where(self.profile > 0, self._tie(var) * self.profile, var)
 
     def _solve(
         self, rhs: Tensor, tie: Tensor, noise_var: Tensor, size: Tensor
     ) -> tuple[Tensor, Tensor]:
         """C^-1 rhs, to the rounding of a vector of squared norm `size`, and the error left."""
-        nodes = self.F.spectrum[0].to(tie.dtype)
-        if nodes.shape[-1] == 1 and self.F.shape[0] <= self.F.shape[1]:
-            return rhs / (tie * nodes + noise_var), torch.zeros_like(size)
+        if self.orthogonal:
+            return rhs / (tie * self.nodes[0] + noise_var), torch.zeros_like(size)
         error = max(self.F.error, PRODUCT_ERROR * torch.finfo(rhs.dtype).eps)
 
         def covariance(x: Tensor) -> Tensor:
-            return tie * self.F.row_gram(x) + noise_var * x
+            back = self._adjoint_times(x)
+            back = back if self.profile is None else back * self.profile
+            return tie * self._times(back) + noise_var * x
 
         @torch.no_grad()
         def inverse(x: Tensor, size: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
@@ -67,32 +102,69 @@ class OperatorForm(Invertible):
         return solved, inexactness
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        (m, n), tie = self.F.shape, self.pool(sites.var)
-        nodes, counts = cast(self.F.spectrum, tie.dtype)
-        error = self.y - self.F.times(sites.mean)
+        tie, nodes, counts = self._tie(sites.var), self.nodes, self.counts
+        error = self.y - self._times(sites.mean)
         solved, inexactness = self._solve(error, tie, noise_var, squared_norm(self.y))
         if self.noiseless:
             counts = counts * (nodes > 0)
-        rank = counts.sum(-1, keepdim=True) if self.noiseless else min(m, n)
-        spectrum = tie * nodes + noise_var + (counts == 0)
-        cavity_var = (n - rank + inner(counts, noise_var / spectrum)) / inner(
-            counts, nodes / spectrum
-        )
+        rank, spectrum = counts.sum(-1, keepdim=True), tie * nodes + noise_var + (counts == 0)
+        columns = self.F.shape[1] if self.profile is None else (self.profile > 0).sum()
+        precision = inner(counts, nodes / spectrum) + (rank == 0) * NO_PRECISION
+        cavity_var = (columns - rank + inner(counts, noise_var / spectrum)) / precision
+        if self.profile is not None:
+            cavity_var = (cavity_var * self.profile).where(self.profile > 0, torch.inf)
         log_det = inner(counts, spectrum.log())
         if not self.noiseless:
-            log_det, rank = log_det + (m - rank) * noise_var.log(), m
-        log_evidence = log_gaussian(inner(error, solved), log_det, rank, half_dof(error))
-        return Response(self.F.adjoint_times(solved), cavity_var, log_evidence, inexactness)
+            log_det = log_det + (self.measurements - rank) * noise_var.log()
+            rank = self.measurements
+        inside = log_gaussian(inner(error, solved), log_det, rank, half_dof(error))
+        score = self._adjoint_times(solved)
+        return Response(score, cavity_var, inside + self.log_jacobian, inexactness)
 
     def hold(self, sites: Normals, noise_var: Tensor) -> "OperatorForm":
         return self
 
     def explain(self, w: Tensor, noise: Tensor, site_var: Tensor, noise_var: Tensor) -> Tensor:
-        tie, noise_var = self.pool(site_var)[:, None], noise_var[:, None]
-        measured = self.F.times(w) + noise * noise_var.sqrt()
-        return tie * self.F.adjoint_times(
-            self._solve(measured, tie, noise_var, squared_norm(measured))[0]
-        )
+        tie, noise_var = self._tie(site_var)[:, None], noise_var[:, None]
+        measured = self._times(w) + noise * noise_var.sqrt()
+        solved = self._solve(measured, tie, noise_var, squared_norm(measured))[0]
+        return self.pool(site_var)[:, None] * self._adjoint_times(solved)
+
+
+def operator_form(task: Task) -> OperatorForm:
+    """The form for a weighted task. Bands, where they differ, take the place of column norms."""
+    assert isinstance(task.F, LinearMap)
+    leverage, weights = task.F.once(relative_leverage), task.row_weights
+    profile, even = task.F.once(_normalised) if leverage is None else (None, task.F)
+    nodes, counts = even.spectrum
+    orthogonal = nodes.shape[-1] == 1 and even.shape[0] <= even.shape[1]
+    if weights is not None:
+        orthogonal = orthogonal and bool(((weights == 0) | (weights == 1)).all())
+        nodes, counts = (nodes, task.count) if orthogonal else _spectra(even, weights.detach())
+    fields = (task.F, task.y, bool(task.noiseless.all()), weights, profile, nodes, counts)
+    plain = (*fields, orthogonal, task.count, task.log_jacobian())
+    return OperatorForm(*plain) if leverage is None else BandedForm(*plain, leverage)
+
+
+def _normalised(F: LinearMap) -> tuple[Tensor | None, LinearMap]:
+    """Squared column scales that even out the norms, if they need it, and F under them."""
+    profile = normalising_profile(F.column_power)
+    if profile.shape[-1] == 1 and F.column_power.all():
+        return None, F
+    profile = profile * (F.column_power > 0)
+    return profile, F.scaled(profile.sqrt())
+
+
+def _spectra(F: LinearMap, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The spectrum under each row of weights, padded with counts of zero."""
+    distinct, owner = weights.unique(dim=0, return_inverse=True)
+    nothing = weights.new_zeros(1, 1), weights.new_zeros(1, 1)
+    found = [F.restricted(row).spectrum if row.any() else nothing for row in distinct]
+    nodes, counts = (
+        pad_sequence([x[0] for x in part], batch_first=True)[owner]
+        for part in zip(*found, strict=True)
+    )
+    return nodes, counts
 
 
 def relative_leverage(F: LinearMap) -> Tensor | None:

@@ -5,15 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg.batch import Scratch, Stack, everyone
+from ..linalg.batch import Scratch, Stack
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_column_norms, squared_norm
 from ..state import Task
 from . import Form
-from .whitening import Recipe, WhiteningCache, equalised_profile, normalising_profile
-
-# Beside noisy measurements, an exact one counts as this much more precise than the worst.
-# The answer moves by the square of this ratio.
-SHARPEST_MEASUREMENT = 1e-6
+from .whitening import Recipe, Whitening, WhiteningCache, equalised_profile, normalising_profile
 
 
 @dataclass(frozen=True)
@@ -25,13 +21,15 @@ class System:
     gain: Tensor  # (B, R), zero on the rows that only pad a matrix of lower rank
     padding: Tensor  # (B, R) one on those rows
     profile: Tensor  # (B, N or 1)
+    scales: Tensor  # (B, N or 1) about one over the squared norm of each column
     seen: Tensor  # (B, N) false for a column of zeros
     rank: Tensor  # (B, 1)
     leftover: Tensor  # (B, 1) the squared norm of y outside the range of F
+    power: Tensor  # (B, 1) the squared norm of y
     least_noise: Tensor  # (B, 1) the variance that rounding alone gives to y
     log_jacobian: Tensor  # (B, 1) from the density of `target` to that of y
     drift: Tensor | None  # (B, N) zero, with the derivative of -leftover / 2 in w as F moves
-    measurements: int
+    measurements: Tensor  # (B, 1)
     noiseless: bool
     scratch: Scratch
 
@@ -59,9 +57,17 @@ class SystemForm(Form):
         """R, the number of whitened measurements."""
         return self.system.target.shape[-1]
 
+    @property
+    def count(self) -> Tensor:
+        return self.system.measurements
+
     def error(self, w: Tensor) -> Tensor:
         """(B, R) what w leaves unexplained."""
         return self.system.target - self.system.basis.times(w)
+
+    def span(self, noise_var: Tensor) -> Tensor:
+        system = self.system
+        return (system.scales * (system.power + system.measurements * noise_var)).detach()
 
     def misfit(self, w: Tensor) -> Tensor:
         system = self.system
@@ -69,14 +75,19 @@ class SystemForm(Form):
         return weighted.sum(-1, keepdim=True) + system.leftover
 
 
-def noise_level(task: Task) -> Tensor:
-    """(B, 1) the noise's standard deviation, once rows with less of it have been weighted up."""
-    noise_std = task.noise_std
-    return noise_std if noise_std.shape[-1] == 1 else noise_std.detach().amax(-1, keepdim=True)
+def whitening_of(
+    task: Task, cache: WhiteningCache, method: str, *, rough: bool = False
+) -> Whitening:
+    """The factorisation of a block's dense F."""
+    assert isinstance(task.F, Tensor)
+    noiseless = bool(task.noiseless.all())
+    # Noise makes a weak direction harmless, so only exact data need F's rank at its precision.
+    recipe = Recipe(task.rounding if noiseless else 0.0, not noiseless, method != "full", rough)
+    return cache.whiten(task.F.detach(), recipe)
 
 
 def build_system(task: Task, cache: WhiteningCache, method: str, *, rough: bool = False) -> System:
-    """The system of a block with a dense F.
+    """The system of a block with a dense F and white noise.
 
     A `rough` one may be in single precision. The row transform is a constant to autograd. Any
     invertible one leaves the posterior as it is, so the derivatives are exact, and none passes
@@ -85,19 +96,7 @@ def build_system(task: Task, cache: WhiteningCache, method: str, *, rough: bool 
     assert isinstance(task.F, Tensor)
     noiseless = bool(task.noiseless.all())
     F, y = Stack.of(task.F, task.owner), task.y
-    level = noise_level(task)
-    log_weights = torch.zeros_like(level)
-    if task.noise_std.shape[-1] > 1 and not noiseless:
-        weights = 1 / (task.noise_std / level).clamp_min(SHARPEST_MEASUREMENT)
-        if len(weights) > 1:
-            F = Stack.of(F.per_signal(F.data) * weights[..., None], everyone(y))
-        else:
-            F = F.holding(F.data * weights[..., None])
-        y, log_weights = y * weights, weights.log().sum(-1, keepdim=True)
-
-    white = cache.whiten(
-        F.data.detach(), Recipe(task.rounding, not noiseless, method != "full", rough)
-    )
+    white = whitening_of(task, cache, method, rough=rough)
     basis, profile = white.basis, white.profile
     if F.data.requires_grad:
         basis = white.transform @ F.data
@@ -111,8 +110,8 @@ def build_system(task: Task, cache: WhiteningCache, method: str, *, rough: bool 
     rank = (1 - padding).sum(-1, keepdim=True)
 
     leftover, drift = torch.zeros_like(rank), None
-    if (rank < y.shape[-1]).any():
-        # Only the singular value decomposition drops rows, and its T T' is diagonal.
+    if (rank < task.count).any():
+        # Wherever rows are dropped, T T' is diagonal.
         outside = y - transform.adjoint_times(target / (gain + padding))
         leftover = squared_norm(outside)
         if F.data.requires_grad and not noiseless:
@@ -123,13 +122,15 @@ def build_system(task: Task, cache: WhiteningCache, method: str, *, rough: bool 
         gain=gain,
         padding=padding,
         profile=F.per_signal(profile),
+        scales=F.per_signal(white.scales),
         seen=F.per_signal(white.seen),
         rank=rank,
         leftover=leftover,
+        power=squared_norm(task.y.detach()),
         least_noise=task.rounding**2 * squared_norm(task.y.detach()) / y.shape[-1],
-        log_jacobian=2 * half_dof(y) * (F.per_signal(white.log_jacobian) + log_weights),
+        log_jacobian=2 * half_dof(y) * F.per_signal(white.log_jacobian) + task.log_jacobian(),
         drift=drift,
-        measurements=y.shape[-1],
+        measurements=task.count,
         noiseless=noiseless,
         scratch=Scratch(),
     )

@@ -1,12 +1,14 @@
 """Factorise F once: orthonormal rows, and column scales that equalise their leverage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from ..linalg.batch import cast
-from ..linalg.numerics import squared_column_norms, squared_norm
+from ..linalg.batch import cast, everyone
+from ..linalg.numerics import abs2, squared_column_norms, squared_norm
 from ..linalg.triangles import diagonal, inverse_cholesky, log_det, lower_gram, lower_times
 
 # Up to this estimate of the Gram matrix's condition number, its factor gives rows that are
@@ -19,6 +21,8 @@ UNEVENNESS = 0.8
 EQUALISING_ROUNDS = 5
 # Leverage is kept this far from 0 and 1, which bounds the change of scale in one round.
 EXTREME_LEVERAGE = 1e-3
+# Coherence is measured on so many columns, and discounts eigenvalues below this share of the mean.
+COHERENCE_SAMPLE, DROWNED = 128, 0.05
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,23 @@ class Whitening:
     gain: Tensor  # (G, R) the diagonal of T T', which is all of it if `spectral`
     log_jacobian: Tensor  # (G, 1) the log of the product of T's singular values
     profile: Tensor  # (G, N or 1) squared column scales
+    scales: Tensor  # (G, N or 1) those that only even out the norms
     seen: Tensor  # (G, N) false for a column of zeros
+
+    @cached_property
+    def coherence(self) -> Tensor:
+        """(G, 1) the mean squared correlation of a column with its nearest one, if `spectral`.
+
+        The columns are whitened first, but only in the directions that noise would not drown.
+        """
+        values = (1 / self.gain).nan_to_num(posinf=0.0)
+        soft = values / (values + DROWNED * values.mean(-1, keepdim=True))
+        columns = cast(self.basis * self.profile.sqrt()[:, None], torch.float32)
+        columns = normalize(columns * soft.nan_to_num().sqrt().float()[..., None], dim=-2)
+        step = -(-columns.shape[-1] // COHERENCE_SAMPLE)
+        overlap = abs2(columns[..., ::step].mH @ columns)
+        diagonal(overlap[..., ::step]).zero_()
+        return overlap.amax(-1).mean(-1, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -49,13 +69,13 @@ class Recipe:
 def whiten(F: Tensor, recipe: Recipe) -> Whitening:
     """Factorise (G, M, N) matrices."""
     power = squared_column_norms(F)
-    profile = normalising_profile(power)
+    profile = scales = normalising_profile(power)
     if recipe.equalise and F.shape[-2] < F.shape[-1]:
         first = _orthonormalise(F, profile, power > 0, recipe)
         profile = equalised_profile(first.basis, first.profile, first.seen)
         if profile is first.profile:
             return first
-    return _orthonormalise(F, profile, power > 0, recipe)
+    return replace(_orthonormalise(F, profile, power > 0, recipe), scales=scales)
 
 
 def normalising_profile(power: Tensor) -> Tensor:
@@ -83,6 +103,7 @@ def equalised_profile(basis: Tensor, profile: Tensor, seen: Tensor) -> Tensor:
         leverage = squared_column_norms(basis) * profile
         level = leverage.sum(-1, keepdim=True) / count
         excess = (leverage.logit(EXTREME_LEVERAGE) - level.logit(EXTREME_LEVERAGE)) * seen
+        excess = excess * (leverage < 1 - EXTREME_LEVERAGE**2)  # no scale moves a leverage of one
         uneven = excess.abs().amax(-1, keepdim=True) >= UNEVENNESS / (2 if round_ else 1)
         if not uneven.any():
             break
@@ -101,7 +122,7 @@ def _orthonormalise(F: Tensor, profile: Tensor, seen: Tensor, recipe: Recipe) ->
     transform, log_jacobian = found or _from_svd(F * profile[:, None].sqrt(), recipe.rounding)
     gain = squared_norm(transform)[..., 0]
     basis = lower_times(transform, F) if found and not recipe.spectral else transform @ F
-    return Whitening(transform, basis, gain, log_jacobian, profile, seen)
+    return Whitening(transform, basis, gain, log_jacobian, profile, profile, seen)
 
 
 def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tensor] | None:
@@ -111,8 +132,14 @@ def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tens
     else:
         gram = lower_gram(F * profile[:, None], F)
     if spectral:
+        # A row of zeros, such as a missing one, gets a negative eigenvalue by which it is known.
+        power = diagonal(gram).real
+        empty, largest = power == 0, power.amax(-1, keepdim=True)
+        power.sub_(empty * largest)
         values, vectors = torch.linalg.eigh(gram)
-        transform = vectors.mH * values.rsqrt()[..., None]
+        padding = everyone(values[0]) < empty.sum(-1, keepdim=True)
+        values = values.masked_fill(padding, 1.0)
+        transform = vectors.mH * (values.rsqrt() * ~padding)[..., None]
         log_jacobian = -values.log().sum(-1, keepdim=True) / 2
     else:
         transform = inverse_cholesky(gram, jitters=())

@@ -1,4 +1,7 @@
-"""The learning pass of `fit`: starting values, sweeps with EM steps, and the values they reach."""
+"""The learning pass of `fit`: sweeps with EM steps from several starts, of which the best is kept.
+
+One objective judges them all: the free energy, plus a weak prior on rho.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,21 +9,36 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..gaussian.weighting import weighted
 from ..linalg.batch import assemble, choose, everyone, indices, put, take, unshare
-from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_norm
+from ..linalg.numerics import half_dof, log_gaussian, squared_norm
 from ..loop.block import Block, Context
-from ..loop.schedules import COARSE_TOL, HANDOVER_TOL, RETRY_DAMPING, redistribution, tied_start
-from ..state import FLAT_CAVITY, Normals, Status, Task
+from ..loop.schedules import (
+    COARSE_TOL,
+    HANDOVER_TOL,
+    RETRY_DAMPING,
+    redistribution,
+    solve,
+)
+from ..loop.stopping import is_unresolved
+from ..state import Normals, Solution, Status, Task
 from .em import RAREST, Learner, Slab, rescaled, slab_of
+from .starts import Start, bound, dense_start, signal_power, sparse_start
 
-# The shares of y's power first put down to noise. EM barely raises a noise level, so the first
-# start is high. From there it can stop at a few large coefficients in much noise, so a signal
-# that ends well above the second start also tries that. It must win by this many nats.
-FIRST_NOISE, SECOND_NOISE, SECOND_MARGIN = 0.05, 0.002, 3.0
+# The shares of y's power that the dense starts put down to noise. EM barely raises a noise level,
+# so the first is high. From there it can stop at a few large coefficients in much noise, so a
+# signal that ends well above the second also tries that.
+FIRST_NOISE, SECOND_NOISE = 0.05, 0.002
+# EM that still moves after so many sweeps drifts along a direction that y does not determine.
+MOST_SWEEPS = 120
+# Where sweeps are dear, the values are learned to about 1%.
+THRIFTY_TOL = 1e-3
+# A later start must win by this many nats.
+MARGIN = 1.0
 # A learned noise below this share of y's power may be none at all, and is put to the proof.
 FAINT_NOISE = 1e-4
-# EM has diverged once its model expects this many times more power in y than it first did.
-RUNAWAY = 1e4
+# Shared values are learned from as many signals as have matrices of this many elements in all.
+MOST_SHARED_ELEMENTS = 2**23
 
 
 @dataclass(frozen=True)
@@ -29,129 +47,201 @@ class Learned:
 
     prior: Slab
     noise_var: Tensor
+    cavity: Normals | None  # None if only some of the signals were looked at
+    sweeps: Tensor
+    failed: Tensor  # learning diverged, and the values are those that learning began with
+    own_noise: bool  # each signal's noise was learned from its own misfit
+
+    def solve(self, task: Task, context: Context) -> Solution:
+        """The answer under the learned values. It is UNCONVERGED where they do not explain y."""
+        solution = solve(task, context, self.cavity, self.sweeps)
+        # A loose tolerance leaves a trace of the start. Where a cold one does as well, its answer
+        # is the one that the user can get again from the learned values.
+        tied = indices(solution.tied & (solution.status == Status.CONVERGED))
+        if context.settings.thrifty and self.cavity is not None and len(tied):
+            warm = take(solution, tied)
+            cold = solve(task.part(tied), context, None, warm.iterations)
+            alike = cold.answer.free_energy < warm.answer.free_energy + MARGIN
+            better = choose(alike & (cold.status == Status.CONVERGED), cold, warm)
+            solution = put(solution, tied, replace(better, iterations=cold.iterations))
+        failed = self.failed | (self.own_noise & (solution.misfit > 1))
+        failed = failed & (solution.status != Status.EXACT)
+        return replace(solution, status=solution.status.masked_fill(failed, Status.UNCONVERGED))
+
+
+@dataclass(frozen=True)
+class Found:
+    """Where one start has led."""
+
+    prior: Slab
+    noise_var: Tensor
     cavity: Normals
     sweeps: Tensor
-    failed: Tensor  # EM diverged, and the values are those that it began with
-    score: Tensor  # the free energy, summed if shared, or infinity if it means little
+    score: Tensor  # the objective, summed if shared, or infinity if nothing converged
+    failed: Tensor
 
 
 def learn(task: Task, context: Context, learner: Learner, start: Normals | None) -> Learned:
     """Learn what `learner` leaves free. In `task`, a free scale is one in root mean square."""
-    parts = []
-    for signals in [everyone(task.y)] if learner.shared else task.blocks():
-        part, cavity = task.part(signals), take(start, signals)
-        best = _attempt(_first_values(part, learner, FIRST_NOISE), context, learner, cavity, None)
-        again = indices(best.noise_var > 3 * SECOND_NOISE * _signal_power(part, learner))
-        if learner.noise and len(again):
-            part = _first_values(part.part(again), learner, SECOND_NOISE)
-            second, first = (
-                _attempt(part, context, learner, None, best.sweeps[again]),
-                take(best, again),
-            )
-            winner = choose(second.score < first.score - SECOND_MARGIN, second, first)
-            best = put(best, again, replace(winner, sweeps=second.sweeps))
-        parts.append((signals, best))
-    return assemble(parts)
-
-
-def _signal_power(task: Task, learner: Learner) -> Tensor:
-    return learner.pool(squared_norm(task.y) / task.size[0]).expand(len(task.y), 1)
-
-
-def _first_values(task: Task, learner: Learner, noise_share: float) -> Task:
-    """Take the free values from the data's own scale, with 0.4 non-zeros for each measurement."""
-    (m, n), prior, power = task.size, slab_of(task.prior), _signal_power(task, learner)
-    power = power.where(power > 0, 1.0)
-    if learner.rho:
-        prior = replace(prior, logits=power.new_full((1, 1), 0.4 * min(m / n, 1)).logit())
-    if learner.scale:
-        gain = learner.pool((prior.logits.sigmoid() * task.column_power()).mean(-1, keepdim=True))
-        prior = rescaled(prior, (power * m / n / gain.where(gain > 0, 1.0)).sqrt())
-    noise_std = task.noise_std
-    if learner.noise:
-        noise_std = (noise_share * power).sqrt()
-    elif learner.shared and task.noiseless.any() and not task.noiseless.all():
-        noise_std = noise_std.clamp_min(task.rounding * power.sqrt())  # one block has one kind
-    return replace(task, prior=prior, noise_std=noise_std)
-
-
-def _attempt(
-    task: Task, context: Context, learner: Learner, start: Normals | None, spent: Tensor | None
-) -> Learned:
-    block, power = Block(task, context, learner), _signal_power(task, learner)
-    if spent is not None:
-        block.iterations = spent
-    if start is not None:
-        block.warm_start(start)
-    failed = _sweep_and_learn(block, learner, power)
-    answer, state, exact = block.conclude().answer, block.state, block.status == Status.EXACT
-
-    # One more step ties shared values together again, and reads exact ones off the solution.
-    prior = choose(failed, slab_of(state.prior), learner.refit(state.prior, answer.cavity))
-    noise_var = learner.pool(state.noise_var * ~exact)
-    score = answer.free_energy.where(block.met(HANDOVER_TOL), torch.inf)
-    score = _total(score.where(~exact, -torch.inf), learner)
-    if learner.noise and (learner.rho or learner.scale):
-        silent = _is_only_noise(task, learner, score, power) & ~exact
-        rare = replace(prior, logits=torch.full_like(power, RAREST).logit())
-        quiet = rare if learner.rho else rescaled(prior, math.sqrt(RAREST))
-        prior, noise_var = choose(silent, (quiet, power), (prior, noise_var))
-    learned = Learned(prior, noise_var, answer.cavity, block.iterations, failed, score)
-    return unshare(learned, len(power))
-
-
-def _sweep_and_learn(block: Block, learner: Learner, power: Tensor) -> Tensor:
-    """Run the phases with EM steps. Returns the signals that diverged in the last one."""
-    method, ceiling = block.settings.method, RUNAWAY * _expected_power(block)
-    # EM that still moves after so many sweeps drifts along a direction that y does not determine.
-    block.limit = min(
-        block.limit // 2, int(block.iterations.min()) + (120 if method == "tied" else 300)
+    (m, n), count, stride = task.size, len(task.y), 1
+    if learner.shared and task.has_own_rows and isinstance(task.F, Tensor):
+        stride = -(-count // max(8, MOST_SHARED_ELEMENTS // (m * n)))
+    blocks = [everyone(task.y)[::stride]] if learner.shared else task.blocks()
+    found = assemble(
+        [(x, _Search(weighted(task.part(x)), context, learner).run(take(start, x))) for x in blocks]
     )
-    failed = torch.zeros_like(block.open)
+    if stride > 1:
+        found = unshare(take(found, everyone(task.y)[:1]), count)
+    cavity, own_noise = found.cavity if stride == 1 else None, learner.noise and not learner.shared
+    return Learned(found.prior, found.noise_var, cavity, found.sweeps, found.failed, own_noise)
 
-    def review(swept: Tensor) -> None:
-        nonlocal failed
-        failed = (~(_expected_power(block) <= ceiling)).where(swept, failed)
-        block.restart(failed)
+
+class _Search:
+    """The starts of one block, in turn."""
+
+    def __init__(self, task: Task, context: Context, learner: Learner) -> None:
+        self.context, self.learner, self.power = context, learner, signal_power(task, learner)
+        if learner.shared and not learner.noise and not task.noiseless.all():
+            # One block has one kind of noise.
+            least = task.rounding * self.power.sqrt()
+            task = replace(task, noise_std=task.noise_std.where(task.noise_std > 0, least))
+        self.task = task
+        self.sparse = sparse_start(task, learner, None) if isinstance(task.F, Tensor) else None
+
+    def run(self, start: Normals | None) -> Found:
+        """The best of all starts. The first dense one begins at the cavities `start`."""
+        task, learner, best, profile = self.task, self.learner, None, self.power.new_ones(1, 1)
+        if self.sparse is not None:
+            best, profile = self._as_found(self.sparse), self.sparse.profile
+            first = replace(task, prior=best.prior, noise_std=best.noise_var.sqrt())
+            attempt = self._attempt(first, everyone(task.y), best.cavity, best.sweeps, sparse=True)
+            best = _better(best, attempt, 0.0)
+        for noise_share in (FIRST_NOISE, SECOND_NOISE)[: 2 if learner.noise else 1]:
+            dense = dense_start(task, learner, noise_share, profile)
+            if best is None:
+                best, start = self._attempt(dense, everyone(task.y), start, None), None
+                continue
+            worth = (best.score > -math.inf) & ~self._is_faint(best)
+            if noise_share == SECOND_NOISE:
+                worth &= (best.noise_var > 3 * noise_share * self.power) | best.score.isinf()
+            if len(again := indices(worth)):
+                (old, warm), start = take((best, start), again), None
+                new = self._attempt(dense.part(again), again, warm, old.sweeps)
+                best = put(best, again, _better(old, new, MARGIN))
+        assert best is not None
+        faint = self._is_faint(best) & (best.score > -math.inf)
+        if self.sparse is not None and faint.any():
+            # Sweeps can find the support under such a noise, but not measure it.
+            support = best.prior.tilt(best.cavity.mean, best.cavity.var).inclusion > 0.5
+            new = replace(self._as_found(sparse_start(task, learner, support)), sweeps=best.sweeps)
+            best = choose(faint & (new.score < best.score), new, best)
+        return _or_only_noise(task, learner, best, self.power)
+
+    def _as_found(self, start: Start) -> Found:
+        learner = self.learner
+        score = learner.total(start.energy + learner.penalty(start.prior, start.support.shape))
+        noise_var = start.noise_var if learner.noise else self.task.noise_std**2
+        none = torch.zeros_like(score)
+        found = Found(start.prior, noise_var, start.cavity, none.long(), score, none.bool())
+        return unshare(found, len(score))
+
+    def _is_faint(self, found: Found) -> Tensor:
+        """(B, 1) whether there is a noise, but too little of it for sweeps to resolve."""
+        task = replace(self.task, prior=found.prior, noise_std=found.noise_var.sqrt())
+        return self.learner.total(~(is_unresolved(task) & (found.noise_var > 0))) == 0
+
+    def _attempt(
+        self,
+        task: Task,
+        signals: Tensor,
+        start: Normals | None,
+        spent: Tensor | None,
+        *,
+        sparse: bool = False,
+    ) -> Found:
+        """EM from the values in `task`, which holds these signals."""
+        learner, block = self.learner, Block(task, self.context, self.learner)
+        if spent is not None:
+            block.iterations = spent
+        if start is not None:
+            (block.begin_at if sparse else block.warm_start)(start)
+        _sweep_and_learn(block, learner, self.power[signals], sparse)
+        answer, exact = block.conclude().answer, block.status == Status.EXACT
+        prior, noise_var = slab_of(block.state.prior), block.state.noise_var
+        sane = exact | block.explains_y()
+        trusted = sane & block.met(HANDOVER_TOL) & answer.free_energy.isfinite()
+        energy, cavity = answer.free_energy.where(trusted, torch.inf), answer.cavity
+        if self.sparse is not None and len(rest := indices(~(trusted | exact))):
+            # Away from a fixed point the free energy means little, but the bound still holds.
+            known = *take((prior, noise_var), rest), self.sparse.support[signals[rest]]
+            energy, cavity = put((energy, cavity), rest, bound(task.part(rest), *known))
+        score = (energy + learner.penalty(prior, answer.mean.shape)).nan_to_num(math.inf, math.inf)
+        score = learner.total(score.masked_fill(exact, -math.inf))
+        # One more step ties shared values together again, and reads exact ones off the solution.
+        values = learner.refit(prior, answer.cavity, sane, exact), learner.pool(noise_var * ~exact)
+        failed = learner.pool(sane.double()) < 0.5
+        prior, noise_var = choose(failed, (slab_of(task.prior), task.noise_std**2), values)
+        score = score.masked_fill(failed, math.inf)
+        return unshare(Found(prior, noise_var, cavity, block.iterations, score, failed), len(score))
+
+
+def _better(old: Found, new: Found, margin: float) -> Found:
+    wins = (new.score < old.score - margin) | (old.failed & ~new.failed)
+    return replace(choose(wins, new, old), sweeps=new.sweeps)
+
+
+def _sweep_and_learn(block: Block, learner: Learner, power: Tensor, sparse: bool) -> None:
+    """Run the phases with EM steps."""
+    method, limit = block.settings.method, block.settings.max_iter // 2
+    block.limit = limit
+
+    def prove(swept: Tensor) -> None:
         if learner.noise or block.forms.noiseless:
             faint = (block.state.noise_var <= FAINT_NOISE * power) | (power == 0)
-            block.certify(swept & faint, together=learner.shared)
+            block.certify(swept & faint, together=learner.shared, redundant=learner.noise)
 
+    def met(tol: float) -> Tensor:
+        return learner.pool(block.met(tol).double()) > 0.5
+
+    if sparse:
+        block.state = replace(block.state, sound=block.open)
+        prove(block.open)
+        block.mark(Status.SETTLED, learner.total(~is_unresolved(block.task)) == 0)
+    swept = block.open
     if method == "tied":
-        block.sweep_tied(swept := block.open, COARSE_TOL, torch.float32)
-        review(swept)
-        block.restart((swept := block.open & ~block.met(COARSE_TOL)) & ~block.met(1.0))
-        block.sweep_tied(swept, COARSE_TOL, least_damping=RETRY_DAMPING)
+        block.sweep_tied(swept, COARSE_TOL, torch.float32, most=MOST_SWEEPS)
+        prove(swept)
+        block.restart((swept := block.open & ~met(COARSE_TOL)) & ~met(1.0))
+        block.sweep_tied(swept, COARSE_TOL, least_damping=RETRY_DAMPING, most=MOST_SWEEPS // 2)
+    elif block.thrifty:
+        # Tied EP suits a dense prior on any columns, and a sparse one if they are incoherent.
+        coherent = (learner.pool(block.forms.coherent.double()) > 0.5) & sparse
+        block.sweep_tied(~coherent, THRIFTY_TOL, torch.float32, most=MOST_SWEEPS // 2)
+        block.sweep_full(coherent, THRIFTY_TOL, least_damping=RETRY_DAMPING, most=MOST_SWEEPS // 6)
     else:
-        if method == "auto":
-            swept = block.open
-            tied_start(block, COARSE_TOL)
-            review(swept)
-            block.restart(block.open & ~block.met(HANDOVER_TOL))
-        block.sweep_full(swept := block.open, COARSE_TOL, redistribution=redistribution(block))
-    review(swept)
-    return failed
+        if method == "auto" and not sparse:
+            block.sweep_tied(swept, COARSE_TOL, torch.float32, most=MOST_SWEEPS)
+            prove(swept)
+            block.restart(block.open & ~met(HANDOVER_TOL))
+        swept = block.open
+        block.sweep_full(swept, COARSE_TOL, redistribution=redistribution(block), most=MOST_SWEEPS)
+    prove(swept)
 
 
-def _expected_power(block: Block) -> Tensor:
-    """The mean square of y under the current prior and noise."""
-    (m, n), prior = block.task.size, block.state.prior
-    w = prior.tilt(block.task.y.new_zeros(1, 1), FLAT_CAVITY * prior.unit() ** 2)
-    signal = ((w.variance + abs2(w.mean)) * block.task.column_power()).mean(-1, keepdim=True)
-    return signal * n / m + block.state.noise_var
-
-
-def _total(x: Tensor, learner: Learner) -> Tensor:
-    """Sum over the signals that share their values."""
-    return x.sum().expand_as(x) if learner.shared else x
-
-
-def _is_only_noise(task: Task, learner: Learner, score: Tensor, power: Tensor) -> Tensor:
-    """Whether noise alone explains y as well, by the Bayesian information criterion.
+def _or_only_noise(task: Task, learner: Learner, best: Found, power: Tensor) -> Found:
+    """Noise alone, if it explains y as well by the Bayesian information criterion.
 
     With fewer measurements than unknowns, EM would otherwise explain noise as a dense signal.
     """
-    y, m = task.y, task.size[0]
-    noise_alone = -log_gaussian(squared_norm(y) / power, m * power.log(), m, half_dof(y))
-    charge = (learner.rho + learner.scale) / 2 * math.log(m * len(y) if learner.shared else m)
-    return score.isfinite() & (_total(noise_alone, learner) < score + charge)
+    if not (learner.noise and (learner.rho or learner.scale)):
+        return best
+    y, m, prior = task.y, task.count.expand(len(power), 1), best.prior
+    alone = -log_gaussian(squared_norm(y) / power, m * power.log(), m, half_dof(y))
+    charge = (learner.rho + learner.scale) / 2 * learner.total(m).log()
+    silent = best.score.isfinite() & (
+        learner.total(alone - task.log_jacobian()) < best.score + charge
+    )
+    rare = replace(prior, logits=torch.full_like(power, RAREST).logit())
+    quiet = rare if learner.rho else rescaled(prior, math.sqrt(RAREST))
+    prior, noise_var = choose(silent, (quiet, power), (prior, best.noise_var))
+    return replace(best, prior=prior, noise_var=noise_var)

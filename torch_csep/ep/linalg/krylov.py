@@ -59,7 +59,7 @@ def spectral_density(
 
 
 def gmres(
-    product: Product, rhs: Tensor, tol: float, restart: int, cycles: int
+    product: Product, rhs: Tensor, tol: Tensor | float, restart: int, cycles: int
 ) -> tuple[Tensor, Tensor]:
     """Solve with any real matrix, to `tol` relative to each row of `rhs`.
 

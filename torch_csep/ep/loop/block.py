@@ -1,5 +1,6 @@
 """One block of signals on its way through a schedule: its state, and the phases that change it."""
 
+import sys
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, Protocol
@@ -16,15 +17,17 @@ from ..gaussian.whitening import WhiteningCache
 from ..linalg.batch import assemble, cast, everyone, indices, put, take, unshare
 from ..state import FLAT_CAVITY, Answer, Normals, Settings, Solution, Status, Task
 from ..support.certificate import certify
+from .fallback import allowed_misfit, sweep_on_support
 from .iteration import Stop, iterate
 from .message_passing import pass_messages
-from .stopping import StoppingRule
+from .stopping import StoppingRule, is_thrifty, tolerance
 from .sweep import (
     LinearisedSweep,
     Model,
     Step,
     Sweep,
     answer_from,
+    explains_y,
     free_energy,
     starting_sites,
     sweep,
@@ -79,8 +82,10 @@ class Block:
     """Runs phases on some of its signals. `who` is always a (B, 1) mask."""
 
     def __init__(self, task: Task, context: Context, adaptation: Adaptation | None = None) -> None:
-        self.task, self.settings, self.tracer = task, context.settings, context.tracer
+        self.settings, self.tracer = context.settings, context.tracer
         self.adaptation, self.forms = adaptation, Forms(task, self.settings.method, context.cache)
+        self.task = task = self.forms.task
+        self.tol, self.thrifty = tolerance(task, self.settings), is_thrifty(task, self.settings)
         zero, count = task.y.real.new_zeros(1, 1), len(task.y)
         flat = Normals(
             task.y.new_zeros(1, task.size[1]), FLAT_CAVITY * task.prior.unit() ** 2 + zero
@@ -101,13 +106,13 @@ class Block:
         """The signals that have no status yet, and sweeps left."""
         return (self.status == Status.UNCONVERGED) & (self.iterations < self.limit)
 
-    def met(self, tol: float) -> Tensor:
+    def met(self, tol: Tensor | float) -> Tensor:
         """The signals whose last sweep met `tol`."""
         return self.state.sound & (self.state.last.residual <= tol)
 
-    def mark(self, status: Status) -> None:
-        """Give `status` to the unconverged signals that have met the tolerance."""
-        done = (self.status == Status.UNCONVERGED) & self.met(self.settings.tol)
+    def mark(self, status: Status, who: Tensor | None = None) -> None:
+        """Give `status` to these unconverged signals, by default those that met the tolerance."""
+        done = (self.status == Status.UNCONVERGED) & (self.met(self.tol) if who is None else who)
         self.status = self.status.masked_fill(done, status)
 
     def restart(self, who: Tensor) -> None:
@@ -115,13 +120,61 @@ class Block:
         signals = indices(who & (self.status != Status.EXACT))
         self._update(signals, take(self._cold, signals))
 
+    def begin_at(self, cavity: Normals) -> None:
+        """Begin from these cavities, and come back to them on a restart."""
+        self._cold = replace(self._cold, last=replace(self._cold.last, cavity=cavity))
+        self.restart(self.open)
+
+    def try_support(self, who: Tensor, *, greedy: bool) -> Tensor:
+        """Move these signals to their likeliest or a greedy support, if that fits y.
+
+        Returns the signals that have moved.
+        """
+        signals = indices(who & (self.status != Status.EXACT) & (self.iterations < self.limit))
+        moved = torch.zeros_like(self.open)
+        if not self.forms.dense or not len(signals):
+            return moved
+        task = self.task.part(signals)
+        last, fits = sweep_on_support(task, None if greedy else self._inclusion(signals) > 0.5)
+        full = torch.full_like(self.iterations[signals], Phase.FULL)
+        state, kept = State(last, full, fits, task.prior, task.noise_std**2), indices(fits)
+        self._update(signals[kept], take(state, kept))
+        moved[signals[kept]] = True
+        self.status = self.status.masked_fill(moved, Status.UNCONVERGED)
+        return moved
+
+    def certify_greedy(self) -> None:
+        """Put a greedy support to the proof for the noiseless signals that are not EXACT."""
+        before = self.state, self.status
+        self.certify(self.try_support(self.status != Status.EXACT, greedy=True))
+        self.state, self.status = (
+            before[0],
+            self.status.where(self.status == Status.EXACT, before[1]),
+        )
+
+    def explains_y(self) -> Tensor:
+        """The signals whose tilted means fit y about as well as zeros do, or better."""
+        state, cavity = self.state, self.state.last.cavity
+        model = Model.of(self.forms.tied(), state.prior, state.noise_var)
+        return explains_y(model, state.prior.tilt(cavity.mean, cavity.var).mean)
+
+    def _inclusion(self, signals: Tensor) -> Tensor:
+        prior, cavity = take((self.state.prior, self.state.last.cavity), signals)
+        return prior.tilt(cavity.mean, cavity.var).inclusion
+
+    def _misfit(self, mean: Tensor) -> Tensor:
+        """(B, 1) what `mean` leaves of y within the range of F, over what noise accounts for."""
+        form, task = self.forms.tied(), self.task
+        misfit = form.misfit(mean) - (self.forms.system.leftover if self.forms.dense else 0)
+        return misfit / allowed_misfit(task, self.state.noise_var, task.count.clamp_max(form.size))
+
     def warm_start(self, cavity: Normals) -> None:
         """Begin from earlier cavities, widened by as much as they fail to explain this y."""
-        state, m = self.state, self.task.size[0]
+        state, m = self.state, self.task.count
         model = Model.of(self.forms.final, state.prior, state.noise_var)
         guess = state.prior.tilt(cavity.mean, cavity.var.clamp(model.floor, model.flat))
         excess = (model.form.misfit(guess.mean) - 2 * m * state.noise_var).clamp_min(0)
-        doubt = (excess / (m * self.task.column_power().mean(-1, keepdim=True))).nan_to_num(0.0)
+        doubt = (excess / (m * self.task.column_power())).nan_to_num(0.0, 0.0)
         cavity = unshare(Normals(cavity.mean, cavity.var + doubt), len(self.task.y))
         self.state = replace(state, last=replace(state.last, cavity=cavity))
 
@@ -140,7 +193,11 @@ class Block:
         self.iterations = self.iterations + sweeps
 
     def sweep_tied(
-        self, who: Tensor, tol: float, precision: torch.dtype = torch.float64, **tuning: Any
+        self,
+        who: Tensor,
+        tol: Tensor | float,
+        precision: torch.dtype = torch.float64,
+        **tuning: Any,
     ) -> None:
         """Sweep with one site variance for each signal. `tuning` is as for `_run`."""
         if len(signals := indices(who & self.open)):
@@ -149,12 +206,12 @@ class Block:
                 form = replace(form, evidence=False)
             self._run(Phase.TIED, signals, form, tol, precision=precision, **tuning)
 
-    def sweep_full(self, who: Tensor, tol: float, **tuning: Any) -> None:
+    def sweep_full(self, who: Tensor, tol: Tensor | float, **tuning: Any) -> None:
         """Sweep with one site variance for each coordinate."""
         if len(signals := indices(who & self.open)):
             self._run(Phase.FULL, signals, self.forms.full(signals), tol, **tuning)
 
-    def sweep_held(self, who: Tensor, tol: float, **tuning: Any) -> None:
+    def sweep_held(self, who: Tensor, tol: Tensor | float, **tuning: Any) -> None:
         """Sweep the means alone, with the site variances of the last sweep."""
         for signals in self.forms.chunks(indices(who & self.open & (self.state.phase > 0))):
             state = take(self.state, signals)
@@ -166,16 +223,17 @@ class Block:
         phase: Phase,
         signals: Tensor,
         form: Form,
-        tol: float,
+        tol: Tensor | float,
         *,
         precision: torch.dtype = torch.float64,
         least_damping: float = 0.0,
         share: float = 1.0,
+        most: int = sys.maxsize,
         keep_best: bool = True,
         redistribution: float = 0.0,
         linearised: LinearisedSweep | None = None,
     ) -> None:
-        """Sweep these signals until each stops, or has spent this `share` of all its sweeps."""
+        """Sweep these signals until each stops, makes `most` sweeps, or spends this `share`."""
         state, adaptation = take(self.state, signals), self.adaptation
         model = replace(Model.of(form, state.prior, state.noise_var), redistribution=redistribution)
         sites = (
@@ -184,7 +242,7 @@ class Block:
         damping = max(self.settings.damping, least_damping, form.least_damping)
         cheap = linearised if adaptation is None and LinearisedSweep.pays_for(form) else None
 
-        def stepper(model: Model, sites: Normals) -> tuple[Model, Step]:
+        def stepper(model: Model, sites: Normals, tol: Tensor) -> tuple[Model, Step]:
             if cheap is not None:
                 return model, cheap(model, sites, damping, tol)
             step = sweep(model, sites, damping, hold=phase == Phase.HELD)
@@ -199,9 +257,11 @@ class Block:
         patience = (PATIENCE if cheap is None else cheap.patience) / (1 - damping)
         stop = iterate(
             stepper,
-            StoppingRule(tol, patience, keep_best and adaptation is None),
+            StoppingRule(
+                take(tol + 0 * self.tol, signals), patience, keep_best and adaptation is None
+            ),
             *cast((model, unshare(sites, len(signals))), precision),
-            int(share * self.limit) - self.iterations[signals],
+            (int(share * self.limit) - self.iterations[signals]).clamp_max(most),
             observe if self.tracer else None,
             # Small operations are faster in inference mode, but a user's code may not suit it.
             inference_mode=self.forms.dense and isinstance(state.prior, Gated) and not self.tracer,
@@ -233,22 +293,31 @@ class Block:
         self.state = State(*changed, old.prior, old.noise_var)
 
     def certify(
-        self, who: Tensor | bool = True, *, rank: int | None = None, together: bool = False
+        self,
+        who: Tensor | bool = True,
+        *,
+        rank: int | None = None,
+        together: bool = False,
+        redundant: bool = False,
     ) -> None:
         """Mark as EXACT those of these signals whose likeliest support proves itself.
 
         By default F's rank comes from its factorisation. With `together`, all pass or none.
+        With `redundant`, a support needs a spare measurement, which shows that there is no noise.
         """
         signals = indices((self.status != Status.EXACT) & self.state.sound & who)
         if not self.forms.dense or not len(signals):
             return
-        state, task = take(self.state, signals), replace(self.task, prior=self.state.prior)
-        inclusion = state.prior.tilt(state.last.cavity.mean, state.last.cavity.var).inclusion
+        task, inclusion = replace(self.task, prior=self.state.prior), self._inclusion(signals)
         if rank is None:
             ranks = take(self.forms.rough_system.rank, signals).double()
         else:
             ranks = inclusion.new_full((1, 1), rank)
         passed, answer = certify(task.part(signals), ranks, inclusion)
+        if redundant:
+            passed &= (answer.variance == 0).logical_and(answer.inclusion > 0).sum(-1) < take(
+                task.count, signals
+            )[:, 0]
         passed = indices(passed)
         if len(passed) >= (len(self.status) if together else 1):
             signals, answer = signals[passed], take(answer, passed)
@@ -269,7 +338,10 @@ class Block:
             last = self._completed(signals, state)
             answer = answer_from(state.prior, last, self.status[signals])
             parts.append((signals, (answer, last.sites, last.residual)))
-        return Solution(*assemble(parts), self.status, self.iterations)
+        answer, sites, residual = assemble(parts)
+        misfit = torch.zeros_like(residual) if self.forms.noiseless else self._misfit(answer.mean)
+        tied = (self.state.phase == Phase.TIED) | (self.settings.method == "tied")
+        return Solution(answer, sites, residual, self.status, self.iterations, tied, misfit)
 
     def _completed(self, signals: Tensor, state: State) -> Sweep:
         """The last sweep, with the parts that its phase left out."""

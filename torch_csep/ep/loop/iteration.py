@@ -12,8 +12,8 @@ from ..state import Normals
 from .stopping import StoppingRule
 from .sweep import Model, Step, Sweep
 
-# From a model and its sites to the next model, which differs if it is learned, and the step made.
-Stepper = Callable[[Model, Normals], tuple[Model, Step]]
+# From a model, sites and tolerances to the next model, which may have learned, and the step made.
+Stepper = Callable[[Model, Normals, Tensor], tuple[Model, Step]]
 # Receives the signals that made a sweep, their model and that sweep, and how many go on.
 Observer = Callable[[Tensor, Model, Sweep, int], None]
 
@@ -44,7 +44,7 @@ def iterate(
     with torch.inference_mode() if inference_mode else torch.no_grad():
         while len(signals):
             number += 1
-            following_model, step = stepper(model, sites)
+            following_model, step = stepper(model, sites, history.tol)
             history, running = rule.update(history, step, number)
             staying = indices(running)
             if observe is not None:

@@ -1,16 +1,18 @@
 """The schedule of each method, as docs/method.md describes it, and the engine's `solve`."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..linalg.batch import assemble, indices, take
+from ..linalg.batch import assemble, choose, indices, take
 from ..linalg.linear_map import LinearMap
 from ..linalg.numerics import squared_norm
 from ..state import Normals, Solution, Status, Task
 from .block import Block, Context
 from .message_passing import is_worth_trying
+from .stopping import is_unresolved
 from .sweep import LinearisedSweep
 
 # What float32 reaches with room to spare. Without noise it also reveals the support.
@@ -19,6 +21,7 @@ COARSE_TOL = 1e-4
 HANDOVER_TOL = 1e-2
 # Sweeps that have stalled get a second try with this much damping.
 RETRY_DAMPING = 0.5
+TIED_SWEEPS, WARM_UP, FULL_SWEEPS, FULL_DAMPING = 40, 15, 12, 0.3
 # Near a fixed point, eight cheap sweeps cost about one factorisation. Further off, they run away.
 POLISHING = LinearisedSweep(count=8, least_damping=0.3, below=0.1, patience=4)
 # Without noise the work lies in the search. Two are safe anywhere, and find more supports.
@@ -42,17 +45,8 @@ def solve(task: Task, context: Context, start: Normals | None, spent: Tensor | N
             _try_without_factorising(block)
         if block.forms.noiseless and len(wrong := _contradicted(block)):
             raise Contradiction(int(signals[wrong[0]]))
-        if block.settings.method == "tied":
-            _tied(block)
-        elif block.forms.noiseless:
-            _noiseless(block)
-        else:
-            _noisy(block, warm=start is not None)
-        block.mark(Status.CONVERGED)
-        # Without noise, a signal that oscillates has not been recovered, and must say so.
-        if not block.forms.noiseless:
-            _settle(block)
-        parts.append((signals, block.conclude()))
+        schedule = _noiseless if block.forms.noiseless else _noisy
+        parts.append((signals, schedule(block, warm=start is not None)))
     if len(parts) == 1:
         return parts[0][1]
     return assemble(parts) if parts else Solution.empty(task)
@@ -69,8 +63,8 @@ def _try_without_factorising(block: Block) -> None:
 
 def _tied(block: Block) -> None:
     """Single precision first, then double, then more damping for the signals that stalled."""
-    tol = block.settings.tol
-    block.sweep_tied(block.open, max(tol, COARSE_TOL), torch.float32, keep_best=False)
+    tol = block.tol
+    block.sweep_tied(block.open, tol.clamp_min(COARSE_TOL), torch.float32, keep_best=False)
     if block.forms.noiseless:
         block.certify()
     block.sweep_tied(block.met(HANDOVER_TOL) & ~block.met(tol), tol)
@@ -81,30 +75,80 @@ def _tied(block: Block) -> None:
         block.certify()
 
 
-def _noiseless(block: Block) -> None:
+def _noiseless(block: Block, *, warm: bool) -> Solution:
     """Search for the support, and put it to the proof after each phase."""
-    tol, coarse = block.settings.tol, max(block.settings.tol, COARSE_TOL)
-    if block.settings.method == "auto":
-        tied_start(block, coarse)
-        block.certify()
-        block.restart(block.open & ~block.met(HANDOVER_TOL))
-    searching = block.open
-    block.sweep_full(searching, coarse, redistribution=redistribution(block), linearised=SEARCHING)
-    block.certify(searching)
-    # Redistribution moves the fixed point, so what has converged with it must do so without.
-    unproven = block.open & block.met(coarse)
-    block.sweep_full(unproven, tol)
-    block.certify(unproven)
+    method, tol, coarse = block.settings.method, block.tol, block.tol.clamp_min(COARSE_TOL)
+    if method == "tied":
+        _tied(block)
+    else:
+        if method == "auto":
+            tied_start(block, coarse)
+            block.certify()
+            block.restart(block.open & ~block.met(HANDOVER_TOL))
+        searching = block.open
+        block.sweep_full(
+            searching, coarse, redistribution=redistribution(block), linearised=SEARCHING
+        )
+        block.certify(searching)
+        # Redistribution moves the fixed point, so what has converged with it must do so without.
+        unproven = block.open & block.met(coarse)
+        block.sweep_full(unproven, tol)
+        block.certify(unproven)
+    # A signal that oscillates has not been recovered and must say so, so nothing is held here.
+    block.mark(Status.CONVERGED)
+    if method == "auto":
+        block.certify_greedy()
+    return block.conclude()
 
 
-def _noisy(block: Block, *, warm: bool) -> None:
-    """Full sweeps, after tied ones have come near, and with more damping if they stall."""
-    tol = block.settings.tol
-    if block.settings.method == "auto" and not warm:
-        tied_start(block, max(tol, HANDOVER_TOL))
-        block.restart(block.open & ~block.met(max(tol, HANDOVER_TOL)))
-    block.sweep_full(block.open, tol, linearised=POLISHING)
-    block.sweep_full(~block.met(tol), tol, least_damping=RETRY_DAMPING)
+def _noisy(block: Block, *, warm: bool) -> Solution:
+    """Sweep, and start again from a support where the sweeps cannot be relied on."""
+    _sweep_noisy(block, warm=warm)
+    solution, faint = block.conclude(), is_unresolved(block.task)
+    for greedy in (False, True):
+        doubted = (solution.misfit > 1) | (solution.status == Status.UNCONVERGED)
+        doubted = doubted if greedy else faint & ~solution.tied
+        if doubted.any() and (moved := block.try_support(doubted, greedy=greedy)).any():
+            # Under a faint noise, sweeps would only blur the support's own posterior.
+            block.mark(Status.CONVERGED)
+            block.mark(Status.SETTLED, moved & faint)
+            block.mark(Status.SETTLED, ~moved)  # which spares them more sweeps
+            _sweep_noisy(block, warm=True)
+            new = block.conclude()
+            better = moved & (new.misfit <= 1) & (new.status != Status.UNCONVERGED)
+            solution = replace(choose(better, new, solution), iterations=new.iterations)
+    return solution
+
+
+def _sweep_noisy(block: Block, *, warm: bool) -> None:
+    tol = block.tol
+    if block.settings.method == "tied":
+        _tied(block)
+    elif block.thrifty:
+        _thrifty(block, warm=warm)
+    else:
+        if block.settings.method == "auto" and not warm:
+            tied_start(block, tol.clamp_min(HANDOVER_TOL))
+            block.restart(block.open & ~block.met(tol.clamp_min(HANDOVER_TOL)))
+        block.sweep_full(block.open, tol, linearised=POLISHING)
+        block.sweep_full(~block.met(tol), tol, least_damping=RETRY_DAMPING)
+    block.mark(Status.CONVERGED)
+    _settle(block)
+
+
+def _thrifty(block: Block, *, warm: bool) -> None:
+    """Tied sweeps, and a few full ones if the columns are coherent or tied EP has failed."""
+    tol, coherent = block.tol, block.forms.coherent
+    coarse = tol.clamp_min(COARSE_TOL)
+    block.sweep_tied(~coherent, coarse, torch.float32, most=TIED_SWEEPS, keep_best=False)
+    block.sweep_tied(~coherent & block.met(coarse) & ~block.met(tol), tol)
+    block.mark(Status.CONVERGED, ~coherent & block.met(tol))
+    if not block.open.any():
+        return
+    if not warm:
+        block.sweep_tied(coherent, coarse, torch.float32, most=WARM_UP, least_damping=RETRY_DAMPING)
+    block.restart(block.open & ~block.met(1.0) & (block.state.phase > 0))
+    block.sweep_full(block.open, tol, most=FULL_SWEEPS, least_damping=FULL_DAMPING)
 
 
 def _settle(block: Block) -> None:
@@ -114,11 +158,11 @@ def _settle(block: Block) -> None:
     is heavier, and heavier again for the signals that still do not settle.
     """
     for damping in (0.6, 0.9):
-        block.sweep_held(block.open, block.settings.tol, least_damping=damping)
+        block.sweep_held(block.open, block.tol, least_damping=damping)
         block.mark(Status.SETTLED)
 
 
-def tied_start(block: Block, tol: float) -> None:
+def tied_start(block: Block, tol: Tensor | float) -> None:
     """Tied sweeps in single precision, which leave at least half of all sweeps to full EP."""
     if block.limit > 1:
         block.sweep_tied(block.open, tol, torch.float32, share=0.5, keep_best=False)
@@ -141,7 +185,7 @@ def _contradicted(block: Block) -> Tensor:
     if (block.status == Status.EXACT).all():
         return indices(block.open)
     if isinstance(task.F, LinearMap):
-        outside, share = task.F.outside_range(task.y), task.F.error**0.5
+        outside, share = task.F.outside_range(task.y, task.row_weights), task.F.error**0.5
     else:
         outside, share = block.forms.rough_system.leftover, max(1e3 * task.rounding, 1e-10)
     return indices(outside > share**2 * squared_norm(task.y))

@@ -16,6 +16,9 @@ from ..state import FLAT_CAVITY, Answer, Normals, Status
 # The widest site, over the squared unit. A tilted marginal wider than its cavity asks for a
 # negative site variance. The cap is the nearest proper answer, and the mean is still matched.
 SITE_CAP = 5.0
+# Tolerances and floors must resolve a large column, and its widest site must not swamp the others
+# in C. So the squared unit is at most so many times the square that would make it as large as y.
+FINE_SPAN, WIDE_SPAN = 10.0, 1e6
 
 
 @dataclass(frozen=True)
@@ -34,12 +37,16 @@ class Model:
 
     @staticmethod
     def of(form: Form, prior: Prior, noise_var: Tensor) -> "Model":
-        """Read the units from the prior."""
+        """Read the units from the prior, unless y shows that a column needs far smaller ones."""
         unit = prior.unit()
         unit = unit if unit.dim() else unit.view(1, 1)
-        var = form.pool(unit * unit)
+        fine = wide = unit * unit
+        if (span := form.span(noise_var)) is not None:
+            span = span.where(span > 0, torch.inf)
+            fine, wide = fine.minimum(FINE_SPAN * span), wide.minimum(WIDE_SPAN * span)
+        var, least = form.pool(wide), form.pool(fine) * form.floor
         return Model(
-            form, prior, noise_var, unit, var, var * form.floor, var * SITE_CAP, var * FLAT_CAVITY
+            form, prior, noise_var, fine.sqrt(), var, least, var * SITE_CAP, var * FLAT_CAVITY
         )
 
 
@@ -100,6 +107,13 @@ class Step:
     last: Sweep
     following: Normals  # the next sites
     mean_variance: Tensor  # (B, 1) of the tilted distributions
+    judged: Tensor | None = None  # (B, 1) what the stopping rule reads in place of the residual
+
+
+def explains_y(model: Model, mean: Tensor) -> Tensor:
+    """(B, 1) whether `mean` fits y about as well as zero does. A diverged signal's is far worse."""
+    misfit, blank = model.form.misfit(mean), model.form.misfit(mean.new_zeros(1, mean.shape[-1]))
+    return misfit <= 2 * blank
 
 
 def sweep(model: Model, sites: Normals, damping: float, *, hold: bool = False) -> Step:
@@ -147,12 +161,12 @@ class LinearisedSweep:
         m, n = form.system.basis.data.shape[-2:]
         return m * m * n >= 64**3 and n <= 6 * m
 
-    def __call__(self, model: Model, sites: Normals, damping: float, tol: float) -> Step:
+    def __call__(self, model: Model, sites: Normals, damping: float, tol: Tensor) -> Step:
         """Signals that have met `tol` get no cheap sweeps."""
         parts = chunks(everyone(sites.mean), sites.mean.shape[-1] ** 2 // 2)
-        return concatenate([self._at_once(*take((model, sites), x), damping, tol) for x in parts])
+        return concatenate([self._at_once(*take((model, sites, tol), x), damping) for x in parts])
 
-    def _at_once(self, model: Model, sites: Normals, damping: float, tol: float) -> Step:
+    def _at_once(self, model: Model, sites: Normals, tol: Tensor, damping: float) -> Step:
         assert isinstance(model.form, CovarianceForm)
         base, projected = model.form.respond_with_projection(sites, model.noise_var)
         step = advance(model, sites, base, damping)

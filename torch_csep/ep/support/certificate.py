@@ -1,9 +1,11 @@
 """Prove a noiseless solution exact: few columns reproduce y, and no other can replace one."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ..factors import Prior
 from ..linalg.batch import Stack, chunks, everyone, indices, take
@@ -42,6 +44,23 @@ class Columns:
         return Columns(Stack.of(vectors, task.owner), task.column_power())
 
 
+def precision_of(task: Task) -> float:
+    """The share of y below which a residual counts as zero."""
+    return max(ROUNDINGS * task.rounding, LEAST_TOLERANCE)
+
+
+def gather(columns: Columns, support: Tensor) -> tuple[Tensor, Tensor]:
+    """The (B, K, M) columns of each support, padded with zeros, and their (B, K) indices."""
+    data, owner = columns.vectors.data, columns.vectors.owner
+    used, index = support.to(torch.uint8).topk(max(1, int(support.sum(-1).max())), sorted=False)
+    if data.is_contiguous():
+        flat = (owner[:, None] * data.shape[1] + index).flatten()
+        chosen = data.flatten(0, 1).index_select(0, flat).view(*index.shape, -1)
+    else:
+        chosen = columns.vectors.per_signal(data.mT).take_along_dim(index[:, None], -1).mT
+    return chosen.mul_(used[..., None]), index
+
+
 def least_squares(
     columns: Columns, targets: Tensor, support: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -51,16 +70,9 @@ def least_squares(
     product is det (F_S' F_S). The normal equations square the condition number, and a second
     pass wins that back.
     """
-    data, owner = columns.vectors.data, columns.vectors.owner
-    used, index = support.to(torch.uint8).topk(max(1, int(support.sum(-1).max())), sorted=False)
-    if data.is_contiguous():
-        flat = (owner[:, None] * data.shape[1] + index).flatten()
-        chosen = data.flatten(0, 1).index_select(0, flat).view(*index.shape, -1)
-    else:
-        chosen = columns.vectors.per_signal(data.mT).take_along_dim(index[:, None], -1).mT
-    chosen.mul_(used[..., None])
+    chosen, index = gather(columns, support)
     gram = lower_gram(chosen, chosen)
-    diagonal(gram).add_(used == 0)
+    diagonal(gram).add_(~support.gather(1, index))
     factor = cholesky(gram, jitters=())
     values, residual = targets.new_zeros(()), targets
     for _ in range(2):
@@ -110,7 +122,7 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
         support &= (inclusion * seen).argsort(descending=True).argsort() < most
     hopeful = indices((inclusion * seen).sum(-1, keepdim=True) < most + 0.5)
 
-    tolerance = max(ROUNDINGS * task.rounding, LEAST_TOLERANCE)
+    tolerance = precision_of(task)
     passed = torch.zeros_like(task.noiseless)
     w, log_volume = task.y.new_zeros(len(task.y), n), torch.zeros_like(most)
     for _ in range(ROUNDS):
@@ -128,7 +140,41 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
         hopeful = torch.cat(again)
     answer = exact_answer(task.prior, w.nan_to_num(), seen, log_volume)
     agrees = ((answer.inclusion > 0.5) == support) | ~seen
-    return passed & agrees.all(-1) & answer.free_energy[:, 0].isfinite(), answer
+    passed = passed & agrees.all(-1) & answer.free_energy[:, 0].isfinite() & seen.any(-1)
+    if _repeats(columns.vectors.data[:1, :32, :32].flatten(1), tolerance) > 0.5:
+        doubted = indices(passed[:, None] & (_repeats(w, tolerance**0.5) > 0))
+        for part in chunks(doubted, m * max(m, 8 * n // m)):
+            passed[part] = ~_has_rival(*take((columns, task.y, support), part))
+    return passed, answer
+
+
+def _repeats(x: Tensor, tolerance: float) -> Tensor:
+    """(B, 1) the share of the non-zero entries whose size occurs earlier too."""
+    sizes = x.abs().sort().values
+    return (sizes.diff() < tolerance * sizes[:, 1:]).sum(-1, keepdim=True) / (sizes > 0).sum(
+        -1, keepdim=True
+    )
+
+
+def _has_rival(columns: Columns, y: Tensor, support: Tensor) -> Tensor:
+    """(B,) whether two or three other columns together may stand in for some of the support.
+
+    If the non-zeros are drawn from a density, such an exchange only makes the support larger. If
+    they and the entries of F take few values, several non-zeros can cancel at once.
+    """
+    # Triples are not searched. Each spare measurement that the support touches halves their chance.
+    spare = gather(columns, support)[0].ne(0).any(1).sum(-1) - support.sum(-1)
+    likely = (spare < 3 * math.log2(support.shape[-1])) & (~support & (columns.power > 0)).any(-1)
+    directions = probes(y, 3, y.shape[-1]).expand(len(y), -1, -1)
+    raw, outside = (
+        normalize(columns.vectors.times(x.conj()).abs(), dim=1)
+        for x in (directions, least_squares(columns, directions, support)[1])
+    )
+    # A pair is parallel outside the support's span, without being parallel itself.
+    outside = outside.masked_fill((support | (columns.power == 0))[:, None], torch.nan)
+    order = outside[:, :1].argsort()
+    raw, outside = (x.take_along_dim(order, -1).diff().abs().amax(1) for x in (raw, outside))
+    return likely | ((outside < 1e-8) & (raw > 1e-8)).any(-1)
 
 
 def _attempt(

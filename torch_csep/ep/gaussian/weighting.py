@@ -1,0 +1,44 @@
+"""Weigh the rows of a problem so that its noise is white. A missing row has weight zero."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..linalg.batch import everyone
+from ..state import Task
+
+# A measurement counts as at most this much more precise than the worst one that shows the signal.
+# The answer moves by the square of this ratio.
+SHARPEST_MEASUREMENT = 1e-6
+
+
+def weighted(task: Task) -> Task:
+    """The same posterior with one noise level for each signal. It is differentiable."""
+    uneven = task.noise_std.shape[-1] > 1
+    if task.row_weights is not None or not (uneven or task.mask is not None):
+        return task
+    level, weights = _levelled(task) if uneven else (task.noise_std, task.y.real.new_ones(1, 1))
+    weights = weights if task.mask is None else weights * task.mask
+    F, owner = task.F, task.owner
+    if isinstance(F, Tensor):
+        if len(weights) > 1:
+            F, owner = (F if len(F) == 1 else F[owner]), everyone(owner)
+        F = F * weights[..., None]
+    return replace(task, F=F, owner=owner, y=task.y * weights, noise_std=level, row_weights=weights)
+
+
+def _levelled(task: Task) -> tuple[Tensor, Tensor]:
+    """(B or 1, 1) the least positive noise level, and the weights that give it to every row."""
+    noise, size = task.noise_std.detach(), task.y.detach().abs()
+    signal = (size * (size > 10 * noise)).amax(-1, keepdim=True)
+    worst = (noise * (noise < signal)).amax(-1, keepdim=True)
+    worst = worst.where(worst > 0, signal).where(signal > 0, torch.inf)
+    worst = worst.amin(0, keepdim=True) if len(noise) == 1 else worst
+    least = noise.where(noise > 0, torch.inf).amin(-1, keepdim=True)
+    exact = least.isinf()
+    least = least.masked_fill(exact, 1.0)
+    floor = SHARPEST_MEASUREMENT * worst.where(worst.isfinite(), least)
+    level = torch.maximum(least, floor)
+    weights = level / torch.maximum(task.noise_std, floor)
+    return level * ~exact, weights.masked_fill(exact, 1.0)

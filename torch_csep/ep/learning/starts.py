@@ -1,0 +1,102 @@
+"""Where learning starts: from a few greedy columns, or from many small coefficients."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..linalg.batch import choose
+from ..linalg.numerics import abs2, squared_norm
+from ..loop.fallback import as_sweep, greedy_support, resolved_noise
+from ..loop.sweep import free_energy
+from ..state import Normals, Task
+from ..support.certificate import Columns, least_squares
+from ..support.conditional import condition
+from .em import Learner, Slab, rescaled, slab_of
+
+# Columns whose squared norms differ by more than this may be in different units. The slab then
+# applies to standardised columns, if that explains y better by so many nats.
+OTHER_UNITS, UNITS_MARGIN = 100.0, 3.0
+
+
+@dataclass(frozen=True)
+class Start:
+    """Values to start from. Each tensor is (B, 1) unless it says otherwise."""
+
+    prior: Slab
+    noise_var: Tensor
+    cavity: Normals
+    energy: Tensor  # from `bound`
+    profile: Tensor  # (B, N or 1) the slab's relative width
+    support: Tensor  # (B, N)
+
+
+def signal_power(task: Task, learner: Learner) -> Tensor:
+    """(B, 1) the mean square of y."""
+    power = learner.pool(squared_norm(task.y)) / learner.pool(task.count).clamp_min(1)
+    return power.expand(len(task.y), 1)
+
+
+def dense_start(task: Task, learner: Learner, noise_share: float, profile: Tensor) -> Task:
+    """Take the free values from the data's own scale, with 0.4 non-zeros for each measurement."""
+    n, prior, power = task.size[1], slab_of(task.prior), signal_power(task, learner)
+    m, power = learner.pool(task.count).clamp_min(1), power.where(power > 0, 1.0)
+    if learner.rho:
+        prior = replace(prior, logits=(0.4 * (m / n).clamp_max(1)).logit())
+    if learner.scale:
+        gain = prior.logits.sigmoid() * task.column_power() * profile**2
+        gain = learner.pool(gain.mean(-1, keepdim=True))
+        prior = rescaled(prior, profile * (power * m / n / gain.where(gain > 0, 1.0)).sqrt())
+    noise_std = (noise_share * power).sqrt() if learner.noise else task.noise_std
+    return replace(task, prior=prior, noise_std=noise_std)
+
+
+def sparse_start(task: Task, learner: Learner, support: Tensor | None) -> Start:
+    """The values that a support suggests, by default a greedy one. What it leaves is the noise."""
+    noise_var = None if learner.noise else resolved_noise(task, task.noise_std**2)
+    support = greedy_support(task, noise_var) if support is None else support
+    w, residual, _ = least_squares(Columns.of(task), task.y[:, None], support)
+    if noise_var is None:
+        spare = learner.pool(task.count - support.sum(-1, keepdim=True)).clamp_min(1)
+        noise_var = learner.pool(squared_norm(residual[:, 0]).nan_to_num()) / spare
+        noise_var = learner.pool(resolved_noise(task, noise_var))
+    w, power = w.nan_to_num(), task.column_power()
+    plain = _on_support(task, learner, support, w, noise_var, power.new_ones(1, 1))
+    power = learner.pool(power)
+    typical = power.where(power > 0, torch.nan).log().nanmean(-1, keepdim=True).exp()
+    power = power.where(power > 0, typical)
+    uneven = power.amax(-1, keepdim=True) > OTHER_UNITS * power.amin(-1, keepdim=True)
+    if not (learner.scale and uneven.any()):
+        return plain
+    standard = _on_support(task, learner, support, w, noise_var, (typical / power).sqrt())
+    better = uneven & (learner.total(plain.energy - standard.energy) > UNITS_MARGIN)
+    return choose(better, standard, plain) if better.any() else plain
+
+
+def _on_support(
+    task: Task, learner: Learner, support: Tensor, w: Tensor, noise_var: Tensor, profile: Tensor
+) -> Start:
+    prior, chosen = slab_of(task.prior), support.to(noise_var.dtype)
+    share = learner.average(chosen)
+    if learner.rho:  # as if half a coordinate more had been chosen, and half a one passed over
+        half = 0.5 / learner.members(support.shape, noise_var)
+        prior = replace(prior, logits=((share + half) / (1 + 2 * half)).logit())
+    if learner.scale:
+        # Without a chosen column, the slab is one that would just be noticed.
+        power = (task.column_power() * profile**2).mean(-1, keepdim=True)
+        faint = learner.pool(9 * noise_var / power.where(power > 0, 1.0))
+        square = learner.average(abs2(w / profile)) / share
+        prior = rescaled(prior, profile * square.where(square > 0, faint).sqrt())
+    energy, cavity = bound(task, prior, noise_var, support)
+    return Start(prior, noise_var, cavity, energy, profile, support)
+
+
+def bound(task: Task, prior: Slab, noise_var: Tensor, support: Tensor) -> tuple[Tensor, Normals]:
+    """-log p(y, support), which the true free energy cannot exceed, and the support's cavities."""
+    given = condition(task, support, prior.unit() ** 2, resolved_noise(task, noise_var))
+    last, cavity = as_sweep(prior, support, given), given.cavity
+    odds = prior.log_odds(prior.tilt_slab(cavity.mean, cavity.var)[0], cavity.mean, cavity.var)
+    surprise = -logsigmoid(odds.where(support, -odds)).sum(-1, keepdim=True)
+    return (free_energy(prior, last) + surprise).nan_to_num(math.inf, math.inf), cavity

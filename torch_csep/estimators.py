@@ -1,0 +1,140 @@
+"""scikit-learn estimators, for data in a table. They need `pip install scikit-learn`."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'torch_csep.estimators needs scikit-learn 1.6 or later: pip install "scikit-learn>=1.6"'
+    ) from error
+
+from ._checks import ArrayLike
+from .inference import fit
+
+__all__ = ["SpikeAndSlabRegressor"]
+
+Array = NDArray[np.float64]
+
+# Whole weights count repeats of a row, up to this mean.
+MOST_REPEATS = 10
+TABLE = {"accept_sparse": ["csr", "csc"], "dtype": np.float64}
+
+
+class SpikeAndSlabRegressor(RegressorMixin, BaseEstimator):
+    """Linear regression in which each coefficient may be exactly zero. It has nothing to tune.
+
+    Args:
+        fit_intercept: Whether to fit a constant, which is never shrunk.
+        standardize: Whether the prior applies to columns of unit variance, so that their units
+            do not matter. The results are in the original units either way.
+        rho: The prior probability that a column matters. It is learned by default.
+        noise_std: The noise's standard deviation in the units of y. It is learned by default.
+        slab, method: As for `torch_csep.fit`.
+
+    Attributes:
+        coef_: (n_features,) the posterior mean, or (n_targets, n_features) for a 2-D y.
+        intercept_: A number, or (n_targets,).
+        inclusion_: The probability that each coefficient is not zero, in the shape of `coef_`.
+        noise_std_: The noise level, in the shape of `intercept_`.
+        posterior_: The `Posterior` of the standardised coefficients, with one row for each target.
+    """
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        rho: ArrayLike | None = None,
+        noise_std: float | None = None,
+        slab: str = "gaussian",
+        method: str = "auto",
+    ) -> None:
+        self.fit_intercept, self.standardize = fit_intercept, standardize
+        self.rho, self.noise_std, self.slab, self.method = rho, noise_std, slab, method
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "SpikeAndSlabRegressor":
+        """Learn from a table X (n_samples, n_features), and one or more targets y.
+
+        Whole weights with a mean of up to 10 count repeats of a row. Any others are relative
+        precisions, and the noise level is then that of a row of mean weight.
+        """
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **TABLE)
+        X, targets, weights = _rows(_dense(X), _dense(y).reshape(X.shape[0], -1), sample_weight)
+        if len(X) <= self.fit_intercept:
+            raise ValueError("An intercept leaves nothing to learn from 1 sample. Give more rows.")
+        self._centre, self._unit = _standards(X, weights, self.fit_intercept, self.standardize)
+        level = np.average(targets, 0, weights) * self.fit_intercept
+        table = np.c_[(X - self._centre) / self._unit, targets - level] * np.sqrt(weights)[:, None]
+        if self.fit_intercept:
+            table = _without_direction(table, np.sqrt(weights))
+        F, y_rows = table[:, : X.shape[1]], table[:, X.shape[1] :].T
+        post = self.posterior_ = fit(
+            F, y_rows, rho=self.rho, noise_std=self.noise_std, slab=self.slab, method=self.method
+        )
+        self._targets: int | slice = 0 if y.ndim == 1 else slice(None)
+        self._intercept_share = self.fit_intercept / weights.sum()
+        coef = post.mean.numpy() / self._unit
+        self.coef_, self.intercept_ = (
+            coef[self._targets],
+            (level - coef @ self._centre)[self._targets],
+        )
+        self.inclusion_ = (post.inclusion.numpy() * np.isfinite(self._unit))[self._targets]
+        self.noise_std_ = post.noise_std.expand(len(coef), 1).numpy()[:, 0].copy()[self._targets]
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
+        """The mean of y for each row, and on request its standard deviation, noise included."""
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, **TABLE)
+        mean = np.asarray(X @ self.coef_.T + self.intercept_)
+        if not return_std:
+            return mean
+        variance = self.posterior_.predict((_dense(X) - self._centre) / self._unit)[1].numpy()
+        noise = self.noise_std_**2 * (1 + self._intercept_share)
+        return mean, np.sqrt(variance[self._targets].T + noise)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.multi_output = True
+        return tags
+
+
+def _dense(x: Any) -> Array:
+    return np.asarray(x.toarray() if hasattr(x, "toarray") else x, dtype=np.float64)
+
+
+def _rows(X: Array, y: Array, sample_weight: ArrayLike | None) -> tuple[Array, Array, Array]:
+    """The rows that count, in an order that depends only on their values, and their weights."""
+    weights = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero. At least one must be a non-zero number.")
+    order = np.lexsort((X[:, 0], y[:, 0]))
+    if (weights % 1 == 0).all() and weights.mean() <= MOST_REPEATS:
+        order, weights = order.repeat(weights[order].astype(int)), np.ones_like(weights)
+    order = order[weights[order] > 0]
+    return X[order], y[order], weights[order] / weights[order].mean()
+
+
+def _standards(X: Array, weights: Array, centred: bool, scaled: bool) -> tuple[Array, Array]:
+    """Each column's centre and unit. One that never varies has an infinite unit."""
+    centre = np.average(X, 0, weights) * centred
+    spread = np.sqrt(np.average((X - centre) ** 2, 0, weights))
+    varies = (X[0] * centred != X).any(0)
+    return centre, np.where(varies, spread if scaled else 1.0, np.inf)
+
+
+def _without_direction(table: Array, direction: Array) -> Array:
+    """The table in an orthonormal basis of all other directions, so with one row fewer.
+
+    Centring alone leaves one direction in which y is exactly zero, which would pass for no noise.
+    """
+    mirror = direction / np.linalg.norm(direction)
+    mirror[0] += 1
+    return (table - np.outer(mirror, mirror @ table) / mirror[0])[1:]
