@@ -9,7 +9,6 @@ from torch_csep.ep import Normals, WhiteningCache
 from torch_csep.ep.gaussian.choice import Forms
 from torch_csep.ep.gaussian.full import CovarianceForm, NullSpaceForm
 from torch_csep.ep.gaussian.linearised import LinearisedForm
-from torch_csep.ep.gaussian.system import build_system
 from torch_csep.ep.linalg.krylov import gmres
 from torch_csep.ep.linalg.triangles import cholesky, inverse_cholesky, lower_gram, lower_times
 
@@ -27,7 +26,7 @@ def setup(m, n, noise_std, dtype=torch.float64, batch=()):
         F.expand(3, m, n),
         y,
         sites,
-        build_system(task, WhiteningCache(), "auto"),
+        Forms(task, "auto", WhiteningCache()).system,
         task.noise_std**2,
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import TypedDict
 
@@ -84,6 +85,7 @@ class Session:
         mask: ArrayLike | None,
         cache: ep.WhiteningCache | None = None,
         thrifty: bool = True,
+        evidence: bool = True,
     ) -> None:
         self.inputs = Inputs(F, y, options["method"], options["real_signal"], mask)
         method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else options["method"]
@@ -91,7 +93,13 @@ class Session:
         adaptive = options["tol"] is None
         thrifty = thrifty and adaptive and method == "auto"
         settings = ep.Settings(
-            method, tol, options["max_iter"], options["damping"], adaptive, thrifty
+            method,
+            tol,
+            options["max_iter"],
+            options["damping"],
+            adaptive,
+            thrifty,
+            evidence or callback is not None,
         )
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, but it is a {type(callback).__name__}.")
@@ -144,7 +152,10 @@ class Session:
     ) -> Posterior:
         """Run the engine without a graph, then attach the gradients and restore the shapes."""
         inputs, fixed = self.inputs, ep.map_tensors(Tensor.detach, task)
-        solution = self._run(fixed, start, learned)
+        shared = isinstance(task.F, Tensor) and len(task.F) == 1
+        solution = self._run(
+            replace(fixed, norms=fixed.column_power() if shared else None), start, learned
+        )
         answer = ep.attach_gradients(task, self.context, solution)
         joint = ep.Joint(
             fixed,

@@ -70,11 +70,13 @@ def run_solve(
     callback: ep.Callback | None,
     cache: ep.WhiteningCache | None,
     mask: ArrayLike | None,
+    *,
     thrifty: bool = True,
+    evidence: bool = True,
 ) -> Posterior:
     """`solve`, for callers in this package that keep F's factorisation between calls."""
     with plain_arithmetic():
-        session = Session(F, y, options, callback, mask, cache, thrifty)
+        session = Session(F, y, options, callback, mask, cache, thrifty, evidence)
         task = session.task(prior, noise_std)
         return session.solve(task, prior, noise_std, session.start_from(init))
 

@@ -188,6 +188,7 @@ class EPLayer(nn.Module):
             self.callback,
             self._cache,
             mask,
+            evidence=return_posterior,
         )
         return posterior if return_posterior else posterior.mean
 

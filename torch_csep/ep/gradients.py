@@ -32,6 +32,8 @@ from .support.certificate import Columns, exact_answer, least_squares
 
 # Search directions kept by GMRES, for full and for tied sites, and how often it restarts.
 RESTART, TIED_RESTART, CYCLES = 80, 20, 8
+# With tied sites, a signal holds about so many work arrays.
+TIED_WORK = 8
 # If a signal's N x N matrices would have more elements than this, they are never formed.
 MOST_COUPLING_ELEMENTS = 2**26
 
@@ -54,18 +56,20 @@ class _Implicit(torch.autograd.Function):
     def forward(
         ctx: Any, task: Task, context: Context, solution: Solution, names: list[str], *_: Tensor
     ) -> tuple[Tensor, ...]:
+        ctx.set_materialize_grads(False)
         ctx.solved = task, context, solution, names
         return tuple(x.clone() for x in named_tensors(solution.answer).values())
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise NotImplementedError(
                 "torch_csep has no second derivatives, so it cannot run a backward pass with "
                 "create_graph=True. Use a first-order method, or difference the gradient."
             )
         task, context, solution, names = ctx.solved
-        weights = dict(zip(named_tensors(solution.answer), grads, strict=True))
+        pairs = zip(named_tensors(solution.answer), grads, strict=True)
+        weights = {name: x for name, x in pairs if x is not None}
         with torch.enable_grad(), torch.autocast(task.y.device.type, enabled=False):
             return None, None, None, None, *_pull_back(task, context, solution, weights, names)
 
@@ -77,9 +81,16 @@ def _pull_back(
     inputs, (m, n) = named_tensors(task), task.size
     totals = {name: torch.zeros_like(inputs[name]) for name in names}
     exact = solution.status[:, 0] == Status.EXACT
-    swept = ~exact & solution.answer.free_energy[:, 0].isfinite()
-    work = max(m, n) * (TIED_RESTART if context.settings.method == "tied" else n)
-    for wanted, each in ((exact, m * min(m, n)), (swept, work)):
+    swept = ~exact & (solution.answer.free_energy + solution.residual)[:, 0].isfinite()
+    tied, longest = solution.tied[:, 0], max(m, n)
+    routes = (
+        (exact, m * min(m, n)),
+        (swept & tied, longest * TIED_WORK),
+        (swept & ~tied, longest * n),
+    )
+    for wanted, each in routes if weights else ():
+        if not wanted.any():
+            continue
         for signals in (part for block in task.blocks(wanted) for part in chunks(block, each)):
             part, known = task.part(signals), take(solution, signals)
             leaves = {name: named_tensors(part)[name].detach().requires_grad_() for name in names}
@@ -88,7 +99,7 @@ def _pull_back(
             if wanted is exact:
                 loss = _weigh(own, _at_exact(part, known))
             else:
-                loss = _at_fixed_point(part, context, known, own)
+                loss = _at_fixed_point(part, context, known, own, wanted is routes[1][0])
             if loss.requires_grad:
                 loss.backward()
             for name, leaf in leaves.items():
@@ -114,11 +125,13 @@ def _at_exact(task: Task, known: Solution) -> Answer:
     return exact_answer(task.prior, w, seen, pivots.log().sum(-1, keepdim=True))
 
 
-def _at_fixed_point(task: Task, context: Context, known: Solution, weights: Named) -> Tensor:
+def _at_fixed_point(
+    task: Task, context: Context, known: Solution, weights: Named, tied: bool
+) -> Tensor:
     """L + l' U from the module's docstring. Signals that are not CONVERGED hold their variances."""
     settings, anchor = context.settings, known.sites
     anchor = Normals(anchor.mean, anchor.var.expand(anchor.mean.shape))
-    forms = Forms(task, settings.method, context.cache)
+    forms = Forms(task, "tied" if tied else settings.method, context.cache)
     model = Model.of(forms.final, task.prior, forms.noise_var)
     # In these units a move of any site has an effect of the same order.
     var_unit = anchor.var + known.answer.cavity.var.minimum(model.unit_var.detach())
@@ -129,7 +142,9 @@ def _at_fixed_point(task: Task, context: Context, known: Solution, weights: Name
     response = _respond(forms, anchor, sites)
     cavity = cavities(model, sites, response)
     last = Sweep(sites, cavity, response.log_evidence, known.residual)
-    loss = _weigh(weights, answer_from(task.prior, last, known.status))
+    loss = _weigh(
+        weights, answer_from(task.prior, last, known.status, evidence="free_energy" in weights)
+    )
     target = reachable(model, cavity, task.prior.tilt(cavity.mean, cavity.var))
     free = known.status == Status.CONVERGED
     site_var = sites_for(model, cavity, target).var.where(free, anchor.var)
@@ -138,12 +153,12 @@ def _at_fixed_point(task: Task, context: Context, known: Solution, weights: Name
     def product(v: Tensor) -> Tensor:
         return v - torch.autograd.grad(update, move, v, retain_graph=True)[0]
 
-    (slope,) = torch.autograd.grad(loss, move, retain_graph=True)
-    restart = min(move.shape[-1], TIED_RESTART if settings.method == "tied" else RESTART)
+    (slope,) = torch.autograd.grad(loss, move, retain_graph=True, materialize_grads=True)
+    restart = min(move.shape[-1], TIED_RESTART if tied else RESTART)
     # It aims for the forward tolerance, as far as double precision allows.
-    tol = tolerance(forms.task, settings).detach().clamp_min(1e-11)
+    tol = tolerance(forms.task, settings).detach().clamp(1e-11, 1e-3)
     multiplier, left = gmres(product, slope, tol, restart, CYCLES)
-    if (free & (left > tol.clamp_min(1e-2))).any():
+    if (free & (left > 1e-2)).any():
         message = (
             "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
         )

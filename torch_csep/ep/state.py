@@ -45,6 +45,7 @@ class Settings:
     damping: float
     adaptive: bool  # the user gave no `tol`, so each signal's follows its noise
     thrifty: bool  # the user leaves it to us whether to go on to the fixed point of full EP
+    evidence: bool  # false if nobody will read the free energy, which is then zero
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Task:
     mask: Tensor | None = None  # (B or 1, M) false where nothing was measured, and y is zero
     # (B or 1, M) factors that y and a dense F already carry, and an operator's output needs.
     row_weights: Tensor | None = None
+    norms: Tensor | None = None  # (B or 1, N) `column_power`, if it has been worked out
 
     @property
     def size(self) -> tuple[int, int]:
@@ -101,6 +103,8 @@ class Task:
             weights = self.row_weights
             share = 1.0 if weights is None else (weights * weights).mean(-1, keepdim=True)
             return share * self.F.column_power
+        if self.norms is not None:
+            return self.norms
         power = squared_column_norms(self.F.detach())
         return power if len(power) == 1 else power[self.owner]
 
@@ -120,7 +124,7 @@ class Task:
         """Sets of signals that bound the work memory. Each is all noisy or all noiseless."""
         (m, n), count = self.size, len(self.y)
         # A sweep holds a few dozen vectors for each signal, but only a few copies of a matrix.
-        each = 4 * max(m, n)
+        each = 2 * max(m, n)
         if isinstance(self.F, Tensor) and count:
             matrices = count if self.has_own_rows else len(self.F)
             each = max(each, m * n * matrices // count // 4 if matrices > 1 else 0)

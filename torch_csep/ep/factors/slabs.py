@@ -13,8 +13,10 @@ from . import Prior, Tilted
 
 # Further into the tail than this, the closed forms cancel and a continued fraction takes over.
 # Both are then good to about 1e-11.
-FAR_TAIL = 15.0
-FRACTION_TERMS = 10
+FAR_TAIL = 10.0
+FRACTION_TERMS = 14
+# In float32 they cancel from here on.
+ROUGH_TAIL = 6.0
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,9 @@ class Gated(Prior):
 
     @abstractmethod
     def occupancy(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor]:
-        """For each of the slab's K components, its tilted probability and E|w - loc|^2 within it.
+        """For each of the slab's K components, its tilted probability and its part of E|w|^2.
 
-        Both are (K, B, N). They are all that learning needs.
+        Both are (K, B, N). They are all that learning needs, whose slabs have a loc of zero.
         """
 
     def log_odds(self, log_slab: Tensor, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
@@ -47,6 +49,10 @@ class Gated(Prior):
         inclusion = self.log_odds(log_slab, cavity_mean, cavity_var).sigmoid()
         variance = inclusion * torch.addcmul(var, 1 - inclusion, abs2(mean))
         return Tilted(inclusion * mean, variance, inclusion)
+
+    def rough_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
+        """`tilt` with no branch on data. In float32 it may be approximate in far tails."""
+        return self.tilt(cavity_mean, cavity_var)
 
     def log_normalizer(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
         slab = logsigmoid(self.logits) + self.tilt_slab(cavity_mean, cavity_var)[0]
@@ -80,12 +86,16 @@ class GaussianSlab(Gated):
         # The general formula with its two log densities merged, as this is the innermost loop.
         slab_var = self.scale * self.scale
         keep, shift = cavity_var / (cavity_var + slab_var), self.loc / slab_var
-        var, field, half = keep * slab_var, cavity_mean / cavity_var + shift, half_dof(cavity_mean)
+        var, half = keep * slab_var, half_dof(cavity_mean)
+        field = torch.addcmul(shift, cavity_mean, cavity_var.reciprocal())
         mean = var * field
         odds = torch.add(add_inner(self.logits, self.loc, shift, -half), keep.log(), alpha=half)
         inclusion = add_inner(odds, field, mean, half).sigmoid_()
         gated = inclusion * mean
-        return Tilted(gated, add_inner(inclusion * var, gated, mean - gated, 1), inclusion)
+        if torch.is_grad_enabled() or gated.is_complex() or gated.shape != mean.shape:
+            return Tilted(gated, add_inner(inclusion * var, gated, mean - gated, 1), inclusion)
+        # Fresh memory costs more than the arithmetic does.
+        return Tilted(gated, mean.sub_(gated).mul_(gated).addcmul_(inclusion, var), inclusion)
 
     def condition(self, cavity_mean: Tensor, cavity_var: Tensor) -> "GaussianSlab":
         logits = self.log_odds(self.tilt_slab(cavity_mean, cavity_var)[0], cavity_mean, cavity_var)
@@ -93,22 +103,25 @@ class GaussianSlab(Gated):
         return replace(self, logits=logits, loc=loc, scale=var.sqrt())
 
     def occupancy(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor]:
-        log_slab, mean, var = self.tilt_slab(cavity_mean, cavity_var)
-        inclusion = self.log_odds(log_slab, cavity_mean, cavity_var).sigmoid()
-        return inclusion[None], (abs2(mean - self.loc) + var)[None]
+        mean, variance, inclusion = self.rough_tilt(cavity_mean, cavity_var)
+        return inclusion[None], add_inner(variance, mean, mean, 1)[None]
+
+
+def _truncated(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """P(x > 0), and the mean and variance of x given x > 0, for x ~ Normal(z, 1)."""
+    mass = (z * -math.sqrt(0.5)).erfc() * 0.5
+    hazard = torch.addcmul(z.new_full((), -math.log(2 * math.pi) / 2), z, z, value=-0.5)
+    hazard = hazard.clamp_min(-80.0).exp() / mass  # smaller numbers are slow, and change nothing
+    first = z + hazard
+    return mass, first, torch.addcmul(z.new_ones(()), hazard, first, value=-1)
 
 
 def positive_part(mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """log P(w > 0), and the mean and variance of w given w > 0, for w ~ Normal(mean, var)."""
     std = var.sqrt()
     z = (mean / std).double()
-    # Past z = 20 the hazard is below 1e-87, and erfcx would soon overflow.
-    near = z.clamp_min(-FAR_TAIL)
-    hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(near.clamp_max(20.0) * -math.sqrt(0.5))
-    first = near + hazard
-    second = 1 - hazard * first.clamp_max(20.0)
-    log_mass = torch.special.log_ndtr(near)
-    far = z < -FAR_TAIL
+    mass, first, second = _truncated(z.clamp_min(-FAR_TAIL))
+    log_mass, far = mass.log(), z < -FAR_TAIL
     if far.any():
         depth = (-z).clamp_min(FAR_TAIL)
         rest = torch.zeros_like(depth)
@@ -123,9 +136,27 @@ def positive_part(mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class NonNegativeSlab(GaussianSlab):
-    """Normal(loc, scale^2), cut off below zero. Its EM step assumes loc = 0."""
+    """Normal(loc, scale^2), cut off below zero."""
 
     tilt = Gated.tilt
+
+    def rough_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
+        if cavity_mean.dtype == torch.float64:
+            return self.tilt(cavity_mean, cavity_var)
+        slab_var, start = self.scale * self.scale, self.loc / self.scale
+        keep = cavity_var / (cavity_var + slab_var)
+        std = (keep * slab_var).sqrt()
+        z = torch.addcmul(std * self.loc / slab_var, cavity_mean, std / cavity_var)
+        near = z.clamp_min(-ROUGH_TAIL)
+        mass, first, second = _truncated(near)
+        # The far tail is nearly exponential, and so nearly a narrower copy of the near one.
+        narrow = -ROUGH_TAIL / z.clamp_max(-ROUGH_TAIL)
+        odds = self.logits + (keep.log() - start * start) / 2 - torch.special.log_ndtr(start)
+        inclusion = (torch.addcmul(odds, near, near, value=0.5) + (mass * narrow).log()).sigmoid()
+        std = std * narrow
+        gated = inclusion * first
+        variance = torch.addcmul(inclusion * second, gated, first - gated)
+        return Tilted(gated * std, variance * std * std, inclusion)
 
     def tilt_slab(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         log_whole, mean, var = super().tilt_slab(cavity_mean, cavity_var)
@@ -176,5 +207,4 @@ class MixtureSlab(Gated):
     def occupancy(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor]:
         log_slab, shares, means, variances = self._components(cavity_mean, cavity_var)
         inclusion = self.log_odds(log_slab, cavity_mean, cavity_var).sigmoid()
-        offsets = torch.stack([mean - loc for mean, loc in zip(means, self.loc, strict=True)])
-        return shares * inclusion, abs2(offsets) + variances
+        return shares * inclusion, shares * inclusion * (abs2(means) + variances)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..linalg.batch import chunks, take
-from ..linalg.linear_map import LinearMap
 from ..state import Task
 from . import Form, Invertible
 from .full import CovarianceForm, NullSpaceForm
@@ -14,7 +13,7 @@ from .matrix_free import operator_form
 from .system import System, build_system, whitening_of
 from .tied import TiedForm
 from .weighting import weighted
-from .whitening import WhiteningCache
+from .whitening import Whitening, WhiteningCache
 
 # From this M^2 N on, it pays to factorise a noiseless F in single precision first, or not at all.
 LARGE_WORK = 2**26
@@ -37,32 +36,38 @@ class Forms:
         self.shortcuts = large and self.noiseless and method != "full"
 
     @cached_property
+    def _whitening(self) -> Whitening:
+        return whitening_of(self.task, self.cache, self.method)
+
+    @cached_property
     def system(self) -> System:
         """The whitened measurements of a dense F."""
-        return build_system(self.task, self.cache, self.method)
+        return build_system(self.task, self._whitening, self.method)
 
     @cached_property
     def rough_system(self) -> System:
         """The same for single-precision sweeps. Without noise it is often the only one needed."""
         if not self.shortcuts:
             return self.system
-        return build_system(self.task, self.cache, self.method, rough=True)
+        rough = whitening_of(self.task, self.cache, self.method, rough=True)
+        return build_system(self.task, rough, self.method)
 
     @cached_property
     def coherent(self) -> Tensor:
         """(B or 1, 1) the signals whose dense F needs a variance for each coordinate."""
-        coherence = whitening_of(self.task, self.cache, self.method).coherence
-        return self.system.basis.per_signal(coherence > COHERENT)
+        return self.system.basis.per_signal(self._whitening.coherence > COHERENT)
 
     @cached_property
-    def _matrix_free(self) -> Invertible:
-        return operator_form(self.task)
+    def _tied(self) -> Invertible:
+        return TiedForm.of(self.system) if self.dense else operator_form(self.task)
 
     def tied(self, precision: torch.dtype = torch.float64) -> Invertible:
         """The form with one variance for each signal, good to this precision."""
-        if isinstance(self.task.F, LinearMap):
-            return self._matrix_free
-        return TiedForm.of(self.system if precision == torch.float64 else self.rough_system)
+        return (
+            TiedForm.of(self.rough_system)
+            if self.shortcuts and precision != torch.float64
+            else self._tied
+        )
 
     def full(self, signals: Tensor) -> Form:
         """The cheapest form with one variance for each coordinate, for these signals."""

@@ -86,17 +86,16 @@ def whitening_of(
     return cache.whiten(task.F.detach(), recipe)
 
 
-def build_system(task: Task, cache: WhiteningCache, method: str, *, rough: bool = False) -> System:
+def build_system(task: Task, white: Whitening, method: str) -> System:
     """The system of a block with a dense F and white noise.
 
-    A `rough` one may be in single precision. The row transform is a constant to autograd. Any
+    The row transform is a constant to autograd. Any
     invertible one leaves the posterior as it is, so the derivatives are exact, and none passes
     through an eigenvector.
     """
     assert isinstance(task.F, Tensor)
     noiseless = bool(task.noiseless.all())
     F, y = Stack.of(task.F, task.owner), task.y
-    white = whitening_of(task, cache, method, rough=rough)
     basis, profile = white.basis, white.profile
     if F.data.requires_grad:
         basis = white.transform @ F.data

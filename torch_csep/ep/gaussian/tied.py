@@ -51,18 +51,19 @@ class TiedForm(SystemForm, Invertible):
         learns_F = basis.data.requires_grad
         return TiedForm(system, weights, unmeasured, nullity, vacant, row_power, learns_F)
 
-    def _tie(self, var: Tensor) -> Tensor:
+    def tie(self, var: Tensor) -> Tensor:
+        """(B, 1) the t whose variances come nearest to these."""
         weighted = var * self.weights
         return weighted if weighted.shape[-1] == 1 else weighted.mean(-1, keepdim=True)
 
     def pool(self, var: Tensor) -> Tensor:
         if self.weights.shape[-1] == 1:
             return var.mean(-1, keepdim=True)
-        return self._tie(var) * self.system.profile
+        return self.tie(var) * self.system.profile
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         system, basis = self.system, self.system.basis
-        tie, row_noise = self._tie(sites.var), system.row_noise(noise_var)
+        tie, row_noise = self.tie(sites.var), system.row_noise(noise_var)
         spectrum = torch.addcmul(row_noise, tie, self.row_power)
         error = self.error(sites.mean)
         solved = error / spectrum
@@ -88,6 +89,6 @@ class TiedForm(SystemForm, Invertible):
 
     def explain(self, w: Tensor, noise: Tensor, site_var: Tensor, noise_var: Tensor) -> Tensor:
         basis, row_noise = self.system.basis, self.system.row_noise(noise_var)[:, None]
-        spectrum = row_noise + (self._tie(site_var) * self.row_power)[:, None]
+        spectrum = row_noise + (self.tie(site_var) * self.row_power)[:, None]
         measured = basis.times(w) + noise * row_noise.sqrt()
         return site_var[:, None] * basis.adjoint_times(measured / spectrum)

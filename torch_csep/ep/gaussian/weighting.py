@@ -25,7 +25,9 @@ def weighted(task: Task) -> Task:
         if len(weights) > 1:
             F, owner = (F if len(F) == 1 else F[owner]), everyone(owner)
         F = F * weights[..., None]
-    return replace(task, F=F, owner=owner, y=task.y * weights, noise_std=level, row_weights=weights)
+    return replace(
+        task, F=F, owner=owner, y=task.y * weights, noise_std=level, row_weights=weights, norms=None
+    )
 
 
 def _levelled(task: Task) -> tuple[Tensor, Tensor]:

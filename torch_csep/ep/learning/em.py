@@ -98,7 +98,7 @@ class Learner:
         if self.scale:
             old = torch.stack(prior.scale) if isinstance(prior, MixtureSlab) else prior.scale
             # The widths keep their ratios, and a component that nothing belongs to keeps its own.
-            growth = (self.average(share * power / (old * old), voice) + RAREST) / (mass + RAREST)
+            growth = (self.average(power / (old * old), voice) + RAREST) / (mass + RAREST)
             new = old * growth.sqrt()
             if isinstance(prior, MixtureSlab):
                 return replace(prior, scale=new.unbind())

@@ -17,6 +17,8 @@ Tree = TypeVar("Tree")
 
 # Elements in one per-signal work array. Larger chunks fall out of the processor's cache.
 CHUNK_ELEMENTS = 2**20
+# A chunk's arrays take under half this many bytes for each element of one work array.
+BYTES_PER_ELEMENT = 512
 
 
 @dataclass(frozen=True)
@@ -148,20 +150,26 @@ def choose(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
 
 
 def assemble(parts: list[tuple[Tensor, Tree]]) -> Tree:
-    """One batch from disjoint sets of signals and their trees, in new tensors."""
-    order = torch.cat([signals for signals, _ in parts]).argsort()
+    """One batch from disjoint sets of signals and their trees, in the order of those signals."""
+    counts = [len(signals) for signals, _ in parts]
+    if len(parts) == 1:
+        return unshare(parts[0][1], counts[0])
+
+    places = torch.cat([signals for signals, _ in parts]).argsort().argsort().split(counts)
 
     def join(*pieces: Tensor) -> Tensor:
         event = [max(sizes) for sizes in zip(*(x.shape[1:] for x in pieces), strict=True)]
-        whole = [x.expand(len(part[0]), *event) for x, part in zip(pieces, parts, strict=True)]
-        return whole[0].clone() if len(whole) == 1 else torch.cat(whole).index_select(0, order)
+        whole = pieces[0].new_empty(sum(counts), *event)
+        for x, place in zip(pieces, places, strict=True):
+            whole.index_copy_(0, place, x.to(whole.dtype).expand(len(place), *event))
+        return whole
 
     return map_tensors(join, *(tree for _, tree in parts))
 
 
 def unshare(tree: Tree, count: int) -> Tree:
     """A view in which each signal has its own row of every tensor."""
-    return map_tensors(lambda x: x.expand(count, *x.shape[1:]), tree)
+    return map_tensors(lambda x: x if x.shape[0] == count else x.expand(count, *x.shape[1:]), tree)
 
 
 def cast(tree: Tree, precision: torch.dtype) -> Tree:
@@ -170,6 +178,8 @@ def cast(tree: Tree, precision: torch.dtype) -> Tree:
     def convert(x: Tensor | Stack) -> Tensor | Stack:
         if isinstance(x, Stack):
             return x.holding(cast(x.data, precision))
+        if x.dtype == precision:
+            return x
         if x.is_complex():
             return x.to(precision.to_complex())
         return x.to(precision) if x.is_floating_point() else x
@@ -182,8 +192,10 @@ def concatenate(parts: list[Tree]) -> Tree:
     return parts[0] if len(parts) == 1 else map_tensors(lambda *x: torch.cat(x), *parts)
 
 
-def indices(mask: Tensor) -> Tensor:
-    """The signals for which a (B,) or (B, 1) mask is true."""
+def indices(mask: Tensor, count: int | None = None) -> Tensor:
+    """The signals for which a (B,) or (B, 1) mask is true. With their `count`, no device waits."""
+    if count is not None:
+        return mask.flatten().to(torch.uint8).argsort(descending=True, stable=True)[:count]
     return mask.flatten().nonzero()[:, 0]
 
 
@@ -195,9 +207,17 @@ def everyone(x: Tensor) -> Tensor:
 def chunks(order: Tensor, elements_each: int) -> Iterator[Tensor]:
     """Sets of signals that are neighbours in `order`, and fill a work array of a bounded size."""
     if len(order):
-        size = max(1, CHUNK_ELEMENTS // max(1, elements_each))
+        size = max(1, chunk_elements(order.device) // max(1, elements_each))
         for part in order.tensor_split(-(-len(order) // size)):
             yield part.sort().values
+
+
+def chunk_elements(device: torch.device) -> int:
+    """The size of a work array: what suits a processor's cache, or what a GPU has room for."""
+    if device.type != "cuda":
+        return CHUNK_ELEMENTS
+    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return max(CHUNK_ELEMENTS, (torch.cuda.mem_get_info(device)[0] + idle) // BYTES_PER_ELEMENT)
 
 
 class Scratch:

@@ -35,7 +35,7 @@ def add_inner(start: Tensor, a: Tensor, b: Tensor, weight: float) -> Tensor:
     return torch.addcmul(start, a, b, value=weight)
 
 
-def lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
+def lerp(start: Tensor, end: Tensor, weight: Tensor | float) -> Tensor:
     """start + weight (end - start), for a real weight."""
     return (
         start + weight * (end - start)

@@ -18,7 +18,7 @@ from ..linalg.batch import assemble, cast, everyone, indices, put, take, unshare
 from ..state import FLAT_CAVITY, Answer, Normals, Settings, Solution, Status, Task
 from ..support.certificate import certify
 from .fallback import allowed_misfit, sweep_on_support
-from .iteration import Stop, iterate
+from .iteration import Stop, iterate, iterate_tied
 from .message_passing import pass_messages
 from .stopping import StoppingRule, is_thrifty, tolerance
 from .sweep import (
@@ -37,6 +37,8 @@ from .trace import Tracer
 # A signal has stalled after this many sweeps without progress, counted as if undamped. Twice as
 # many recover about 5% more signals at the very threshold, and double the cost of each failure.
 PATIENCE = 14
+# Sweeps that factorise nothing are judged in threes.
+STRIDE = 3
 
 
 @dataclass(frozen=True)
@@ -230,20 +232,31 @@ class Block:
         share: float = 1.0,
         most: int = sys.maxsize,
         keep_best: bool = True,
+        patience: float | None = None,
+        progress: tuple[float, float] = StoppingRule.progress,
         redistribution: float = 0.0,
         linearised: LinearisedSweep | None = None,
     ) -> None:
         """Sweep these signals until each stops, makes `most` sweeps, or spends this `share`."""
         state, adaptation = take(self.state, signals), self.adaptation
         model = replace(Model.of(form, state.prior, state.noise_var), redistribution=redistribution)
-        sites = (
-            state.last.sites if phase == Phase.HELD else starting_sites(model, state.last.cavity)
-        )
+        model, sites = cast(model, precision), state.last.sites
+        if phase != Phase.HELD:
+            sites = starting_sites(model, cast(state.last.cavity, precision))
+        sites = unshare(sites, len(signals))
         damping = max(self.settings.damping, least_damping, form.least_damping)
         cheap = linearised if adaptation is None and LinearisedSweep.pays_for(form) else None
 
-        def stepper(model: Model, sites: Normals, tol: Tensor) -> tuple[Model, Step]:
-            if cheap is not None:
+        patience = (patience or (PATIENCE if cheap is None else cheap.patience)) / (1 - damping)
+        tol = take(tol + torch.zeros_like(self.tol), signals)
+        stride = STRIDE if phase != Phase.FULL and self.forms.dense else 1
+        rule = StoppingRule(tol, patience, keep_best and adaptation is None, progress, stride)
+        budget = (int(share * self.limit) - self.iterations[signals]).clamp_max(most)
+        # Small operations are faster in inference mode, but a user's code may not suit it.
+        quick = self.forms.dense and isinstance(state.prior, Gated) and not self.tracer
+
+        def stepper(model: Model, sites: Normals, tol: Tensor | None) -> tuple[Model, Step]:
+            if cheap is not None and tol is not None:
                 return model, cheap(model, sites, damping, tol)
             step = sweep(model, sites, damping, hold=phase == Phase.HELD)
             return (model, step) if adaptation is None else adaptation.step(model, step)
@@ -254,24 +267,16 @@ class Block:
             figures["free_energy"] = free_energy(model.prior, last)
             self.tracer.report(phase.name.lower(), signals[running], figures, last.residual, going)
 
-        patience = (PATIENCE if cheap is None else cheap.patience) / (1 - damping)
-        stop = iterate(
-            stepper,
-            StoppingRule(
-                take(tol + 0 * self.tol, signals), patience, keep_best and adaptation is None
-            ),
-            *cast((model, unshare(sites, len(signals))), precision),
-            (int(share * self.limit) - self.iterations[signals]).clamp_max(most),
-            observe if self.tracer else None,
-            # Small operations are faster in inference mode, but a user's code may not suit it.
-            inference_mode=self.forms.dense and isinstance(state.prior, Gated) and not self.tracer,
-        )
+        observer = observe if self.tracer else None
+        if isinstance(form, TiedForm) and phase == Phase.TIED and adaptation is None:
+            stop = iterate_tied(damping, rule, model, sites, budget, observer, quick)
+        else:
+            stop = iterate(stepper, rule, model, sites, budget, observer, inference_mode=quick)
         self._record(phase, signals, stop, torch.finfo(precision).eps)
 
     def _record(self, phase: Phase, signals: Tensor, stop: Stop, eps: float) -> None:
         self.iterations = self.iterations.index_add(0, signals, stop.sweeps)
         sound = stop.last.residual.isfinite()
-        self.state = replace(self.state, sound=put(self.state.sound, signals, sound))
         # Rounding can make a residual zero, which proves no more than the precision.
         last = replace(stop.last, residual=stop.last.residual.clamp_min(10 * eps))
         if phase == Phase.TIED:
@@ -280,6 +285,8 @@ class Block:
             last, torch.full_like(stop.sweeps, phase), sound, stop.prior, stop.noise_var
         )
         kept = indices(sound)
+        if len(kept) < len(signals):
+            self.state = replace(self.state, sound=put(self.state.sound, signals, sound))
         self._update(signals[kept], take(reached, kept))
 
     def _update(self, signals: Tensor, part: State) -> None:
@@ -336,7 +343,9 @@ class Block:
         if len(signals := indices(self.status != Status.EXACT)):
             state = take(self.state, signals)
             last = self._completed(signals, state)
-            answer = answer_from(state.prior, last, self.status[signals])
+            answer = answer_from(
+                state.prior, last, self.status[signals], evidence=self.settings.evidence
+            )
             parts.append((signals, (answer, last.sites, last.residual)))
         answer, sites, residual = assemble(parts)
         misfit = torch.zeros_like(residual) if self.forms.noiseless else self._misfit(answer.mean)
@@ -346,7 +355,7 @@ class Block:
     def _completed(self, signals: Tensor, state: State) -> Sweep:
         """The last sweep, with the parts that its phase left out."""
         last = state.last
-        if len(tied := indices(state.phase == Phase.TIED)):
+        if self.settings.evidence and len(tied := indices(state.phase == Phase.TIED)):
             form = take(self.forms.tied(), signals[tied])
             evidence = form.respond(*take((last.sites, state.noise_var), tied)).log_evidence
             last = replace(last, log_evidence=put(last.log_evidence, tied, evidence))

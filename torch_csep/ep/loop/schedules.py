@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,13 +16,20 @@ from .message_passing import is_worth_trying
 from .stopping import is_unresolved
 from .sweep import LinearisedSweep
 
-# What float32 reaches with room to spare. Without noise it also reveals the support.
+# What float32 reaches with room to spare.
 COARSE_TOL = 1e-4
+# Without noise, this mostly reveals the support.
+REVEALING_TOL = 3e-3
 # With noise, the fixed points of tied and full EP differ by more than this anyway.
 HANDOVER_TOL = 1e-2
 # Sweeps that have stalled get a second try with this much damping.
 RETRY_DAMPING = 0.5
-TIED_SWEEPS, WARM_UP, FULL_SWEEPS, FULL_DAMPING = 40, 15, 12, 0.3
+# Tied sweeps need this much on coherent columns.
+COHERENT_DAMPING = 0.7
+# By default, a signal that takes more tied sweeps than this stops at so many times its tolerance.
+PROMPT, SLOW_TOL = 18, 3.0
+# The cheap route makes full sweeps only while they make quick progress.
+BRIEFLY: dict[str, Any] = {"least_damping": RETRY_DAMPING, "patience": 2, "progress": (0.5, 0.9)}
 # Near a fixed point, eight cheap sweeps cost about one factorisation. Further off, they run away.
 POLISHING = LinearisedSweep(count=8, least_damping=0.3, below=0.1, patience=4)
 # Without noise the work lies in the search. Two are safe anywhere, and find more supports.
@@ -61,17 +69,23 @@ def _try_without_factorising(block: Block) -> None:
     block.restart(everybody)
 
 
-def _tied(block: Block) -> None:
-    """Single precision first, then double, then more damping for the signals that stalled."""
-    tol = block.tol
-    block.sweep_tied(block.open, tol.clamp_min(COARSE_TOL), torch.float32, keep_best=False)
-    if block.forms.noiseless:
+def _tied(block: Block, who: Tensor) -> None:
+    """Single precision first, then double, then more damping for the signals that are slow."""
+    tol, noiseless = block.tol, block.forms.noiseless
+    coarse, loose = tol.clamp_min(COARSE_TOL), block.settings.adaptive and not noiseless
+    most = PROMPT if loose else block.limit
+    block.sweep_tied(who, coarse, torch.float32, most=most, keep_best=False)
+    if noiseless:
         block.certify()
-    block.sweep_tied(block.met(HANDOVER_TOL) & ~block.met(tol), tol)
-    retry = block.open & ~block.met(tol)
+    if loose:  # a slow signal has mostly arrived, but for one or two doubtful coordinates
+        block.tol = tol = tol.where(block.met(coarse) | ~who, SLOW_TOL * tol)
+    if not (who & block.open & ~block.met(tol)).any():
+        return
+    block.sweep_tied(who & block.met(coarse) & ~block.met(tol), tol)
+    retry = who & block.open & ~block.met(tol)
     block.restart(retry & ~block.met(1.0))
     block.sweep_tied(retry, tol, least_damping=RETRY_DAMPING)
-    if block.forms.noiseless:
+    if noiseless:
         block.certify()
 
 
@@ -79,11 +93,15 @@ def _noiseless(block: Block, *, warm: bool) -> Solution:
     """Search for the support, and put it to the proof after each phase."""
     method, tol, coarse = block.settings.method, block.tol, block.tol.clamp_min(COARSE_TOL)
     if method == "tied":
-        _tied(block)
+        _tied(block, block.open)
     else:
         if method == "auto":
-            tied_start(block, coarse)
+            _tied_start(block, block.open, tol.clamp_min(REVEALING_TOL))
             block.certify()
+            if (block.status == Status.EXACT).all():
+                return block.conclude()
+            _tied_start(block, near := block.open & block.met(REVEALING_TOL), coarse)
+            block.certify(near)
             block.restart(block.open & ~block.met(HANDOVER_TOL))
         searching = block.open
         block.sweep_full(
@@ -105,6 +123,8 @@ def _noisy(block: Block, *, warm: bool) -> Solution:
     """Sweep, and start again from a support where the sweeps cannot be relied on."""
     _sweep_noisy(block, warm=warm)
     solution, faint = block.conclude(), is_unresolved(block.task)
+    if not (faint | (solution.misfit > 1) | (solution.status == Status.UNCONVERGED)).any():
+        return solution
     for greedy in (False, True):
         doubted = (solution.misfit > 1) | (solution.status == Status.UNCONVERGED)
         doubted = doubted if greedy else faint & ~solution.tied
@@ -122,13 +142,11 @@ def _noisy(block: Block, *, warm: bool) -> Solution:
 
 def _sweep_noisy(block: Block, *, warm: bool) -> None:
     tol = block.tol
-    if block.settings.method == "tied":
-        _tied(block)
-    elif block.thrifty:
-        _thrifty(block, warm=warm)
+    if block.settings.method == "tied" or block.thrifty:
+        _frugal(block)
     else:
         if block.settings.method == "auto" and not warm:
-            tied_start(block, tol.clamp_min(HANDOVER_TOL))
+            _tied_start(block, block.open, tol.clamp_min(HANDOVER_TOL))
             block.restart(block.open & ~block.met(tol.clamp_min(HANDOVER_TOL)))
         block.sweep_full(block.open, tol, linearised=POLISHING)
         block.sweep_full(~block.met(tol), tol, least_damping=RETRY_DAMPING)
@@ -136,19 +154,19 @@ def _sweep_noisy(block: Block, *, warm: bool) -> None:
     _settle(block)
 
 
-def _thrifty(block: Block, *, warm: bool) -> None:
-    """Tied sweeps, and a few full ones if the columns are coherent or tied EP has failed."""
-    tol, coherent = block.tol, block.forms.coherent
-    coarse = tol.clamp_min(COARSE_TOL)
-    block.sweep_tied(~coherent, coarse, torch.float32, most=TIED_SWEEPS, keep_best=False)
-    block.sweep_tied(~coherent & block.met(coarse) & ~block.met(tol), tol)
-    block.mark(Status.CONVERGED, ~coherent & block.met(tol))
-    if not block.open.any():
+def _frugal(block: Block) -> None:
+    """Tied sweeps. If allowed, a few full ones serve coherent columns and what tied EP fails on."""
+    forms = block.forms
+    coherent = forms.coherent if forms.dense and not block.task.is_small else block.open & False
+    _tied(block, ~coherent)
+    if not (rest := block.open & (coherent | ~block.met(block.tol))).any():
         return
-    if not warm:
-        block.sweep_tied(coherent, coarse, torch.float32, most=WARM_UP, least_damping=RETRY_DAMPING)
-    block.restart(block.open & ~block.met(1.0) & (block.state.phase > 0))
-    block.sweep_full(block.open, tol, most=FULL_SWEEPS, least_damping=FULL_DAMPING)
+    if block.thrifty:
+        block.restart(rest & (block.state.phase > 0) & ~block.met(1.0))
+        block.sweep_full(rest, block.tol, **BRIEFLY)
+    else:
+        precision = torch.float32 if block.tol.min() >= COARSE_TOL else torch.float64
+        block.sweep_tied(coherent, block.tol, precision, least_damping=COHERENT_DAMPING)
 
 
 def _settle(block: Block) -> None:
@@ -158,14 +176,16 @@ def _settle(block: Block) -> None:
     is heavier, and heavier again for the signals that still do not settle.
     """
     for damping in (0.6, 0.9):
+        if not block.open.any():
+            return
         block.sweep_held(block.open, block.tol, least_damping=damping)
         block.mark(Status.SETTLED)
 
 
-def tied_start(block: Block, tol: Tensor | float) -> None:
+def _tied_start(block: Block, who: Tensor, tol: Tensor | float) -> None:
     """Tied sweeps in single precision, which leave at least half of all sweeps to full EP."""
     if block.limit > 1:
-        block.sweep_tied(block.open, tol, torch.float32, share=0.5, keep_best=False)
+        block.sweep_tied(who, tol, torch.float32, share=0.5, keep_best=False)
 
 
 def redistribution(block: Block) -> float:

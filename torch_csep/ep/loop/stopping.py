@@ -14,6 +14,8 @@ from .sweep import FINE_SPAN, Step, Sweep
 # By default a signal stops at this share of its noise level, within bounds. Tied EP differs from
 # full EP by a good part of that level anyway.
 TIED_SHARE, TIED_BOUNDS, FULL_SHARE = 0.2, (1e-7, 1e-2), 0.01
+# Who asks for tied EP on a large problem trades another 0.1 dB for a fifth of the sweeps.
+HASTE = 2.0
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,8 @@ class History:
 
     tol: Tensor
     budget: Tensor  # the most sweeps that it may make
-    marks: Tensor  # (B, 2) its residual and mean variance when each last made progress
-    progressed: Tensor  # the number of that sweep
+    marks: Tensor  # (B, 2) the residual and the mean variance that would count as progress
+    progressed: Tensor  # the number of the last sweep that made some
     kept: Sweep | None  # the sweep to report if it stopped now
 
 
@@ -40,9 +42,11 @@ class StoppingRule:
     patience: float
     # Report the sweep with the smallest residual, and not the last.
     keep_best: bool = True
-    # Progress is a fall of the residual, or of the mean variance, to this share of its mark.
+    # Progress is a fall of the residual, or of the mean variance, to this share of its best so far.
     # Near the recovery threshold only the variance falls, slowly, for a hundred sweeps or more.
     progress: tuple[float, float] = (0.9, 0.97)
+    # The rule looks at every so many sweeps, since looking costs as much as a tied sweep.
+    stride: int = 1
 
     def init(self, budget: Tensor) -> History:
         """Before the first sweep."""
@@ -56,11 +60,11 @@ class StoppingRule:
             kept = choose(last.residual <= history.kept.residual, last, history.kept)
         residual = last.residual if step.judged is None else step.judged
         figures = torch.cat([residual, step.mean_variance], -1)
-        better = figures < figures.new_tensor(self.progress) * history.marks
+        better = figures < history.marks
         progressed = history.progressed.masked_fill(better.any(-1, keepdim=True), number)
         running = (residual > history.tol) & (history.budget > number)
         running &= progressed > number - self.patience
-        marks = figures.where(better, history.marks)
+        marks = (figures * figures.new_tensor(self.progress)).where(better, history.marks)
         return History(history.tol, history.budget, marks, progressed, kept), running
 
 
@@ -81,7 +85,8 @@ def tolerance(task: Task, settings: Settings) -> Tensor:
         return task.y.real.new_full((1, 1), settings.tol)
     level = (task.noise_std / reach(task).amax(-1, keepdim=True).sqrt()).nan_to_num(0.0)
     if settings.method == "tied" or is_thrifty(task, settings):
-        return (TIED_SHARE * level).clamp(*TIED_BOUNDS).where(level > 0, 1e-5)
+        haste = HASTE if settings.method == "tied" and not task.is_small else 1.0
+        return (haste * (TIED_SHARE * level).clamp(*TIED_BOUNDS)).where(level > 0, 1e-5)
     tol = settings.tol
     return (FULL_SHARE * level).clamp_max(tol).where((level > 0) & ~is_unresolved(task), tol)
 

@@ -133,9 +133,9 @@ def advance(
     old = marginals(sites, cavity)
     new = reachable(model, cavity, model.prior.tilt(cavity.mean, cavity.var))
     mean_step, var_step = new.mean - old.mean, new.var - old.var
-    residual = _largest(mean_step, model.unit)
+    residual = largest(mean_step, model.unit)
     if not hold:
-        residual = torch.maximum(residual, _largest(var_step, model.unit_var))
+        residual = torch.maximum(residual, largest(var_step, model.unit_var))
     if response.inexactness is not None:
         residual = torch.maximum(residual, response.inexactness)
     damped = Normals(new.mean.sub(mean_step, alpha=damping), new.var.sub(var_step, alpha=damping))
@@ -181,7 +181,8 @@ class LinearisedSweep:
         return replace(step, following=put(step.following, moving, following))
 
 
-def _largest(step: Tensor, unit: Tensor) -> Tensor:
+def largest(step: Tensor, unit: Tensor) -> Tensor:
+    """(B, 1) the largest entry of a step, in units."""
     if step.shape[-1] == unit.shape[-1] == 1:
         return step.abs() / unit
     if unit.shape[-1] == 1:
@@ -198,7 +199,7 @@ def free_energy(prior: Prior, last: Sweep) -> Tensor:
     return -last.log_evidence - (tilted - gaussian).sum(-1, keepdim=True)
 
 
-def answer_from(prior: Prior, last: Sweep, status: Tensor) -> Answer:
+def answer_from(prior: Prior, last: Sweep, status: Tensor, *, evidence: bool) -> Answer:
     """The answer of signals that are not EXACT.
 
     Away from a fixed point the tilted means can fit y worse than zero does. The Gaussian mean
@@ -210,4 +211,5 @@ def answer_from(prior: Prior, last: Sweep, status: Tensor) -> Answer:
         gaussian = marginals(last.sites, last.cavity)
         mean, variance = gaussian.mean.where(lost, mean), gaussian.var.where(lost, variance)
     variance, inclusion = variance.expand(mean.shape), inclusion.expand(mean.shape)
-    return Answer(mean, variance, inclusion, free_energy(prior, last), last.cavity)
+    energy = free_energy(prior, last) if evidence else variance.new_zeros(len(mean), 1)
+    return Answer(mean, variance, inclusion, energy, last.cavity)
