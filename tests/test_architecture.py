@@ -18,6 +18,7 @@ ENGINE = [
     "learning",
     "gradients",
     "joint",
+    "unrolled",
 ]
 
 

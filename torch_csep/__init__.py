@@ -10,6 +10,7 @@ from .layer import EPLayer
 from .model import SparseLinearModel
 from .monitor import TensorBoardMonitor
 from .posterior import Posterior
+from .unrolled import UnrolledEPLayer
 
 __version__ = "0.1.0"
 
@@ -28,6 +29,7 @@ __all__ = [
     "Status",
     "TensorBoardMonitor",
     "Tilted",
+    "UnrolledEPLayer",
     "fit",
     "operators",
     "problems",

@@ -1,5 +1,6 @@
 """Conversions and checks of user input, with errors that name the cause and the fix."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,11 @@ def as_labels(name: str, value: ArrayLike | None, n: int) -> Tensor | None:
     return labels.unique(return_inverse=True)[1]
 
 
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """As `torch.broadcast_shapes`, which is thirty times slower. It raises a ValueError."""
+    return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))
+
+
 def broadcasts_to(shape: torch.Size, target: torch.Size) -> bool:
     """Whether a tensor of `shape` can be expanded to `target`."""
     pairs = zip(reversed(shape), reversed(target), strict=False)
@@ -60,7 +66,7 @@ def broadcasts_to(shape: torch.Size, target: torch.Size) -> bool:
 
 def require(name: str, value: Tensor, holds: Tensor, rule: str) -> None:
     """Raise a ValueError that names the first entry of `value` for which `holds` is false."""
-    if not holds.all():
+    if not (holds.is_meta or holds.all()):
         index = tuple((~holds).nonzero()[0].tolist())
         where = f"{name}[{', '.join(map(str, index))}]" if index else name
         raise ValueError(f"{name} must be {rule}, but {where} is {value[index].item():g}.")
@@ -68,7 +74,7 @@ def require(name: str, value: Tensor, holds: Tensor, rule: str) -> None:
 
 def require_finite(name: str, value: Tensor) -> None:
     """Refuse NaN and infinity."""
-    if not value.detach().sum().isfinite():
+    if not (value.is_meta or value.detach().sum().isfinite()):
         require(name, value, value.isfinite(), "finite")
 
 

@@ -9,7 +9,15 @@ import torch
 from torch import Tensor
 
 from . import ep
-from ._checks import ArrayLike, as_mask, as_tensor, check_parameter, require, require_finite
+from ._checks import (
+    ArrayLike,
+    as_mask,
+    as_tensor,
+    broadcast_shapes,
+    check_parameter,
+    require,
+    require_finite,
+)
 from ._operator import Operator, as_matrix, checked_map, to_dense
 from .distributions.gated import GatedDistribution
 
@@ -166,7 +174,7 @@ def shape_of(prior: ep.Prior) -> tuple[int, ...]:
     """The shape that the prior's parameters broadcast to."""
     if isinstance(prior, GatedDistribution):
         return tuple(prior.batch_shape)
-    return tuple(torch.broadcast_shapes(*(x.shape for x in ep.named_tensors(prior).values())))
+    return tuple(broadcast_shapes(*(x.shape for x in ep.named_tensors(prior).values())))
 
 
 def batch_shape_of(
@@ -181,8 +189,8 @@ def batch_shape_of(
                 f"{letter} = {size}. For one value per signal, add a last dimension: x[..., None]."
             )
     try:
-        return torch.broadcast_shapes(F[:-2], (y or ())[:-1], prior[:-1], noise[:-1])
-    except RuntimeError as error:
+        return broadcast_shapes(F[:-2], (y or ())[:-1], prior[:-1], noise[:-1])
+    except ValueError as error:
         raise ValueError(
             f"The leading dimensions do not broadcast: F {F}, y {y}, the prior {prior}, noise_std "
             f"{noise}. If your batch is in the last dimension, transpose it to the front."
@@ -191,8 +199,8 @@ def batch_shape_of(
 
 def _masked_shape(y: Tensor, mask: Tensor | None) -> tuple[int, ...]:
     try:
-        return tuple(y.shape if mask is None else torch.broadcast_shapes(y.shape, mask.shape))
-    except RuntimeError:
+        return tuple(y.shape if mask is None else broadcast_shapes(y.shape, mask.shape))
+    except ValueError:
         assert mask is not None
         raise ValueError(
             f"mask is {tuple(mask.shape)}, which does not broadcast with y of {tuple(y.shape)}."

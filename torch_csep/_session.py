@@ -1,7 +1,7 @@
 """One call to the solver, from its checked options to the Posterior and its warnings."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import TypedDict
@@ -153,9 +153,10 @@ class Session:
         """Run the engine without a graph, then attach the gradients and restore the shapes."""
         inputs, fixed = self.inputs, ep.map_tensors(Tensor.detach, task)
         shared = isinstance(task.F, Tensor) and len(task.F) == 1
-        solution = self._run(
-            replace(fixed, norms=fixed.column_power() if shared else None), start, learned
-        )
+        with self.without_graph(task):
+            solution = self._run(
+                replace(fixed, norms=fixed.column_power() if shared else None), start, learned
+            )
         answer = ep.attach_gradients(task, self.context, solution)
         joint = ep.Joint(
             fixed,
@@ -186,7 +187,11 @@ class Session:
         warn_of_failures(fixed, solution, self.context.settings, learned is not None)
         return posterior
 
-    @torch.no_grad()
+    def without_graph(self, task: ep.Task) -> AbstractContextManager[None]:
+        """Small operations are faster in inference mode, but a user's code may not suit it."""
+        ours = isinstance(task.F, Tensor) and isinstance(task.prior, ep.Gated)
+        return torch.inference_mode() if ours and self._callback is None else torch.no_grad()
+
     def _run(
         self, task: ep.Task, start: ep.Normals | None, learned: ep.Learned | None
     ) -> ep.Solution:

@@ -139,8 +139,8 @@ def fit(
         if not len(task.y):
             given, noise_std = first | given, 1.0 if noise_std is None else noise_std
         elif free or learner.noise:
-            with torch.no_grad():
-                fixed = ep.map_tensors(Tensor.detach, task)
+            fixed = ep.map_tensors(Tensor.detach, task)
+            with session.without_graph(task):
                 learned = ep.learn(fixed, session.context, learner, start)
             for name in ("logits" if name == "rho" else name for name in first if name in free):
                 given[name] = _export(getattr(learned.prior, name), inputs.layout, shared)

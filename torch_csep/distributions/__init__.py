@@ -7,7 +7,7 @@ from .mixture import MixtureSpikeAndSlab
 from .non_negative import NonNegativeSpikeAndSlab
 from .spike_and_slab import SpikeAndSlab
 
-FAMILIES: dict[str, Callable[..., GatedDistribution]] = {
+FAMILIES: dict[str, type[GatedDistribution]] = {
     "gaussian": SpikeAndSlab,
     "nonnegative": NonNegativeSpikeAndSlab,
     "mixture": MixtureSpikeAndSlab,

@@ -11,7 +11,7 @@ from torch.distributions import biject_to, constraints, transform_to
 from torch.nn.functional import logsigmoid
 
 from .. import ep
-from .._checks import ArrayLike, as_tensor, check_parameter
+from .._checks import ArrayLike, as_tensor, broadcast_shapes, check_parameter
 
 Family = TypeVar("Family", bound="GatedDistribution")
 
@@ -74,8 +74,8 @@ class GatedDistribution(TorchDistribution, ep.Prior):
             k: x.shape[: -1 if k in self._per_component else None] for k, x in self._given.items()
         }
         try:
-            batch_shape = torch.broadcast_shapes(*shapes.values())
-        except RuntimeError as error:
+            batch_shape = broadcast_shapes(*shapes.values())
+        except ValueError as error:
             listing = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
             raise ValueError(
                 f"The shapes of the parameters do not broadcast: {listing}."

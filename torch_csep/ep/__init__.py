@@ -6,6 +6,7 @@ B signals, or of 1 for a value that they share.
 
 from .factors import Prior, Tilted
 from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
+from .gaussian.choice import is_coherent
 from .gaussian.whitening import WhiteningCache
 from .gradients import attach_gradients
 from .joint import Joint
@@ -18,3 +19,4 @@ from .loop.block import Context
 from .loop.schedules import Contradiction, solve
 from .loop.trace import Callback, Progress, Tracer
 from .state import FLAT_CAVITY, ConvergenceWarning, Normals, Settings, Solution, Status, Task
+from .unrolled import Spectrum, spectrum_of, unrolled_mean

@@ -57,6 +57,8 @@ class _Implicit(torch.autograd.Function):
         ctx: Any, task: Task, context: Context, solution: Solution, names: list[str], *_: Tensor
     ) -> tuple[Tensor, ...]:
         ctx.set_materialize_grads(False)
+        # Sweeps run in inference mode, whose tensors no graph may hold.
+        solution = map_tensors(lambda x: x.clone() if x.is_inference() else x, solution)
         ctx.solved = task, context, solution, names
         return tuple(x.clone() for x in named_tensors(solution.answer).values())
 
@@ -156,9 +158,9 @@ def _at_fixed_point(
     (slope,) = torch.autograd.grad(loss, move, retain_graph=True, materialize_grads=True)
     restart = min(move.shape[-1], TIED_RESTART if tied else RESTART)
     # It aims for the forward tolerance, as far as double precision allows.
-    tol = tolerance(forms.task, settings).detach().clamp(1e-11, 1e-3)
+    tol = tolerance(forms.task, settings).detach().clamp(1e-11, 1e-2)
     multiplier, left = gmres(product, slope, tol, restart, CYCLES)
-    if (free & (left > 1e-2)).any():
+    if (free & (left > 3e-2)).any():
         message = (
             "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
         )

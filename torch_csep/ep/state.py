@@ -129,9 +129,12 @@ class Task:
             matrices = count if self.has_own_rows else len(self.F)
             each = max(each, m * n * matrices // count // 4 if matrices > 1 else 0)
         order = self.owner.argsort(stable=True)
-        wanted = torch.ones_like(self.noiseless) if wanted is None else wanted
+        order = order if wanted is None else order[indices(wanted[order])]
+        if len(self.noise_std) == 1:
+            yield from chunks(order, each)
+            return
         for kind in (self.noiseless, ~self.noiseless):
-            yield from chunks(order[indices((kind & wanted)[order])], each)
+            yield from chunks(order[indices(kind[order])], each)
 
 
 @dataclass(frozen=True)

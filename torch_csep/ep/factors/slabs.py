@@ -15,8 +15,8 @@ from . import Prior, Tilted
 # Both are then good to about 1e-11.
 FAR_TAIL = 10.0
 FRACTION_TERMS = 14
-# In float32 they cancel from here on.
-ROUGH_TAIL = 6.0
+# Without that fraction, they are good up to here.
+ROUGH_TAIL = {torch.float32: 6.0, torch.float64: 30.0}
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Gated(Prior):
         return Tilted(inclusion * mean, variance, inclusion)
 
     def rough_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
-        """`tilt` with no branch on data. In float32 it may be approximate in far tails."""
+        """`tilt` with no branch on data. It may be approximate in far tails."""
         return self.tilt(cavity_mean, cavity_var)
 
     def log_normalizer(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
@@ -111,7 +111,8 @@ def _truncated(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """P(x > 0), and the mean and variance of x given x > 0, for x ~ Normal(z, 1)."""
     mass = (z * -math.sqrt(0.5)).erfc() * 0.5
     hazard = torch.addcmul(z.new_full((), -math.log(2 * math.pi) / 2), z, z, value=-0.5)
-    hazard = hazard.clamp_min(-80.0).exp() / mass  # smaller numbers are slow, and change nothing
+    least = 0.9 * math.log(torch.finfo(z.dtype).tiny)  # smaller numbers are slow
+    hazard = hazard.clamp_min(least).exp() / mass
     first = z + hazard
     return mass, first, torch.addcmul(z.new_ones(()), hazard, first, value=-1)
 
@@ -141,16 +142,15 @@ class NonNegativeSlab(GaussianSlab):
     tilt = Gated.tilt
 
     def rough_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
-        if cavity_mean.dtype == torch.float64:
-            return self.tilt(cavity_mean, cavity_var)
+        edge = -ROUGH_TAIL[cavity_mean.dtype]
         slab_var, start = self.scale * self.scale, self.loc / self.scale
         keep = cavity_var / (cavity_var + slab_var)
         std = (keep * slab_var).sqrt()
         z = torch.addcmul(std * self.loc / slab_var, cavity_mean, std / cavity_var)
-        near = z.clamp_min(-ROUGH_TAIL)
+        near = z.clamp_min(edge)
         mass, first, second = _truncated(near)
         # The far tail is nearly exponential, and so nearly a narrower copy of the near one.
-        narrow = -ROUGH_TAIL / z.clamp_max(-ROUGH_TAIL)
+        narrow = edge / z.clamp_max(edge)
         odds = self.logits + (keep.log() - start * start) / 2 - torch.special.log_ndtr(start)
         inclusion = (torch.addcmul(odds, near, near, value=0.5) + (mass * narrow).log()).sigmoid()
         std = std * narrow

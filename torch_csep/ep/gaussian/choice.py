@@ -5,15 +5,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.batch import chunks, take
-from ..state import Task
+from ..linalg.batch import cast, chunks, take
+from ..state import SMALL_WORK, Task
 from . import Form, Invertible
 from .full import CovarianceForm, NullSpaceForm
 from .matrix_free import operator_form
 from .system import System, build_system, whitening_of
 from .tied import TiedForm
 from .weighting import weighted
-from .whitening import Whitening, WhiteningCache
+from .whitening import Recipe, Whitening, WhiteningCache, whiten
 
 # From this M^2 N on, it pays to factorise a noiseless F in single precision first, or not at all.
 LARGE_WORK = 2**26
@@ -21,6 +21,13 @@ LARGE_WORK = 2**26
 NULL_SPACE_RATE = 0.6
 # Up to this coherence tied EP is within about 0.15 dB of full EP.
 COHERENT = 0.1
+
+
+def is_coherent(F: Tensor) -> bool:
+    """Whether the columns of one (M, N) matrix resemble each other more than by chance."""
+    recipe = Recipe(0.0, spectral=True, equalise=True)
+    large = min(F.shape) ** 2 * F.shape[1] >= SMALL_WORK
+    return large and bool(whiten(cast(F[None], torch.float64), recipe).coherence > COHERENT)
 
 
 class Forms:

@@ -175,7 +175,8 @@ class WhiteningCache:
         ):
             entry = self._entry = F, {}
         if recipe not in entry[1]:
-            entry[1][recipe] = whiten(F, recipe)
+            with torch.inference_mode(False), torch.no_grad():  # a backward pass may need it
+                entry[1][recipe] = whiten(F, recipe)
         return entry[1][recipe]
 
     def is_empty(self) -> bool:

@@ -31,8 +31,8 @@ from .starts import Start, bound, dense_start, signal_power, sparse_start
 FIRST_NOISE, SECOND_NOISE = 0.05, 0.002
 # EM that still moves after so many sweeps drifts along a direction that y does not determine.
 MOST_SWEEPS = 120
-# Where sweeps are dear, the values are learned to about 1%.
-THRIFTY_TOL = 1e-3
+# Where sweeps are dear, the values are learned until they move by 3% in a sweep.
+THRIFTY_TOL = 3e-3
 # A later start must win by this many nats.
 MARGIN = 1.0
 # A learned noise below this share of y's power may be none at all, and is put to the proof.
@@ -116,18 +116,21 @@ class _Search:
             first = replace(task, prior=best.prior, noise_std=best.noise_var.sqrt())
             attempt = self._attempt(first, everyone(task.y), best.cavity, best.sweeps, sparse=True)
             best = _better(best, attempt, 0.0)
+        agreed = torch.zeros_like(self.power, dtype=torch.bool)
         for noise_share in (FIRST_NOISE, SECOND_NOISE)[: 2 if learner.noise else 1]:
             dense = dense_start(task, learner, noise_share, profile)
             if best is None:
                 best, start = self._attempt(dense, everyone(task.y), start, None), None
                 continue
-            worth = (best.score > -math.inf) & ~self._is_faint(best)
+            worth = (best.score > -math.inf) & ~self._is_faint(best) & ~agreed
             if noise_share == SECOND_NOISE:
                 worth &= (best.noise_var > 3 * noise_share * self.power) | best.score.isinf()
             if len(again := indices(worth)):
                 (old, warm), start = take((best, start), again), None
                 new = self._attempt(dense.part(again), again, warm, old.sweeps)
                 best = put(best, again, _better(old, new, MARGIN))
+                # Where starts of two kinds have met, a third would only join them.
+                agreed = put(agreed, again, (new.score - old.score).abs() < MARGIN)
         assert best is not None
         faint = self._is_faint(best) & (best.score > -math.inf)
         if self.sparse is not None and faint.any():

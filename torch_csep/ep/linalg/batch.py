@@ -85,12 +85,18 @@ def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree
         return function(tree, *others)
     if isinstance(tree, tuple):
         parts = zip(tree, *others, strict=True)
-        return tuple(map_tensors(function, *part) for part in parts)  # type: ignore[return-value]
+        return tuple([map_tensors(function, *part) for part in parts])  # type: ignore[return-value]
     if not hasattr(tree, "__dataclass_fields__"):
         return tree
     mapped = object.__new__(type(tree))
-    for name, value in vars(tree).items():
-        vars(mapped)[name] = map_tensors(function, value, *[vars(x)[name] for x in others])
+    fields = mapped.__dict__
+    for name, value in tree.__dict__.items():
+        if others:
+            fields[name] = map_tensors(function, value, *[x.__dict__[name] for x in others])
+        else:  # the most frequent call of all
+            fields[name] = (
+                function(value) if type(value) is Tensor else map_tensors(function, value)
+            )
     return mapped
 
 
@@ -126,7 +132,7 @@ def take(tree: Tree, signals: Tensor) -> Tree:
 
     def select(x: Tensor | Stack) -> Tensor | Stack:
         if isinstance(x, Stack):
-            return x if len(x.owner) == count else x.take(signals)
+            return x if x.owner.shape[0] == count else x.take(signals)
         return x if x.shape[0] in (1, count) else x.index_select(0, signals)
 
     return map_tensors(select, tree)
@@ -138,8 +144,9 @@ def put(tree: Tree, signals: Tensor, part: Tree) -> Tree:
 
     def merge(whole: Tensor, x: Tensor) -> Tensor:
         event = [max(a, b) for a, b in zip(whole.shape[1:], x.shape[1:], strict=True)]
-        x = x.to(whole.dtype).expand(count, *event)
-        return x if len(whole) == count else whole.expand(-1, *event).index_copy(0, signals, x)
+        if x.dtype != whole.dtype or x.shape != (count, *event):
+            x = x.to(whole.dtype).expand(count, *event)
+        return x if whole.shape[0] == count else whole.expand(-1, *event).index_copy(0, signals, x)
 
     return map_tensors(merge, tree, part) if count else tree
 
@@ -206,9 +213,9 @@ def everyone(x: Tensor) -> Tensor:
 
 def chunks(order: Tensor, elements_each: int) -> Iterator[Tensor]:
     """Sets of signals that are neighbours in `order`, and fill a work array of a bounded size."""
-    if len(order):
+    if count := order.shape[0]:
         size = max(1, chunk_elements(order.device) // max(1, elements_each))
-        for part in order.tensor_split(-(-len(order) // size)):
+        for part in order.tensor_split(-(-count // size)):
             yield part.sort().values
 
 
@@ -234,6 +241,5 @@ class Scratch:
             return None
         key, size = (name, dtype or like.dtype), math.prod(shape)
         if key not in self._buffers or len(self._buffers[key]) < size:
-            with torch.inference_mode(False):  # so that either mode may write to it
-                self._buffers[key] = like.new_empty(size, dtype=key[1])
+            self._buffers[key] = like.new_empty(size, dtype=key[1])
         return self._buffers[key][:size].view(shape)

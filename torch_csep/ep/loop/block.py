@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..factors import Prior
-from ..factors.slabs import Gated
 from ..gaussian import Form
 from ..gaussian.choice import Forms
 from ..gaussian.tied import TiedForm
@@ -119,8 +118,8 @@ class Block:
 
     def restart(self, who: Tensor) -> None:
         """Forget where the sweeps of these signals led, and what they learned."""
-        signals = indices(who & (self.status != Status.EXACT))
-        self._update(signals, take(self._cold, signals))
+        if len(signals := indices(who & (self.status != Status.EXACT))):
+            self._update(signals, take(self._cold, signals))
 
     def begin_at(self, cavity: Normals) -> None:
         """Begin from these cavities, and come back to them on a restart."""
@@ -252,8 +251,6 @@ class Block:
         stride = STRIDE if phase != Phase.FULL and self.forms.dense else 1
         rule = StoppingRule(tol, patience, keep_best and adaptation is None, progress, stride)
         budget = (int(share * self.limit) - self.iterations[signals]).clamp_max(most)
-        # Small operations are faster in inference mode, but a user's code may not suit it.
-        quick = self.forms.dense and isinstance(state.prior, Gated) and not self.tracer
 
         def stepper(model: Model, sites: Normals, tol: Tensor | None) -> tuple[Model, Step]:
             if cheap is not None and tol is not None:
@@ -269,9 +266,9 @@ class Block:
 
         observer = observe if self.tracer else None
         if isinstance(form, TiedForm) and phase == Phase.TIED and adaptation is None:
-            stop = iterate_tied(damping, rule, model, sites, budget, observer, quick)
+            stop = iterate_tied(damping, rule, model, sites, budget, observer)
         else:
-            stop = iterate(stepper, rule, model, sites, budget, observer, inference_mode=quick)
+            stop = iterate(stepper, rule, model, sites, budget, observer)
         self._record(phase, signals, stop, torch.finfo(precision).eps)
 
     def _record(self, phase: Phase, signals: Tensor, stop: Stop, eps: float) -> None:

@@ -35,8 +35,6 @@ def iterate(
     sites: Normals,
     budget: Tensor,
     observe: Callable[[Tensor, AnyModel, Sweep, int], None] | None,
-    *,
-    inference_mode: bool,
 ) -> Stop:
     """Sweep a batch until every signal has stopped.
 
@@ -47,32 +45,31 @@ def iterate(
     signals, history, number = everyone(budget), rule.init(budget), 0
     stops: list[tuple[Tensor, Stop]] = []
     first_spent = int(budget.min()) if rule.stride > 1 else 0
-    with torch.inference_mode() if inference_mode else torch.no_grad():
-        while True:
-            number += 1
-            judge = number % rule.stride == 0 or number >= first_spent
-            next_model, step = stepper(model, sites, history.tol if judge or observe else None)
-            staying = signals
-            if judge:
-                history, running = rule.update(history, step, number)
-                staying = indices(running)
-            if observe is not None:
-                observe(signals, model, step.last, len(staying))
-            model, sites = next_model, step.following
-            if len(staying) < len(signals):
-                assert history.kept is not None
-                sweeps = budget.new_full((1, 1), number)
-                stop = Stop(history.kept, sweeps, model.prior, model.noise_var)
-                if not len(staying):
-                    return assemble([*stops, (signals, stop)])
-                leaving = indices(~running, len(signals) - len(staying))
-                stops.append((signals[leaving], take(stop, leaving)))
-                if not rule.keep_best:
-                    history = replace(history, kept=None)
-                signals, (model, sites, history) = (
-                    signals[staying],
-                    take((model, sites, history), staying),
-                )
+    while True:
+        number += 1
+        judge = number % rule.stride == 0 or number >= first_spent
+        next_model, step = stepper(model, sites, history.tol if judge or observe else None)
+        staying = signals
+        if judge:
+            history, running = rule.update(history, step, number)
+            staying = indices(running)
+        if observe is not None:
+            observe(signals, model, step.last, len(staying))
+        model, sites = next_model, step.following
+        if len(staying) < len(signals):
+            assert history.kept is not None
+            sweeps = budget.new_full((1, 1), number)
+            stop = Stop(history.kept, sweeps, model.prior, model.noise_var)
+            if not len(staying):
+                return assemble([*stops, (signals, stop)])
+            leaving = indices(~running, len(signals) - len(staying))
+            stops.append((signals[leaving], take(stop, leaving)))
+            if not rule.keep_best:
+                history = replace(history, kept=None)
+            signals, (model, sites, history) = (
+                signals[staying],
+                take((model, sites, history), staying),
+            )
 
 
 def iterate_tied(
@@ -82,7 +79,6 @@ def iterate_tied(
     sites: Normals,
     budget: Tensor,
     observe: Callable[[Tensor, Model, Sweep, int], None] | None,
-    inference_mode: bool,
 ) -> Stop:
     """`iterate` for a `TiedForm` that learns nothing, on the lean sweep."""
     assert isinstance(model.form, TiedForm)
@@ -101,5 +97,5 @@ def iterate_tied(
         observe(running, whole, replace(last, log_evidence=evidence), going)
 
     observer = show if observe else None
-    stop = iterate(stepper, rule, lean, first, budget, observer, inference_mode=inference_mode)
+    stop = iterate(stepper, rule, lean, first, budget, observer)
     return replace(stop, last=untied(stop.last, lean.profile))

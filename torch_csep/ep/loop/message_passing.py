@@ -24,9 +24,9 @@ from ..state import FLAT_CAVITY, Normals, Task
 
 # The factorisation saves sweeps, so it earns its cost once F has a signal for so many of its rows.
 ROWS_PER_SIGNAL = 64
-# Widths of the cavities, in units. At the first, few non-zeros are still too small to be seen.
-# The second is what float32 resolves.
-NARROW, NARROWEST = 3e-5, 1e-6
+# Widths of the cavities, in units. At the first over N, few non-zeros are still too small to be
+# seen. The second is what float32 resolves.
+NARROW, NARROWEST = 0.2, 1e-6
 # A signal goes on while its cavity variance falls to this share within so many sweeps.
 PROGRESS, PATIENCE = 0.9, 6
 
@@ -35,10 +35,11 @@ Observe = Callable[[Tensor, Tensor, int], None]
 
 
 def is_worth_trying(forms: Forms) -> bool:
-    """For a few noiseless signals on a large, new F. Uneven columns show that it would fail."""
+    """For a few noiseless signals on a new F. Uneven columns show that it would fail."""
     task, (m, n) = forms.task, forms.task.size
-    few = forms.shortcuts and ROWS_PER_SIGNAL * len(task.y) <= m * task.F.shape[0]
-    if not (few and m < n and forms.cache.is_empty()):
+    suits = forms.dense and forms.noiseless and forms.method != "full" and not task.is_small
+    few = ROWS_PER_SIGNAL * len(task.y) <= m * task.F.shape[0]
+    if not (suits and few and m < n and forms.cache.is_empty()):
         return False
     power = task.column_power()
     return bool((power > 0).all()) and normalising_profile(power).shape[-1] == 1
@@ -56,7 +57,7 @@ def pass_messages(
     F, y, power, prior = cast(inputs, torch.float32)
     total_power = m * power.mean(-1, keepdim=True)
     unit_var = torch.atleast_2d(prior.unit() ** 2).mean(-1, keepdim=True)
-    goal, floor = NARROW**2 * unit_var, NARROWEST**2 * unit_var
+    goal, floor = (NARROW / task.size[1]) ** 2 * unit_var, NARROWEST**2 * unit_var
 
     mean, var = y.new_zeros(len(y), task.size[1]), (FLAT_CAVITY * unit_var).expand(len(y), 1)
     echo, active = torch.zeros_like(y), torch.ones_like(var, dtype=torch.bool)

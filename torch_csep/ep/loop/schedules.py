@@ -51,6 +51,9 @@ def solve(task: Task, context: Context, start: Normals | None, spent: Tensor | N
             block.warm_start(take(start, signals))
         elif is_worth_trying(block.forms):
             _try_without_factorising(block)
+            if (block.status == Status.EXACT).all():
+                parts.append((signals, block.conclude()))
+                continue
         if block.forms.noiseless and len(wrong := _contradicted(block)):
             raise Contradiction(int(signals[wrong[0]]))
         schedule = _noiseless if block.forms.noiseless else _noisy
@@ -62,11 +65,10 @@ def solve(task: Task, context: Context, start: Normals | None, spent: Tensor | N
 
 def _try_without_factorising(block: Block) -> None:
     """Message passing, of which only what the certificate proves is kept."""
-    everybody = block.open
     block.pass_messages(share=0.25)
     # Were the rank below M, a support that reaches it would leave other columns in its span.
-    block.certify(rank=block.task.size[0])
-    block.restart(everybody)
+    block.certify(block.met(10 * HANDOVER_TOL), rank=block.task.size[0])
+    block.restart(block.status != Status.EXACT)
 
 
 def _tied(block: Block, who: Tensor) -> None:

@@ -14,8 +14,8 @@ from .sweep import FINE_SPAN, Step, Sweep
 # By default a signal stops at this share of its noise level, within bounds. Tied EP differs from
 # full EP by a good part of that level anyway.
 TIED_SHARE, TIED_BOUNDS, FULL_SHARE = 0.2, (1e-7, 1e-2), 0.01
-# Who asks for tied EP on a large problem trades another 0.1 dB for a fifth of the sweeps.
-HASTE = 2.0
+# Who asks for tied EP on a large problem trades another 0.1 dB for a quarter of the sweeps.
+HASTE = 3.0
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,29 @@ from ..factors import Prior
 from ..factors.slabs import Gated
 from ..gaussian.tied import TiedForm
 from ..linalg.batch import Stack
-from ..linalg.numerics import lerp
+from ..linalg.numerics import abs2, lerp
 from ..state import Normals
 from .sweep import SITE_CAP, Model, Step, Sweep, largest
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    """Carries the derivatives in F past a factorisation that is constant to autograd.
+
+    It adds nothing in value. Its series in E make the first and second derivatives exact.
+    """
+
+    gram: Tensor  # (R, R) E, the change of basis diag(profile) basis', which is zero
+    outside: Tensor  # (B, R) the noise's precision on the rows that only pad, else zero
+
+    def apply(self, tie: Tensor, inverse: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        """C^-1 error, and the change of the precision. C^-1 is diag(inverse) where E is zero."""
+        whole = inverse + self.outside
+        solved = error * whole
+        for _ in range(2):
+            solved = (error - tie * (solved @ self.gram.mT)) * whole
+        change = self.gram.diagonal().real - tie * (whole @ abs2(self.gram))
+        return solved, ((1 - tie * inverse) * whole * change).sum(-1, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -37,6 +57,8 @@ class TiedModel:
     floor: Tensor  # (B, 1) the limits of a tie
     cap: Tensor
     flat: Tensor
+    rough: bool  # whether the prior's `rough_tilt` will do
+    perturbation: Perturbation | None = None
 
     @staticmethod
     def of(model: Model) -> "TiedModel":
@@ -61,7 +83,10 @@ class TiedModel:
             if form.unmeasured.shape[-1] == 1
             else form.unmeasured.minimum(model.flat),
             model.unit,
-            *map(form.tie, (model.floor, model.cap, model.flat)),
+            form.tie(model.floor),
+            form.tie(model.cap),
+            form.tie(model.flat),
+            noise.dtype == torch.float32,
         )
 
 
@@ -73,22 +98,28 @@ def tied_sweep(
     inverse = (model.row_noise + tie).reciprocal()
     precision = inverse.sum(-1, keepdim=True)
     noise_share = (model.live_noise * inverse).sum(-1, keepdim=True)
+    error = model.target - model.basis.times(sites.mean)
+    if model.perturbation is None:
+        solved = error * inverse
+    else:
+        solved, change = model.perturbation.apply(tie, inverse, error)
+        precision, noise_share = precision + change, noise_share - tie * change
     width = ((model.nullity + noise_share) / precision).clamp(model.floor, model.flat)
     total = width + tie
-    error = (model.target - model.basis.times(sites.mean)) * (inverse * total)
     cavity = Normals(
-        model.scaled.adjoint_times(error).add_(sites.mean),
+        model.scaled.adjoint_times(solved * total).add_(sites.mean),
         torch.addcmul(model.unmeasured, width, model.profile),
     )
 
     prior = model.prior
-    tilt = prior.rough_tilt if isinstance(prior, Gated) else prior.tilt
+    tilt = prior.rough_tilt if model.rough and isinstance(prior, Gated) else prior.tilt
     mean, variance, _ = tilt(cavity.mean, cavity.var)
     if model.weights.shape[-1] == 1:
         var = variance.expand(mean.shape).sum(-1, keepdim=True) * model.weights
     else:
         var = (variance * model.weights).sum(-1, keepdim=True)
-    var = var.clamp(model.floor, model.cap * (width / (model.cap + width)))
+    # The floor must be well below the cavity's, or the two would meet and make the site flat.
+    var = var.clamp(1e-3 * model.floor, model.cap * (width / (model.cap + width)))
 
     share = tie / total
     old_mean, old_var = lerp(sites.mean, cavity.mean, share), share * width

@@ -10,9 +10,12 @@ from torch import Tensor
 
 from ..linalg.batch import chunks, concatenate, everyone, take
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_column_norms, squared_norm
-from ..linalg.triangles import diagonal
+from ..linalg.triangles import diagonal, inverse_cholesky
 from ..state import FLAT_CAVITY, Normals, Task
 from .certificate import Columns, gather
+
+# Up to this ratio of signal to noise, in power, the Gram matrix keeps ten digits.
+GRAM_CONDITION = 1e6
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,7 @@ def _condition(
     slab_var, (b, k, m) = slab_var.expand(support.shape), chosen.shape
     width = slab_var.gather(1, index)
     ridge = torch.diag_embed(noise_var.sqrt().expand(b, k)).to(y.dtype)
-    q, r = torch.linalg.qr(torch.cat([chosen * width.sqrt()[..., None], ridge], -1).mT)
-    inverse = torch.linalg.solve_triangular(
-        r, torch.diag_embed(torch.ones_like(diagonal(r))), upper=True
-    )
+    q, inverse = _factorise(torch.cat([chosen * width.sqrt()[..., None], ridge], -1).mT, noise_var)
     standard = (inverse @ (q[:, :m].mH @ y[..., None]))[..., 0]
     values = standard * width.sqrt()
     residual = y - (values[:, None] @ chosen)[:, 0]
@@ -66,7 +66,18 @@ def _condition(
 
     misfit = squared_norm(residual)
     distance = misfit / noise_var + squared_norm(standard)
-    log_det = abs2(diagonal(r)).log().sum(-1, keepdim=True) + (count - k) * noise_var.log()
+    log_det = (count - k) * noise_var.log() - abs2(diagonal(inverse)).log().sum(-1, keepdim=True)
     log_evidence = log_gaussian(distance, log_det, count, half_dof(y)) + log_jacobian
     w = torch.zeros_like(mean).scatter(1, index, values)
     return Conditional(w, Normals(mean, var), log_evidence, misfit)
+
+
+def _factorise(matrix: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    """Q and the inverse of R, for matrices whose squared singular values are at least `least`."""
+    gram = matrix.mH @ matrix
+    if (diagonal(gram).real < GRAM_CONDITION * least).all():
+        inverse = inverse_cholesky(gram).mH
+        return matrix @ inverse, inverse
+    q, r = torch.linalg.qr(matrix)
+    identity = torch.diag_embed(torch.ones_like(diagonal(r)))
+    return q, torch.linalg.solve_triangular(r, identity, upper=True)

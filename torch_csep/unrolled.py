@@ -1,0 +1,181 @@
+"""The decoder as a fixed sequence of ordinary tensor operations."""
+
+from collections.abc import Callable, Iterable
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import ep
+from ._checks import ArrayLike, as_tensor, require
+from ._decoder import BOUNDLESS, Decoder
+from ._session import DAMPING
+from .distributions import FAMILIES
+
+STALE = "F was changed behind the layer's back. Change it with load_state_dict, or learn it."
+
+
+class UnrolledEPLayer(Decoder):
+    """Maps y (..., M) to the mean of w (..., N) by a fixed number of tied sweeps.
+
+    Unlike `EPLayer`, it has no branch on data, so it works with `torch.compile(fullgraph=True)`,
+    `torch.export`, `torch.func` and second derivatives. It reports no status, checks no values of
+    y, and needs no float64. It loads the `state_dict` of an `EPLayer`, to which it adds
+    `damping_logit`.
+
+    Args:
+        F: (M, N) the measurement matrix, which is copied.
+        rho, scale, slab, weights, prior, device, dtype: As for `EPLayer`.
+        noise_std: A number, (..., 1) for each signal, or (M,) for each measurement.
+        sweeps: How many to make. Each costs two products with F.
+        damping: The share of the old moments kept, or one for each sweep. By default it is 0.2,
+            or 0.6 if the columns of F resemble each other. Those do better with 20 sweeps.
+        learn: As for `EPLayer`, and "damping".
+
+    Example:
+        >>> F, y, w = csep.problems.draw(64, 128, rho=0.1, noise_std=0.02, batch=4)
+        >>> layer = csep.UnrolledEPLayer(F, 0.1, noise_std=0.02, learn=("rho", "damping"))
+        >>> torch.func.jacrev(layer)(y[0]).shape
+        torch.Size([128, 64])
+    """
+
+    _learnable = (*Decoder._learnable, "damping")
+
+    F: Tensor
+    damping_logit: Tensor
+    _factorised: Tensor | None  # the F that the buffers of the spectrum belong to
+
+    def __init__(
+        self,
+        F: ArrayLike,
+        rho: ArrayLike = 0.1,
+        scale: ArrayLike = 1.0,
+        noise_std: ArrayLike = 0.0,
+        *,
+        sweeps: int = 12,
+        damping: ArrayLike | None = None,
+        learn: str | Iterable[str] = (),
+        slab: str = "gaussian",
+        weights: ArrayLike | None = None,
+        prior: ep.Prior | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(F, rho, scale, noise_std, learn, slab, weights, prior, device, dtype)
+        if not isinstance(self.F, Tensor) or self.F.dim() != 2:
+            raise ValueError(
+                "UnrolledEPLayer needs one matrix F of shape (M, N). For an operator or a batch "
+                "of matrices, use EPLayer."
+            )
+        if not isinstance(sweeps, Integral) or sweeps < 1:
+            raise ValueError(f"sweeps must be a positive integer, but it is {sweeps!r}.")
+        if self._has_uneven_noise:
+            noise = as_tensor("noise_std", noise_std)
+            if noise.dim() > 1:
+                raise ValueError(
+                    "noise_std may differ by signal or by measurement. For both, use EPLayer."
+                )
+            require("noise_std", noise, noise > 0, "positive if it differs by measurement")
+        if damping is None:
+            damping = 0.6 if not self.F.is_meta and ep.is_coherent(self.F.detach()) else DAMPING
+        keep = as_tensor("damping", damping).double()
+        if keep.shape not in ((), (sweeps,)):
+            raise ValueError(
+                f"damping must be one number or {sweeps}, but it has shape {tuple(keep.shape)}."
+            )
+        require("damping", keep, (keep >= 0) & (keep < 1), "at least 0 and below 1")
+        if "damping" in self._learn:
+            require("damping", keep, keep > 0, "positive to be learned")
+        logit = keep.logit().clamp_min(-BOUNDLESS).expand(int(sweeps))
+        self._register("damping_logit", logit.to(self.log_noise_std), "damping")
+        self._factorise()
+
+    @property
+    def damping(self) -> Tensor:
+        """(sweeps,) the share of the old moments that each sweep keeps."""
+        return self.damping_logit.sigmoid()
+
+    @property
+    def _has_uneven_noise(self) -> bool:
+        return self.log_noise_std.dim() > 0 and self.log_noise_std.shape[-1] > 1
+
+    def forward(self, y: Tensor) -> Tensor:
+        """Decode y (..., M) to the mean (..., N)."""
+        F, given = self.F, y
+        if not isinstance(y, Tensor):
+            y = as_tensor("y", y).to(F.device)
+        if y.dim() == 0 or y.shape[-1] != F.shape[0]:
+            raise ValueError(f"y must be (..., {F.shape[0]}), but it has shape {tuple(y.shape)}.")
+        dtype = torch.promote_types(torch.promote_types(F.dtype, torch.float32), y.dtype)
+        if dtype.is_complex and self._slab == "nonnegative":
+            raise ValueError("A non-negative signal is real. Use EPLayer with real_signal=True.")
+        with torch.autocast(y.device.type, enabled=False):
+            y = y.to(dtype)
+            real = y.real.dtype
+            noise, damping = (
+                self.log_noise_std.to(real).exp(),
+                self.damping_logit.to(real).sigmoid(),
+            )
+            spectrum = self._stored_spectrum(dtype)
+            moving = spectrum is None
+            if spectrum is None:
+                F = F.to(dtype)
+                if self._has_uneven_noise:
+                    F, y, noise = F / noise[:, None], y / noise, noise.new_ones(1)
+                spectrum = ep.spectrum_of(F)
+            prior = self._engine_prior(real)
+            mean = ep.unrolled_mean(spectrum, y, prior, noise * noise, damping, moving=moving)
+        return self._like_input(mean, given)
+
+    def _engine_prior(self, dtype: torch.dtype) -> ep.Prior:
+        if self._own_prior is not None:
+            return self.prior
+        fields: dict[str, Any] = {name: x.to(dtype) for name, x in self._prior_fields().items()}
+        fields["loc"] = zero = fields["scale"].new_zeros(())
+        if self._slab == "mixture":
+            fields |= {name: fields[name].unbind(-1) for name in ("scale", "weights")}
+            fields["loc"] = (zero,) * len(fields["scale"])
+        return FAMILIES[self._slab]._engine_type(**fields)
+
+    def _factorise(self) -> None:
+        """Keep the spectrum of an F that is not learned."""
+        F = self.F
+        fixed = "F" not in self._learn and not (self._has_uneven_noise or F.is_meta)
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+            self._factorised = F.clone() if fixed else None
+            finite = F.to(torch.promote_types(F.dtype, torch.float32)).nan_to_num(0.0, 0.0, 0.0)
+            self._spectrum = tuple(ep.spectrum_of(finite)) if fixed else None
+        self._source = F, None if F.is_inference() else F._version
+
+    def _stored_spectrum(self, dtype: torch.dtype) -> ep.Spectrum | None:
+        """None if F is learned, or is not the layer's own, as under `functional_call`."""
+        F, (source, version) = self.F, self._source
+        if self._spectrum is None or self._factorised is None:
+            return None
+        if F.requires_grad or self._spectrum[0].dtype != dtype:
+            return None
+        if not torch.compiler.is_compiling():
+            if F is not source:
+                return None
+            if version is not None and F._version != version:
+                self._factorise()
+        torch._assert_async((self._factorised == F).all(), STALE)
+        return ep.Spectrum(*self._spectrum)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "UnrolledEPLayer":
+        super()._apply(fn, recurse)
+        self._factorise()
+        return self
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        state.setdefault(f"{prefix}damping_logit", self.damping_logit)
+        super()._load_from_state_dict(state, prefix, *rest)
+        self._factorise()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._factorise()
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, sweeps={len(self.damping_logit)}"
