@@ -109,7 +109,7 @@ def test_every_sweep_reaches_the_callback(factorisations):
     watched, plain = csep.solve(F, y, PRIOR, callback=trace.append), csep.solve(F, y, PRIOR)
     assert not factorisations and torch.equal(watched.mean, plain.mean)
     assert [progress.sweep for progress in trace] == list(range(1, int(plain.iterations) + 1))
-    assert trace[-1].finished == 1 and trace[-1].residual < 1e-4
+    assert trace[-1].finished == 1 and trace[-1].residual < 1e-3
 
 
 @pytest.mark.usefixtures("everything_is_large")

@@ -218,13 +218,13 @@ def test_gradients_with_bands():
 
 @pytest.mark.parametrize("learn", [False, True])
 def test_divergence_is_flagged_and_harmless(learn):
-    F = problems.matrix(64, 8).repeat(1, 32) + 0.01 * problems.matrix(64, 256, seed=1)
-    y = F @ problems.signal(256, 0.1)
+    F = problems.matrix(32, 64).cumsum(1) / 6  # steps, whose neighbours are nearly equal
+    y = F @ problems.signal(64, 0.3)
     with pytest.warns(csep.ConvergenceWarning):
         post = (
-            csep.fit(wrap(F), y, max_iter=200)
+            csep.fit(wrap(F), y, noise_std=0.0, max_iter=100)
             if learn
-            else csep.solve(wrap(F), y, PRIOR, 1e-4, max_iter=100)
+            else csep.solve(wrap(F), y, PRIOR, max_iter=100)
         )
     assert post.status == csep.Status.UNCONVERGED and post.mean.abs().max() < 20
 

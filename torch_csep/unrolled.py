@@ -10,7 +10,6 @@ from torch import Tensor
 from . import ep
 from ._checks import ArrayLike, as_tensor, require
 from ._decoder import BOUNDLESS, Decoder
-from ._session import DAMPING
 from .distributions import FAMILIES
 
 STALE = "F was changed behind the layer's back. Change it with load_state_dict, or learn it."
@@ -29,8 +28,8 @@ class UnrolledEPLayer(Decoder):
         rho, scale, slab, weights, prior, device, dtype: As for `EPLayer`.
         noise_std: A number, (..., 1) for each signal, or (M,) for each measurement.
         sweeps: How many to make. Each costs two products with F.
-        damping: The share of the old moments kept, or one for each sweep. By default it is 0.2,
-            or 0.6 if the columns of F resemble each other. Those do better with 20 sweeps.
+        damping: The share of the old moments kept, or one for each sweep. By default it rises
+            from 0.1 to 0.6. It is 0.7 if the columns of F resemble each other: use 20 sweeps then.
         learn: As for `EPLayer`, and "damping".
 
     Example:
@@ -78,7 +77,8 @@ class UnrolledEPLayer(Decoder):
                 )
             require("noise_std", noise, noise > 0, "positive if it differs by measurement")
         if damping is None:
-            damping = 0.6 if not self.F.is_meta and ep.is_coherent(self.F.detach()) else DAMPING
+            coherent = not self.F.is_meta and ep.is_coherent(self.F.detach())
+            damping = [0.7 if coherent else min(0.1 + 0.035 * k, 0.6) for k in range(sweeps)]
         keep = as_tensor("damping", damping).double()
         if keep.shape not in ((), (sweeps,)):
             raise ValueError(

@@ -31,7 +31,9 @@ from .state import Answer, ConvergenceWarning, Normals, Solution, Status, Task
 from .support.certificate import Columns, exact_answer, least_squares
 
 # Search directions kept by GMRES, for full and for tied sites, and how often it restarts.
-RESTART, TIED_RESTART, CYCLES = 80, 20, 8
+RESTART, TIED_RESTART, CYCLES = 80, 32, 8
+# The largest share of the right-hand side that it may leave unsolved.
+LOOSEST = 0.02
 # With tied sites, a signal holds about so many work arrays.
 TIED_WORK = 8
 # If a signal's N x N matrices would have more elements than this, they are never formed.
@@ -158,9 +160,10 @@ def _at_fixed_point(
     (slope,) = torch.autograd.grad(loss, move, retain_graph=True, materialize_grads=True)
     restart = min(move.shape[-1], TIED_RESTART if tied else RESTART)
     # It aims for the forward tolerance, as far as double precision allows.
-    tol = tolerance(forms.task, settings).detach().clamp(1e-11, 1e-2)
+    tol = tolerance(forms.task, settings).detach()
+    tol = tol.maximum(known.residual.where(free, 0.0)).clamp(1e-11, LOOSEST)
     multiplier, left = gmres(product, slope, tol, restart, CYCLES)
-    if (free & (left > 3e-2)).any():
+    if (free & (left > 2 * LOOSEST)).any():
         message = (
             "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
         )
@@ -177,16 +180,17 @@ def _respond(forms: Forms, anchor: Normals, sites: Normals) -> Response:
     )
     at = anchor if expand else sites
     # Where y has a part outside the range of F, moving F tilts the posterior by exp(field' w).
-    field = torch.zeros_like(at.mean) if drift is None else drift / noise_var
-    tilted = Normals(at.mean + at.var * field, at.var)
+    field = None if drift is None else drift / noise_var
+    tilted = at if field is None else Normals(at.mean + at.var * field, at.var)
     if expand:
         assert isinstance(form, CovarianceForm)
         base, projected = form.respond_with_projection(tilted, noise_var)
     else:
         base = form.respond(tilted, noise_var)
-    assert base.log_evidence is not None
-    log_evidence = base.log_evidence + 2 * half_dof(field) * inner(field, at.mean)
-    base = replace(base, score=base.score + field, log_evidence=log_evidence)
+    if field is not None:
+        assert base.log_evidence is not None
+        log_evidence = base.log_evidence + 2 * half_dof(field) * inner(field, at.mean)
+        base = replace(base, score=base.score + field, log_evidence=log_evidence)
     if expand:
         assert isinstance(form, CovarianceForm)
         return LinearisedForm.of(form.system, anchor, base, projected).respond(sites, noise_var)

@@ -189,7 +189,8 @@ class MixtureSlab(Gated):
             for log_part, mean, var in [multiply_normals(loc, scale, cavity_mean, cavity_var)]
         ]
         log_parts, means, variances = (
-            torch.stack(torch.broadcast_tensors(*x)) for x in zip(*parts, strict=True)
+            torch.stack(torch.broadcast_tensors(cavity_mean, *x)[1:])
+            for x in zip(*parts, strict=True)
         )
         log_slab = log_parts.logsumexp(0)
         return log_slab, (log_parts - log_slab).exp(), means, variances

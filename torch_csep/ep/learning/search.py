@@ -129,8 +129,9 @@ class _Search:
                 (old, warm), start = take((best, start), again), None
                 new = self._attempt(dense.part(again), again, warm, old.sweeps)
                 best = put(best, again, _better(old, new, MARGIN))
-                # Where starts of two kinds have met, a third would only join them.
-                agreed = put(agreed, again, (new.score - old.score).abs() < MARGIN)
+                # Where starts of two kinds have met at little noise, a third would only join them.
+                quiet = new.noise_var < FIRST_NOISE / 3 * self.power[again]
+                agreed = put(agreed, again, quiet & ((new.score - old.score).abs() < MARGIN))
         assert best is not None
         faint = self._is_faint(best) & (best.score > -math.inf)
         if self.sparse is not None and faint.any():

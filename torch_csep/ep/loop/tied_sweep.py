@@ -104,10 +104,10 @@ def tied_sweep(
     else:
         solved, change = model.perturbation.apply(tie, inverse, error)
         precision, noise_share = precision + change, noise_share - tie * change
-    width = ((model.nullity + noise_share) / precision).clamp(model.floor, model.flat)
-    total = width + tie
+    width = ((model.nullity + noise_share) / precision).clamp_max(model.flat)
+    solved, width = solved * (width + tie), width.clamp_min(model.floor)
     cavity = Normals(
-        model.scaled.adjoint_times(solved * total).add_(sites.mean),
+        model.scaled.adjoint_times(solved).add_(sites.mean),
         torch.addcmul(model.unmeasured, width, model.profile),
     )
 
@@ -121,7 +121,7 @@ def tied_sweep(
     # The floor must be well below the cavity's, or the two would meet and make the site flat.
     var = var.clamp(1e-3 * model.floor, model.cap * (width / (model.cap + width)))
 
-    share = tie / total
+    share = tie / (width + tie)
     old_mean, old_var = lerp(sites.mean, cavity.mean, share), share * width
     residual = var  # unless judged, nothing reads it
     if judge:

@@ -25,6 +25,8 @@ LEAST_TOLERANCE = 1e-12
 SPAN_PROBES = 2
 # A column depends on the others if they leave less than this share of its squared norm.
 LEAST_PIVOT = 1e-13
+# If they leave this share of each, least squares needs no second pass.
+HEALTHY_PIVOT = 0.2
 # Stands in for a cavity of no width, over the squared unit.
 POINT_CAVITY = 1e-60
 
@@ -35,18 +37,13 @@ class Columns:
 
     vectors: Stack  # (N, M)
     power: Tensor  # (B, N) their squared norms
-    gram: (
-        Tensor | None
-    )  # (1, N, N) their inner products, if so many signals share them that it pays
 
     @staticmethod
     def of(task: Task) -> "Columns":
         """From a block with a dense F."""
         assert isinstance(task.F, Tensor)
         vectors = task.F.mT.contiguous() if len(task.y) > len(task.F) else task.F.mT
-        shared = len(task.F) == 1 and task.size[1] <= 4 * min(len(task.y), task.size[0])
-        gram = vectors @ vectors.mH if shared and task.size[1] <= 2048 else None
-        return Columns(Stack.of(vectors, task.owner), task.column_power(), gram)
+        return Columns(Stack.of(vectors, task.owner), task.column_power())
 
 
 def precision_of(task: Task) -> float:
@@ -54,15 +51,10 @@ def precision_of(task: Task) -> float:
     return max(ROUNDINGS * task.rounding, LEAST_TOLERANCE)
 
 
-def _slots(support: Tensor) -> tuple[Tensor, Tensor]:
-    """(B, K) whether each slot is used, and its column. K is the size of the largest support."""
-    return support.to(torch.uint8).topk(max(1, int(support.sum(-1).max())), sorted=False)
-
-
 def gather(columns: Columns, support: Tensor) -> tuple[Tensor, Tensor]:
     """The (B, K, M) columns of each support, padded with zeros, and their (B, K) indices."""
     data, owner = columns.vectors.data, columns.vectors.owner
-    used, index = _slots(support)
+    used, index = support.to(torch.uint8).topk(max(1, int(support.sum(-1).max())), sorted=False)
     if data.is_contiguous():
         flat = (owner[:, None] * data.shape[1] + index).flatten()
         chosen = data.flatten(0, 1).index_select(0, flat).view(*index.shape, -1)
@@ -80,26 +72,15 @@ def least_squares(
     product is det (F_S' F_S). The normal equations square the condition number, and a second
     pass wins that back.
     """
-    if columns.gram is None:
-        chosen, index = gather(columns, support)
-        gram = lower_gram(chosen, chosen)
-    else:
-        (used, index), n = _slots(support), support.shape[-1]
-        gram = columns.gram.take(index[..., None] * n + index[:, None])
-        gram, vectors = gram * (used[..., None] * used[:, None]), columns.vectors.data[0]
-        places = index[:, None].expand(-1, targets.shape[1], -1)
+    chosen, index = gather(columns, support)
+    gram = lower_gram(chosen, chosen)
     diagonal(gram).add_(~support.gather(1, index))
     factor = cholesky(gram, jitters=())
     values, residual = targets.new_zeros(()), targets
-    for _ in range(2):
-        if columns.gram is None:
-            step = torch.cholesky_solve((residual @ chosen.mH).mH, factor).mH
-            explained = step @ chosen
-        else:
-            overlap = (residual @ vectors.mH).gather(-1, places) * used[:, None]
-            step = torch.cholesky_solve(overlap.mH, factor).mH
-            explained = step.new_zeros(*step.shape[:2], n).scatter_(-1, places, step) @ vectors
-        values, residual = values + step[:, 0], residual - explained
+    healthy = (abs2(diagonal(factor)) > HEALTHY_PIVOT * diagonal(gram).real).all()
+    for _ in range(1 if healthy else 2):
+        step = torch.cholesky_solve((residual @ chosen.mH).mH, factor).mH
+        values, residual = values + step[:, 0], residual - step @ chosen
     pivots = targets.real.new_ones(support.shape).scatter(1, index, abs2(diagonal(factor)))
     return targets.new_zeros(support.shape).scatter(1, index, values), residual, pivots
 
