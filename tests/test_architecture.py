@@ -16,6 +16,7 @@ ENGINE = [
     "support",
     "loop",
     "learning",
+    "sampling",
     "gradients",
     "joint",
     "unrolled",

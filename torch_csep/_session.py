@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import TypedDict
 
@@ -13,12 +13,15 @@ from . import ep
 from ._checks import ArrayLike, as_tensor, broadcasts_to
 from ._inputs import Inputs
 from ._operator import Operator
+from ._support import refuse_faint_noise, refuse_unsupported
 from ._warnings import index_of, warn_of_failures, warn_of_scale
 from .posterior import Posterior, _Internals
 
-METHODS = ("auto", "full", "tied")
+METHODS = ("auto", "full", "tied", "gibbs")
 MAX_ITER = 2000
 DAMPING = 0.2
+# The most sweeps that the start of the sampler may take.
+START_SWEEPS = 60
 # The paper's tolerance, and one that float32 outputs can show.
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-5}
 
@@ -33,10 +36,48 @@ class Options(TypedDict):
     real_signal: bool
 
 
+@dataclass(frozen=True)
+class Request:
+    """What one call asks for beyond its `Options`."""
+
+    callback: ep.Callback | None = None
+    mask: ArrayLike | None = None
+    restarts: int = 0
+    draws: int | None = None
+    seed: int = 0
+    cache: ep.WhiteningCache | None = None
+    thrifty: bool = True  # as in `ep.Settings`
+    evidence: bool = True
+
+    def __post_init__(self) -> None:
+        for name, least in (("restarts", 0), ("seed", 0), ("draws", 2)):
+            value = getattr(self, name)
+            if not (isinstance(value, Integral) and value >= least) and (name, value) != (
+                "draws",
+                None,
+            ):
+                raise ValueError(f"{name} must be an integer from {least} up, but it is {value!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(
+                f"callback must be callable, but it is a {type(self.callback).__name__}."
+            )
+
+
 def checked_options(
-    method: str, tol: float | None, max_iter: int, damping: float, real_signal: bool
+    method: str,
+    tol: float | None,
+    max_iter: int,
+    damping: float,
+    real_signal: bool,
+    *,
+    sampler: bool = False,
 ) -> Options:
-    """Refuse the first option that is out of range."""
+    """Refuse the first option that is out of range. Only some callers offer the `sampler`."""
+    if method == "gibbs" and not sampler:
+        raise ValueError(
+            'method="gibbs" has no gradients and no free energy, which layers and Pyro models '
+            "need. Use it with torch_csep.solve or torch_csep.fit."
+        )
     for name, value, holds, rule in (
         ("method", method, method in METHODS, f"one of {', '.join(map(repr, METHODS))}"),
         ("tol", tol, tol is None or (isinstance(tol, Real) and 0 < tol < 1), "between 0 and 1"),
@@ -77,46 +118,36 @@ class Session:
     """The state of one call. `fit` runs a learning pass on it before `solve`."""
 
     def __init__(
-        self,
-        F: ArrayLike | Operator,
-        y: ArrayLike,
-        options: Options,
-        callback: ep.Callback | None,
-        mask: ArrayLike | None,
-        cache: ep.WhiteningCache | None = None,
-        thrifty: bool = True,
-        evidence: bool = True,
+        self, F: ArrayLike | Operator, y: ArrayLike, options: Options, request: Request
     ) -> None:
-        self.inputs = Inputs(F, y, options["method"], options["real_signal"], mask)
-        method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else options["method"]
-        tol = options["tol"] or DEFAULT_TOL[self.inputs.dtype]
+        self.sampling, callback = options["method"] == "gibbs", request.callback
+        if request.draws is not None and not self.sampling:
+            raise ValueError('draws is the length of a run of method="gibbs". Pass that too.')
+        method = "tied" if self.sampling else options["method"]  # tied EP starts the chains
+        self.inputs = Inputs(F, y, method, options["real_signal"], request.mask)
+        method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else method
         adaptive = options["tol"] is None
-        thrifty = thrifty and adaptive and method == "auto"
         settings = ep.Settings(
             method,
-            tol,
-            options["max_iter"],
+            options["tol"] or DEFAULT_TOL[self.inputs.dtype],
+            min(options["max_iter"], START_SWEEPS) if self.sampling else options["max_iter"],
             options["damping"],
             adaptive,
-            thrifty,
-            evidence or callback is not None,
+            request.thrifty and adaptive and options["method"] == method == "auto",
+            request.evidence or callback is not None,
+            int(request.restarts),
+            request.draws and int(request.draws),
+            int(request.seed),
         )
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable, but it is a {type(callback).__name__}.")
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
         self._callback = None if skipped else callback
         tracer = None if self._callback is None else ep.Tracer(self._callback)
-        self.context = ep.Context(settings, cache or ep.WhiteningCache(), tracer)
+        self.context = ep.Context(settings, request.cache or ep.WhiteningCache(), tracer)
 
     def task(self, prior: ep.Prior, noise_std: ArrayLike) -> ep.Task:
         """The flat problem, with any graph that its inputs carry."""
         task = self.inputs.task(prior, noise_std)
-        noise = task.noise_std
-        if isinstance(task.F, ep.LinearMap) and noise.shape[-1] > 1 and noise.requires_grad:
-            raise ValueError(
-                "With an operator, gradients reach one noise_std for each signal, not one for each "
-                "measurement. Detach it, or pass mask= for the missing measurements."
-            )
+        refuse_unsupported(task, self.context.settings, self.sampling)
         return task
 
     def start_from(self, init: Posterior | None) -> ep.Normals | None:
@@ -142,13 +173,26 @@ class Session:
             init._internals.cavity,
         )
 
+    def learn(
+        self, task: ep.Task, learner: ep.Learner, start: ep.Normals | None
+    ) -> ep.Learned | ep.Sampled:
+        """The values that `learner` leaves free."""
+        fixed = ep.map_tensors(Tensor.detach, task)
+        if self.sampling and not learner.noise:
+            refuse_faint_noise(fixed)
+        with self.without_graph(task):
+            learned = ep.learn(fixed, self.context, learner, start)
+            return (
+                ep.sample(fixed, self.context, None, learner, learned) if self.sampling else learned
+            )
+
     def solve(
         self,
         task: ep.Task,
         prior: ep.Prior,
         noise_std: ArrayLike,
         start: ep.Normals | None,
-        learned: ep.Learned | None = None,
+        learned: ep.Learned | ep.Sampled | None = None,
     ) -> Posterior:
         """Run the engine without a graph, then attach the gradients and restore the shapes."""
         inputs, fixed = self.inputs, ep.map_tensors(Tensor.detach, task)
@@ -168,6 +212,7 @@ class Session:
             solution.answer.variance,
         )
         restore = inputs.layout.restore
+        r_hat, ess = [restore(x[:, 0]) for x in solution.diagnostics or ()] or (None, None)
         posterior = Posterior(
             mean=restore(answer.mean),
             variance=restore(answer.variance),
@@ -179,8 +224,10 @@ class Session:
             prior=prior,
             noise_std=as_tensor("noise_std", noise_std).to(inputs.device, inputs.dtype, copy=True),
             _internals=_Internals(
-                joint, task.prior, answer.cavity, inputs.operator, inputs.stacked
+                joint, task.prior, answer.cavity, inputs.operator, inputs.stacked, solution.draws
             ),
+            r_hat=r_hat,
+            ess=ess,
         )
         if hasattr(self._callback, "finish"):
             self._callback.finish(posterior)  # type: ignore[union-attr]
@@ -193,18 +240,25 @@ class Session:
         return torch.inference_mode() if ours and self._callback is None else torch.no_grad()
 
     def _run(
-        self, task: ep.Task, start: ep.Normals | None, learned: ep.Learned | None
+        self, task: ep.Task, start: ep.Normals | None, learned: ep.Learned | ep.Sampled | None
     ) -> ep.Solution:
         batch = self.inputs.layout.batch
         try:
             if learned is not None:
-                return learned.solve(task, self.context)
-            solution = ep.solve(task, self.context, start, None)
+                solution = learned.solve(task, self.context)
+            elif self.sampling and len(task.y):
+                refuse_faint_noise(task)
+                solution = ep.sample(task, self.context, start).solution
+            else:
+                solution = ep.solve(task, self.context, start, None)
+            if self.context.settings.restarts:
+                solution = ep.with_restarts(task, self.context, solution)
         except ep.Contradiction as error:
             raise ValueError(
                 f"No w reproduces y{index_of(error.args[0], batch)} exactly: F has dependent rows, "
                 "and y contradicts them. If the measurements are noisy, pass a positive "
                 "noise_std, or let torch_csep.fit learn it."
             ) from None
-        warn_of_scale(task, solution, batch)
+        if learned is None:
+            warn_of_scale(task, solution, batch)
         return solution

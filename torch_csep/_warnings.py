@@ -72,6 +72,13 @@ def warn_of_failures(
     failed: Tensor = solution.status[:, 0] == ep.Status.UNCONVERGED
     if not failed.any():
         return
+    if solution.draws is not None:
+        message = (
+            "The chains disagree for some signals: Posterior.status and Posterior.r_hat say which. "
+            "Raise draws, to 1000 or so. On unlike columns with little noise they mix slowly: use "
+            "the default method there."
+        )
+        return warn(message, ep.ConvergenceWarning)
     if (solution.iterations[failed] >= settings.max_iter).any():
         advice = "Raise max_iter."
     elif task.noiseless[failed].any():

@@ -10,7 +10,15 @@ from . import ep
 from ._checks import ArrayLike, as_labels
 from ._inputs import Layout
 from ._operator import Operator
-from ._session import DAMPING, MAX_ITER, Options, Session, checked_options, plain_arithmetic
+from ._session import (
+    DAMPING,
+    MAX_ITER,
+    Options,
+    Request,
+    Session,
+    checked_options,
+    plain_arithmetic,
+)
 from .distributions import family_of
 from .posterior import Posterior
 
@@ -32,6 +40,9 @@ def solve(
     init: Posterior | None = None,
     callback: ep.Callback | None = None,
     real_signal: bool = False,
+    restarts: int = 0,
+    draws: int | None = None,
+    seed: int = 0,
 ) -> Posterior:
     """The posterior of w under a known prior. Differentiable in F, y, the prior and the noise.
 
@@ -54,9 +65,15 @@ def solve(
         init: An earlier posterior to start from.
         callback: Called with a `Progress` after every sweep, such as a `TensorBoardMonitor`.
         real_signal: Solve for a real w although F or y is complex.
+        restarts: More tries for each noiseless signal that is not `EXACT`. Only an exact answer
+            replaces the first.
+        draws: The length of each chain of "gibbs". By default it is 48, and signals whose chains
+            disagree then get a longer run.
+        seed: Fixes the random choices of "gibbs" and `restarts`. The global generator is left alone.
     """
-    options = checked_options(method, tol, max_iter, damping, real_signal)
-    return run_solve(F, y, prior, noise_std, options, init, callback, None, mask)
+    options = checked_options(method, tol, max_iter, damping, real_signal, sampler=True)
+    request = Request(callback, mask, restarts, draws, seed)
+    return run_solve(F, y, prior, noise_std, options, request, init)
 
 
 @torch.compiler.disable
@@ -66,17 +83,12 @@ def run_solve(
     prior: ep.Prior,
     noise_std: ArrayLike,
     options: Options,
-    init: Posterior | None,
-    callback: ep.Callback | None,
-    cache: ep.WhiteningCache | None,
-    mask: ArrayLike | None,
-    *,
-    thrifty: bool = True,
-    evidence: bool = True,
+    request: Request,
+    init: Posterior | None = None,
 ) -> Posterior:
-    """`solve`, for callers in this package that keep F's factorisation between calls."""
+    """`solve`, once its keywords have been checked."""
     with plain_arithmetic():
-        session = Session(F, y, options, callback, mask, cache, thrifty, evidence)
+        session = Session(F, y, options, request)
         task = session.task(prior, noise_std)
         return session.solve(task, prior, noise_std, session.start_from(init))
 
@@ -100,6 +112,9 @@ def fit(
     init: Posterior | None = None,
     callback: ep.Callback | None = None,
     real_signal: bool = False,
+    restarts: int = 0,
+    draws: int | None = None,
+    seed: int = 0,
 ) -> Posterior:
     """Learn the prior and the noise from y, then `solve` with them. What is given stays fixed.
 
@@ -120,9 +135,9 @@ def fit(
     first: dict[str, Any] = {"rho": 0.5, "scale": 1.0}
     if slab == "mixture":
         first |= FIRST_MIXTURE if scale is None else {"weights": 1.0}
-    options = checked_options(method, tol, max_iter, damping, real_signal)
+    options = checked_options(method, tol, max_iter, damping, real_signal, sampler=True)
     with plain_arithmetic():
-        session = Session(F, y, options, callback, mask)
+        session = Session(F, y, options, Request(callback, mask, restarts, draws, seed))
         inputs = session.inputs
         task = session.task(family(**first | given), 1.0 if noise_std is None else noise_std)
         labels = as_labels("groups", groups, inputs.n)
@@ -139,9 +154,7 @@ def fit(
         if not len(task.y):
             given, noise_std = first | given, 1.0 if noise_std is None else noise_std
         elif free or learner.noise:
-            fixed = ep.map_tensors(Tensor.detach, task)
-            with session.without_graph(task):
-                learned = ep.learn(fixed, session.context, learner, start)
+            learned = session.learn(task, learner, start)
             for name in ("logits" if name == "rho" else name for name in first if name in free):
                 given[name] = _export(getattr(learned.prior, name), inputs.layout, shared)
             if learner.noise:

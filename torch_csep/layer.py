@@ -11,7 +11,7 @@ from ._checks import ArrayLike
 from ._decoder import Decoder
 from ._legacy import upgraded_options
 from ._operator import Operator
-from ._session import DAMPING, MAX_ITER, checked_options
+from ._session import DAMPING, MAX_ITER, Request, checked_options
 from .inference import run_solve
 from .posterior import Posterior
 
@@ -76,18 +76,8 @@ class EPLayer(Decoder):
 
         `mask` is false where a measurement is missing. `init` is a posterior to start from.
         """
-        posterior: Posterior = run_solve(
-            self.F,
-            y,
-            self.prior,
-            self.noise_std,
-            self._options,
-            init,
-            self.callback,
-            self._cache,
-            mask,
-            evidence=return_posterior,
-        )
+        request = Request(self.callback, mask, cache=self._cache, evidence=return_posterior)
+        posterior = run_solve(self.F, y, self.prior, self.noise_std, self._options, request, init)
         return posterior if return_posterior else self._like_input(posterior.mean, y)
 
     def extra_repr(self) -> str:

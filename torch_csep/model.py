@@ -14,7 +14,7 @@ from ._checks import ArrayLike, as_mask, as_tensor, check_parameter, require_fin
 from ._inputs import batch_shape_of, checked_prior, shape_of
 from ._legacy import upgraded_options
 from ._operator import Operator, as_matrix
-from ._session import DAMPING, MAX_ITER, checked_options
+from ._session import DAMPING, MAX_ITER, Request, checked_options
 from .distributions.gated import GatedDistribution
 from .inference import run_solve
 from .posterior import Posterior
@@ -110,18 +110,9 @@ class SparseLinearModel(TorchDistribution):
 
     def posterior(self, y: ArrayLike) -> Posterior:
         """The posterior of w given y (..., M)."""
-        return run_solve(
-            self.F,
-            y,
-            self.prior,
-            self.noise_std,
-            self._options,
-            None,
-            self._callback,
-            self._cache,
-            self._observed,
-            thrifty=False,  # samplers need a density that is smooth to many digits
-        )
+        # Samplers need a density that is smooth to many digits.
+        request = Request(self._callback, self._observed, cache=self._cache, thrifty=False)
+        return run_solve(self.F, y, self.prior, self.noise_std, self._options, request)
 
     def _prior_of_shape(self, batch_shape: Sequence[int]) -> ep.Prior:
         shape = (*batch_shape, self.F.shape[-1])

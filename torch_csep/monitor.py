@@ -17,7 +17,7 @@ from .posterior import Posterior
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-PHASES = ("tied", "full", "held")
+PHASES = ("tied", "full", "held", "gibbs")
 # Event files store float32.
 LARGEST = float(torch.finfo(torch.float32).max)
 
@@ -93,7 +93,9 @@ class TensorBoardMonitor:
         """Log the result of a call."""
         (writer, steps), prefix = self._open(), f"{self._prefix}_call"
         scalars = {
-            status.name.lower(): float((posterior.status == status).sum()) for status in ep.Status
+            status.name.lower(): float((posterior.status == status).sum())
+            for status in ep.Status
+            if status != ep.Status.SAMPLED or posterior.r_hat is not None
         }
         if posterior.status.numel():
             values = {
@@ -101,6 +103,9 @@ class TensorBoardMonitor:
                 "free_energy": posterior.free_energy,
                 "noise_std": posterior.noise_std,
             }
+            if posterior.r_hat is not None and posterior.ess is not None:
+                values |= {"r_hat": posterior.r_hat.max(), "ess": posterior.ess.min()}
+                del values["free_energy"]
             if isinstance(posterior.prior, GatedDistribution):
                 values |= {"rho": posterior.prior.rho, "scale": posterior.prior.scale}
             scalars |= {name: float(x.detach().double().mean()) for name, x in values.items()}

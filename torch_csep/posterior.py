@@ -24,6 +24,12 @@ class _Internals:
     cavity: ep.Normals
     operator: Operator | None  # the source of a matrix-free F
     stacked: bool  # the rows of F are the real and then the imaginary parts
+    draws: ep.Draws | None = None  # if the sampler ran
+
+    @property
+    def mixture(self) -> ep.Mixture | None:
+        """The sampler's posterior, which then replaces `joint`."""
+        return None if self.draws is None else ep.Mixture(self.joint.task, self.draws)
 
     def stored(self) -> dict[str, Any]:
         """As tensors, plain values and public classes."""
@@ -37,6 +43,7 @@ class _Internals:
             "tied": self.joint.tied,
             "variance": self.joint.variance,
             "stacked": self.stacked,
+            "draws": self.draws and vars(self.draws),
         }
 
     @staticmethod
@@ -47,6 +54,7 @@ class _Internals:
             fields.pop, ("method", "site_var", "cavity", "stacked")
         )
         tied, variance = fields.pop("tied", None), fields.pop("variance", None)
+        draws = fields.pop("draws", None)
         if isinstance(fields["prior"], dict):
             fields["prior"] = public_prior._engine_type(**fields["prior"])
         operator = fields["F"] if isinstance(fields["F"], Operator) else None
@@ -56,7 +64,14 @@ class _Internals:
         task = ep.map_tensors(Tensor.detach, ep.Task(**fields))
         fixed = ep.map_tensors(Tensor.detach, ep.Normals(*cavity))
         joint = ep.Joint(task, method, site_var, ep.WhiteningCache(), fixed, tied, variance)
-        return _Internals(joint, fields["prior"], ep.Normals(*cavity), operator, stacked)
+        return _Internals(
+            joint,
+            fields["prior"],
+            ep.Normals(*cavity),
+            operator,
+            stacked,
+            draws and ep.Draws(**draws),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,11 +84,15 @@ class Posterior:
         inclusion: (..., N) P(w != 0).
         free_energy: (...) EP's estimate of -log p(y), in nats. At `Status.EXACT` the density is
             infinite, and this is its finite part: the density within the support's span.
+            After "gibbs" it is NaN.
         status: (...) integers that compare equal to the members of `Status`.
-        iterations: (...) the sweeps made, in all phases.
+        iterations: (...) the sweeps made, in all phases. After "gibbs", the flips of each chain.
         residual: (...) the last mismatch of moments, relative to the slab's scale.
         prior: The prior, with the learned values after `fit`.
         noise_std: The noise level, in the units of y, given or learned.
+        r_hat: (...) after "gibbs", the largest split R-hat among the coordinates. It is 1 if the
+            chains agree perfectly, and the status is `SAMPLED` up to 1.1.
+        ess: (...) after "gibbs", the least effective sample size among the coordinates.
     """
 
     mean: Tensor
@@ -86,11 +105,13 @@ class Posterior:
     prior: ep.Prior
     noise_std: Tensor
     _internals: _Internals = field(repr=False)
+    r_hat: Tensor | None = None
+    ess: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:
-        """(...) true where the status is `EXACT` or `CONVERGED`."""
-        return self.status <= ep.Status.CONVERGED
+        """(...) true where the status is `EXACT`, `CONVERGED` or `SAMPLED`."""
+        return (self.status <= ep.Status.CONVERGED) | (self.status == ep.Status.SAMPLED)
 
     @property
     def marginals(self) -> GatedDistribution:
@@ -102,8 +123,15 @@ class Posterior:
         inner = self._internals
         if not isinstance(self.prior, GatedDistribution) or not isinstance(inner.prior, ep.Gated):
             raise TypeError("marginals needs a built-in prior. Use mean, variance and inclusion.")
-        tilted = inner.prior.condition(inner.cavity.mean, inner.cavity.var)
-        fields: dict[str, Any] = {name: self._layout.restore(x) for name, x in vars(tilted).items()}
+        fields: dict[str, Any]
+        if inner.draws is None:
+            tilted = inner.prior.condition(inner.cavity.mean, inner.cavity.var)
+            fields = {name: self._layout.restore(x) for name, x in vars(tilted).items()}
+        else:  # the slab with the same moments
+            rho = self.inclusion.clamp_min(torch.finfo(self.inclusion.dtype).tiny)
+            loc = self.mean / rho
+            spread = (self.variance / rho - (1 - rho) * ep.abs2(loc)).clamp_min(0)
+            fields = {"rho": self.inclusion, "loc": loc, "scale": spread.sqrt()}
         for name in {"scale", "weights"} & fields.keys():
             fields[name] = fields[name].clamp_min(torch.finfo(self.variance.dtype).tiny ** 0.5)
         return type(self.prior)(**fields)
@@ -111,22 +139,26 @@ class Posterior:
     def sample(
         self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
     ) -> Tensor:
-        """Draw `sample_shape + (..., N)` from EP's joint Gaussian, without gradients.
+        """Draw `sample_shape + (..., N)` with the correlations, and without gradients.
 
-        The draws keep the correlations, and meet F w = y if there is no noise. They are dense:
-        for exact zeros, use `marginals.sample()`.
+        After "gibbs" the draws are from the posterior itself, and have exact zeros. Otherwise they
+        are from EP's Gaussian, and meet F w = y if there is no noise. Those are dense: for exact
+        zeros, use `marginals.sample()`.
         """
         shape, inner = torch.Size(sample_shape), self._internals
         with torch.no_grad():
             if not shape.numel():
                 return self.mean.new_empty(shape + self.mean.shape)
+            if inner.mixture is not None:
+                draws = self._layout.restore(inner.mixture.sample(shape.numel(), generator))
+                return draws.movedim(-2, 0).reshape(shape + self.mean.shape)
             deviations = self._layout.restore(inner.joint.deviations(shape.numel(), generator))
             return self.mean + deviations.movedim(-2, 0).reshape(shape + self.mean.shape)
 
     def predict(self, F_new: ArrayLike) -> tuple[Tensor, Tensor]:
         """The mean and variance of `F_new @ w`, each (..., K), for `F_new` of shape (..., K, N).
 
-        The variance is that of EP's joint Gaussian and carries no gradient. It leaves out the
+        The variance is that of `sample`, and carries no gradient. It leaves out the
         noise of a new measurement: add `noise_std ** 2` for that.
         """
         layout, joint, n = self._layout, self._internals.joint, self.mean.shape[-1]
@@ -144,7 +176,32 @@ class Posterior:
         mean = (self.mean[..., None, :] @ rows.to(self.mean.dtype).mT)[..., 0, :]
         with torch.no_grad():
             directions = layout.flatten(rows.to(joint.task.y.dtype), event_dim=2)
-            return mean, layout.restore(joint.variance_along(directions))
+            if (mixture := self._internals.mixture) is None:
+                return mean, layout.restore(joint.variance_along(directions))
+            centre = mean.reshape(-1, mean.shape[-1]).to(directions.dtype)
+            return mean, layout.restore(mixture.variance_along(directions, centre))
+
+    def credible_sets(self, coverage: float = 0.95) -> list[Any]:
+        """Groups of similar columns, of which at least one is non-zero with this probability.
+
+        It needs `method="gibbs"`. For one signal it returns a list of tensors of column indices,
+        the likeliest first. For a batch those lists are nested in the batch's shape. The sets are
+        disjoint, and any two columns of a set have a cosine of at least 0.5 in size.
+        """
+        if not 0 < coverage < 1:
+            raise ValueError(f"coverage must be between 0 and 1, but it is {coverage!r}.")
+        if not self.status.numel():
+            return self.status.tolist()
+        if (mixture := self._internals.mixture) is None:
+            raise ValueError(
+                "credible_sets needs to know which columns occur together, and EP does not. "
+                'Solve with method="gibbs".'
+            )
+        inclusion = self.inclusion.reshape(-1, self.inclusion.shape[-1]).double()
+        sets: list[Any] = [mixture.credible_sets(k, x, coverage) for k, x in enumerate(inclusion)]
+        for size in reversed(self.status.shape):
+            sets = [sets[start : start + size] for start in range(0, len(sets), size)]
+        return sets[0]
 
     @property
     def _layout(self) -> Layout:

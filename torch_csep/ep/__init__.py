@@ -16,7 +16,10 @@ from .linalg.batch import cast, map_tensors, named_tensors, with_tensors
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm
 from .loop.block import Context
+from .loop.restarts import with_restarts
 from .loop.schedules import Contradiction, solve
 from .loop.trace import Callback, Progress, Tracer
-from .state import FLAT_CAVITY, ConvergenceWarning, Normals, Settings, Solution, Status, Task
+from .sampling.draws import Mixture
+from .sampling.run import Sampled, sample
+from .state import FLAT_CAVITY, ConvergenceWarning, Draws, Normals, Settings, Solution, Status, Task
 from .unrolled import Spectrum, spectrum_of, unrolled_mean

@@ -33,6 +33,8 @@ class Status(IntEnum):
     """EP oscillated, and the means then converged with the site variances held."""
     UNCONVERGED = 3
     """Nothing converged. The mean is that of the Gaussian approximation."""
+    SAMPLED = 4
+    """The chains of `method="gibbs"` agree."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,9 @@ class Settings:
     adaptive: bool  # the user gave no `tol`, so each signal's follows its noise
     thrifty: bool  # the user leaves it to us whether to go on to the fixed point of full EP
     evidence: bool  # false if nobody will read the free energy, which is then zero
+    restarts: int = 0
+    draws: int | None = None  # of each of the sampler's chains
+    seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -157,6 +162,15 @@ class Answer:
 
 
 @dataclass(frozen=True)
+class Draws:
+    """D supports of each signal, in K slots. An empty slot has the index N."""
+
+    index: Tensor  # (B, D, K)
+    slab_var: Tensor  # (B, D, K)
+    noise_var: Tensor  # (B, D, 1)
+
+
+@dataclass(frozen=True)
 class Solution:
     """How B signals ended. At EXACT, the sites are the solution with no variance."""
 
@@ -167,6 +181,8 @@ class Solution:
     iterations: Tensor  # (B, 1)
     tied: Tensor  # (B, 1) true if the sites are tied
     misfit: Tensor  # (B, 1) the mean's, over the most that the noise accounts for; zero if no noise
+    draws: Draws | None = None  # from the sampler
+    diagnostics: tuple[Tensor, Tensor] | None = None  # (B, 1) its R-hat and effective sample size
 
     @staticmethod
     def empty(task: Task) -> "Solution":

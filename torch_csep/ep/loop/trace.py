@@ -14,7 +14,8 @@ class Progress:
     A large batch is solved in blocks, one after another. The figures describe the current one.
 
     Attributes:
-        phase: "tied", "full" or "held".
+        phase: "tied", "full", "held" or "gibbs". In the last, a sweep is one draw of each chain,
+            `residual` is R-hat less one, and `free_energy` is the mean of -log p(y, support).
         sweep: The number of sweeps so far in this call, from 1.
         residual: The largest mismatch among the signals still sweeping, relative to the slab.
         free_energy: The mean of -log p(y) in nats, each signal at its latest sweep.

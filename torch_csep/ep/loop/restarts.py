@@ -1,0 +1,36 @@
+"""More tries for the noiseless signals that the certificate has not passed."""
+
+from dataclasses import replace
+
+import torch
+
+from ..factors.slabs import Gated
+from ..linalg.batch import indices, put, take, unshare
+from ..state import Solution, Status, Task
+from .block import Context
+from .schedules import solve
+
+# Each try moves the prior's log-odds by Normal draws of this size.
+JITTER = 0.7
+
+
+def with_restarts(task: Task, context: Context, solution: Solution) -> Solution:
+    """Only a certified answer replaces the first."""
+    generator = torch.Generator(task.y.device).manual_seed(context.settings.seed)
+    for _ in range(context.settings.restarts):
+        signals = indices(task.noiseless & (solution.status[:, 0] != Status.EXACT))
+        if not len(signals):
+            break
+        part, solution = task.part(signals), unshare(solution, len(task.y))
+        assert isinstance(part.prior, Gated)
+        noise = task.y.real.new_empty(len(signals), task.size[1]).normal_(generator=generator)
+        jittered = replace(part.prior, logits=part.prior.logits + JITTER * noise)
+        tried = solve(replace(part, prior=jittered), context, None, None)
+        sweeps = solution.iterations.index_add(0, signals, tried.iterations)
+        if len(won := indices(tried.status == Status.EXACT)):
+            # The free energy must be that of the prior as given.
+            again = solve(part.part(won), context, take(tried.answer.cavity, won), None)
+            proven = indices(again.status == Status.EXACT)
+            solution = put(solution, signals[won[proven]], take(again, proven))
+        solution = replace(solution, iterations=sweeps)
+    return solution

@@ -1,0 +1,242 @@
+"""Weighted tempered Gibbs (Zanella and Roberts, 2019) in continuous time.
+
+With p_i the probability of a non-zero given the rest of the support, coordinate i flips at the rate
+(p_i + EXPLORE / N) / P(its present value). So each member of the support keeps being taken out,
+and it or a near twin is put back at once. The state after a fixed time is a draw from the posterior.
+
+Tensors are (B, C, ...) for C chains. A support sits in K slots. Column N is a column of zeros, to
+which the empty slots point.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
+
+from ..linalg.batch import Stack
+from ..linalg.numerics import abs2, add_inner, half_dof, inner, log_gaussian, squared_norm
+from ..linalg.triangles import diagonal, inverse_cholesky
+from ..state import Task
+
+EXPLORE = 5.0
+# The host looks at the chains after so many flips, and keeps as many slots free.
+STRIDE = 4
+# F' F is formed if it has no more elements than this.
+MOST_GRAM_ELEMENTS = 2**24
+
+
+@dataclass(frozen=True)
+class Design:
+    """What the chains need of F and y. Each tensor is (B, 1, N + 1) unless it says otherwise."""
+
+    vectors: Stack  # (N + 1, M) the columns
+    gram: Stack | None  # (N + 1, N + 1)
+    y: Tensor  # (B, 1, M)
+    count: Tensor  # (B, 1, 1) of measurements
+    power: Tensor  # the squared norms of the columns
+    overlap: Tensor  # F' y
+
+    @staticmethod
+    def of(task: Task, *, gram: bool) -> "Design":
+        """From a weighted task with a dense F."""
+        assert isinstance(task.F, Tensor)
+        vectors, y = Stack.of(pad(task.F.mT, (0, 0, 0, 1)), task.owner), task.y[:, None]
+        gram = gram and len(task.F) * task.size[1] ** 2 <= MOST_GRAM_ELEMENTS
+        return Design(
+            vectors,
+            vectors.holding(vectors.data.conj() @ vectors.data.mT) if gram else None,
+            y,
+            task.count[:, None],
+            pad(task.column_power(), (0, 1))[:, None],
+            vectors.times(y.conj()).conj().resolve_conj(),
+        )
+
+    def columns(self, index: Tensor) -> Tensor:
+        """(B, C, K, M) for (B, C, K) indices."""
+        return self.vectors.data[self.vectors.owner[:, None, None], index]
+
+    def rows(self, index: Tensor) -> Tensor:
+        """(B, C, K, N + 1) those rows of F' F."""
+        if self.gram is None:
+            return self.vectors.times(self.columns(index).conj())
+        return self.gram.data[self.gram.owner[:, None, None], index]
+
+
+@dataclass(frozen=True)
+class Values:
+    """The prior and the noise of each chain. Each broadcasts to (B, C, N)."""
+
+    logits: Tensor
+    loc: Tensor
+    slab_var: Tensor
+    noise_var: Tensor
+
+
+def slots_of(support: Tensor, spare: int) -> Tensor:
+    """The columns of each support, followed by at least so many empty slots."""
+    n, size = support.shape[-1], int(support.sum(-1).max())
+    used, index = support.to(torch.uint8).topk(size)
+    return pad(index.masked_fill(used == 0, n), (0, spare), value=n)
+
+
+def inverse_root(gram: Tensor, ridge: Tensor, used: Tensor) -> Tensor:
+    """R with R' R the inverse of gram + diag(ridge), and with zeros for the empty slots."""
+    matrix = gram + torch.diag_embed(ridge.where(used, 1.0))
+    return inverse_cholesky(matrix.flatten(0, 1)).view(matrix.shape) * used[..., None]
+
+
+def _times(matrix: Tensor, x: Tensor) -> Tensor:
+    return (matrix @ x[..., None])[..., 0]
+
+
+def _times_from_left(x: Tensor, matrix: Tensor) -> Tensor:
+    return (x[..., None, :] @ matrix)[..., 0, :]
+
+
+class Chains:
+    """Chains at fixed `Values`. A flip is a rank-one update of a factor, at K N operations."""
+
+    def __init__(self, design: Design, values: Values, support: Tensor) -> None:
+        def padded(x: Tensor, value: float) -> Tensor:
+            return pad(x.expand(support.shape), (0, 1), value=value)
+
+        self.design, self.values, self.n = design, values, support.shape[-1]
+        self.half, noise_var = half_dof(design.y), values.noise_var
+        ridge = noise_var / values.slab_var
+        self.ridge = padded(ridge, 1.0)
+        self.field = design.overlap + padded(ridge * values.loc, 0.0)
+        base = values.logits + self.half * (ridge.log() - abs2(values.loc) / values.slab_var)
+        self.base = padded(base, -torch.inf)
+        self.free = self.base.isfinite().to(ridge.dtype)
+
+        self.index = slots_of(support, 2 * STRIDE)
+        self.rows = design.rows(self.index)
+        gram = self.rows.take_along_dim(self.index[..., None, :], -1)
+        self.root = inverse_root(gram, self.ridge.gather(-1, self.index), self.index < self.n)
+        white = _times(self.root, self.field.gather(-1, self.index))
+        projected = self.root @ self.rows
+        # For a column outside the support: its precision and its mean times that, were it added.
+        self.precision = design.power + self.ridge - abs2(projected).sum(-2)
+        self.pull = self.field - _times_from_left(white.conj(), projected).conj()
+        self.mean = _times(self.root.mH, white)  # of the slots
+
+    @property
+    def support(self) -> Tensor:
+        """(B, C, N)."""
+        empty = torch.zeros_like(self.base, dtype=torch.bool)
+        return empty.scatter_(-1, self.index, True)[..., :-1]
+
+    def draw(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """(B, C, N) a draw of w on each support, and (B, C, 1) the squared norm of y - F w."""
+        noise = torch.empty_like(self.mean).normal_(generator=generator)
+        w = self.mean + _times(self.root.mH, noise) * self.values.noise_var.sqrt()
+        return torch.zeros_like(self.field).scatter_(-1, self.index, w)[..., :-1], self._misfit(w)
+
+    def _misfit(self, w: Tensor) -> Tensor:
+        return squared_norm(self.design.y - _times_from_left(w, self.design.columns(self.index)))
+
+    def log_joint(self) -> Tensor:
+        """(B, C, 1) log p(y, support). It is valid before `run`, while the factor is a triangle."""
+        values, used, count = self.values, self.index < self.n, self.design.count
+        ridge = self.ridge.gather(-1, self.index)
+        offset = self.mean - (self.field - self.design.overlap).gather(-1, self.index) / ridge
+        distance = (self._misfit(self.mean) + inner(ridge, abs2(offset))) / values.noise_var
+        shrink = (ridge * abs2(diagonal(self.root))).where(used, 1.0).log().sum(-1, keepdim=True)
+        log_det = count * values.noise_var.log() - shrink
+        log_prior = logsigmoid(values.logits.where(self.support, -values.logits))
+        return log_gaussian(distance, log_det, count, self.half) + log_prior.sum(-1, keepdim=True)
+
+    def run(self, duration: Tensor, generator: torch.Generator, sums: Tensor | None) -> Tensor:
+        """Go on for this time, and return the (B, C, 1) flips made.
+
+        `sums` (3, B, C, N + 1) gathers the integrals over time of the conditional inclusion, mean
+        and mean square. Those of the empty column hold the time itself.
+        """
+        left = duration.expand(*self.index.shape[:2], 1)
+        flips, explore = torch.zeros_like(left), EXPLORE / self.n
+        while True:
+            lots = left.new_empty(STRIDE, 2, *left.shape).uniform_(generator=generator)
+            for place, wait in lots:
+                odds, mean, precision = self._conditionals()
+                inside = -odds.gather(-1, self.index).nan_to_num(posinf=torch.inf, neginf=torch.inf)
+                # The rates are over exp(top), which may be far beyond the range of a float.
+                against = odds.scatter(-1, self.index, inside)
+                top = against.amax(-1, keepdim=True).clamp_min(0)
+                one = (-top).exp()
+                rates = against.sub_(top).clamp_min_(-80.0).exp_()
+                own = torch.add((1 + explore) * one, rates.gather(-1, self.index), alpha=explore)
+                rates = rates.mul_(1 + explore).add_(explore * one).scatter_(-1, self.index, own)
+                rates = rates.mul_(self.free).cumsum_(-1)
+                stay = (one / rates[..., -1:]).clamp(1e-300, 1e300)
+                if sums is not None:
+                    self._gather(sums, -stay * (-left / stay).expm1(), odds, mean, precision)
+                left = (left + stay * (-wait).log1p()).clamp_min(0)
+                column = torch.searchsorted(rates, place * rates[..., -1:], right=True)
+                going = (left > 0) & (column < self.n)
+                self._flip(column.clamp_max(self.n), going)
+                flips += going
+            if not (left > 0).any():
+                return flips
+            if (self.index[..., None] == self.n).sum(-2).min() < STRIDE:
+                self._widen()
+
+    def _conditionals(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each coordinate's log-odds given the others' gates, and its moments as a non-zero."""
+        own = 1 / (abs2(self.root).sum(-2) + (self.index == self.n))
+        precision = torch.maximum(self.precision, self.ridge).scatter_(-1, self.index, own)
+        mean = (self.pull / precision).scatter_(-1, self.index, self.mean)
+        odds = torch.add(self.base, precision.log(), alpha=-self.half)
+        precision = precision.div_(self.values.noise_var)
+        return add_inner(odds, mean * precision, mean, self.half), mean, precision
+
+    @staticmethod
+    def _gather(sums: Tensor, time: Tensor, odds: Tensor, mean: Tensor, precision: Tensor) -> None:
+        weight = odds.sigmoid_().mul_(time)
+        weight[..., -1:] = time
+        sums[0].add_(weight)
+        sums[1].addcmul_(weight, mean)
+        sums[2].addcmul_(weight, add_inner(precision.reciprocal_(), mean, mean, 1))
+
+    def _flip(self, column: Tensor, going: Tensor) -> None:
+        """Add this column to a support that lacks it, or else take it out."""
+        index, root = self.index, self.root
+        holds = index == column
+        leaves = holds.any(-1, keepdim=True)
+        enters, leaves = going & ~leaves, going & leaves
+        slot = holds.where(leaves, index == self.n).to(torch.uint8).argmax(-1, keepdim=True)
+        unit = torch.zeros_like(self.mean).scatter_(-1, slot, 1.0)
+        wide = slot[..., None].expand(-1, -1, -1, self.n + 1)
+        self.rows.scatter_(-2, wide, self.design.rows(column))
+        index.scatter_(-1, slot, column.where(going, self.n))
+
+        # Either way the inverse changes by plus or minus change' change.
+        probe = self.rows.take_along_dim(column[..., None], -1)[..., 0].where(enters, unit)
+        image = _times(root, probe)
+        size, ridge = squared_norm(image), self.ridge.gather(-1, column)
+        pivot = (self.design.power.take_along_dim(column, -1) - size).clamp_min(0) + ridge
+        scale = size.where(leaves, pivot).rsqrt() * going
+        back = _times_from_left(image.conj(), root)
+        change, sign = (unit * enters - back) * scale, enters.to(size.dtype) * 2 - 1
+
+        along = _times_from_left(change, self.rows)
+        share = (change * self.field.gather(-1, index)).sum(-1, keepdim=True) * sign
+        self.precision.addcmul_(abs2(along), sign, value=-1)
+        self.pull.addcmul_(along.conj(), share, value=-1)
+
+        # A new column gets a new row. For one that leaves, a reflection frees its row.
+        image = image * scale
+        corner = image.gather(-1, slot)
+        phase = corner.sgn() + (corner == 0)
+        left = unit.where(enters, -(image + phase * unit) * (leaves / (1 + corner.abs())))
+        row = root.take_along_dim(slot[..., None], -2)[..., 0, :]
+        right = change.where(enters, phase.conj() * row - change)
+        used = index.scatter_(-1, slot, column.where(enters, self.n)) < self.n
+        root.addcmul_(left[..., None], right[..., None, :])
+        root.mul_(used[..., None] & used[..., None, :])
+        self.mean = torch.addcmul(self.mean, change.conj(), share) * used
+
+    def _widen(self) -> None:
+        self.index = pad(self.index, (0, STRIDE), value=self.n)
+        self.mean, self.root = pad(self.mean, (0, STRIDE)), pad(self.root, (0, STRIDE) * 2)
+        self.rows = pad(self.rows, (0, 0, 0, STRIDE))

@@ -1,0 +1,111 @@
+"""What the sampler's stored supports say: joint draws, variances and credible sets."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from ..gaussian.weighting import weighted
+from ..learning.em import slab_of
+from ..linalg.batch import chunks, everyone, take
+from ..linalg.numerics import abs2
+from ..state import Draws, Task
+from .chains import Design, inverse_root
+
+# All columns of a credible set correlate at least this much.
+PURITY = 0.5
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The posterior as a mixture of Gaussians, one on each stored support."""
+
+    task: Task
+    draws: Draws
+
+    def _components(self, vectors: int) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
+        """Signals, some of their draws, and those draws' columns, means and covariance roots."""
+        (m, n), (_, count, size) = self.task.size, self.draws.index.shape
+        each = size * max(m, size, vectors)
+        for signals in (x for block in self.task.blocks() for x in chunks(block, count * each)):
+            task, draws = weighted(self.task.part(signals)), take(self.draws, signals)
+            design, loc = Design.of(task, gram=False), slab_of(task.prior).loc
+            assert isinstance(loc, Tensor)
+            for part in chunks(everyone(draws.index[0]), len(signals) * each):
+                index, noise_var = draws.index[:, part].long(), draws.noise_var[:, part]
+                chosen, ridge = design.columns(index), noise_var / draws.slab_var[:, part]
+                root = inverse_root(chosen.conj() @ chosen.mT, ridge, index < n)
+                shift = pad(loc.expand(-1, n), (0, 1))[:, None].take_along_dim(index, -1)
+                field = design.overlap.take_along_dim(index, -1) + ridge * shift
+                mean = (root.mH @ (root @ field[..., None]))[..., 0]
+                yield signals, part, index, mean, root * noise_var.sqrt()[..., None]
+
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(B, count, N) draws. The supports recur once all have been used."""
+        y, stored = self.task.y, self.draws.index.shape[1]
+        rounds = -(-count // stored)
+        order = torch.randperm(stored, generator=generator, device=y.device)[:count]
+        fields = {name: x[:, order] for name, x in vars(self.draws).items()}
+        result = y.new_zeros(len(y), rounds, len(order), self.task.size[1] + 1)
+        components = Mixture(self.task, Draws(**fields))._components(rounds)
+        for signals, part, index, mean, root in components:
+            noise = y.new_empty(*index.shape[:2], rounds, index.shape[-1])
+            w = mean[..., None, :] + noise.normal_(generator=generator) @ root.conj()
+            places = signals[:, None, None, None], everyone(w[0, 0])[:, None], part[:, None, None]
+            result[(*places, index[..., None, :])] = w
+        return result.flatten(1, 2)[:, :count, :-1]
+
+    def variance_along(self, directions: Tensor, centre: Tensor) -> Tensor:
+        """(B, S) the mean of |directions @ w - centre|^2, for (B or 1, S, N) directions."""
+        total = torch.zeros_like(centre.real)
+        columns = pad(directions, (0, 1)).mT
+        for signals, _, index, mean, root in self._components(centre.shape[-1]):
+            along = columns[(signals * (len(columns) > 1))[:, None, None], index]
+            offset = (mean[..., None, :] @ along)[..., 0, :] - centre[signals, None]
+            total[signals] += (abs2(offset) + abs2(root @ along.conj()).sum(-2)).sum(1)
+        return total / self.draws.index.shape[1]
+
+    def credible_sets(self, signal: int, inclusion: Tensor, coverage: float) -> list[Tensor]:
+        """Disjoint sets of similar columns, each grown from the likeliest column that is left."""
+        task = weighted(self.task.part(everyone(self.task.y)[signal : signal + 1]))
+        assert isinstance(task.F, Tensor)
+        columns, index = normalize(task.F[0].mT, dim=-1), self.draws.index[signal].long()
+        present = index.new_zeros(len(index), len(columns) + 1, dtype=torch.bool)
+        present = present.scatter_(1, index, True)[:, :-1].mT
+        order, found = inclusion.argsort(descending=True, stable=True), []
+        unused = torch.ones_like(inclusion, dtype=torch.bool)
+        for lead in order[inclusion[order] > 1 / len(order) / 2].tolist():
+            near = unused & ((columns @ columns[lead].conj()).abs() >= PURITY)
+            if not near[lead] or inclusion[near].sum() < coverage:
+                continue
+            members = order[near[order] & (inclusion[order] <= inclusion[lead])]
+            chosen = _grown(columns[members], inclusion[members], present[members], coverage)
+            if chosen:
+                found.append(members[chosen])
+                unused[members[chosen]] = False
+        return found
+
+
+def _grown(columns: Tensor, inclusion: Tensor, present: Tensor, coverage: float) -> list[int]:
+    """Take columns in order until one of them is non-zero with this probability, or give up.
+
+    That probability is the sum of their inclusions, which are precise, less their overlap in the
+    draws. A column that mostly occurs beside the others stands for another effect.
+    """
+    allowed, covered = torch.ones_like(inclusion, dtype=torch.bool), torch.zeros_like(present[0])
+    chosen: list[int] = []
+    total = 0.0
+    for k, share in enumerate(inclusion.tolist()):
+        if not allowed[k]:
+            continue
+        beside = float((present[k] & covered).sum() / present[k].sum().clamp_min(1))
+        if beside > 0.5 * max(total, 0.5) + 0.25:
+            continue
+        chosen, total = [*chosen, k], total + share * (1 - beside)
+        if total >= coverage:
+            return chosen
+        covered |= present[k]
+        allowed &= (columns @ columns[k].conj()).abs() >= PURITY
+    return []
