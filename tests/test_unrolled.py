@@ -25,7 +25,7 @@ def test_it_comes_close_to_full_ep(kind, slab):
     full = csep.EPLayer(F, 0.1, scale, 0.02, slab=slab, method="full")
     layer = csep.UnrolledEPLayer(F + 1, 0.5, scale, 1.0, slab=slab, sweeps=25)
     layer.load_state_dict(full.state_dict())
-    assert problems.nmse_db(layer(y), w.abs()) < problems.nmse_db(full(y), w.abs()) + 0.6
+    assert (problems.mse(layer(y), w.abs()) / problems.mse(full(y), w.abs())).median() < 1.1
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

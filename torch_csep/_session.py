@@ -52,7 +52,7 @@ class Request:
     def __post_init__(self) -> None:
         for name, least in (("restarts", 0), ("seed", 0), ("draws", 2)):
             value = getattr(self, name)
-            if not (isinstance(value, Integral) and value >= least) and (name, value) != (
+            if not (isinstance(value, Integral) and int(value) >= least) and (name, value) != (
                 "draws",
                 None,
             ):

@@ -14,6 +14,8 @@ except ImportError as error:
     ) from error
 
 from ._checks import ArrayLike
+from ._warnings import warn
+from .ep import Status
 from .inference import fit
 
 __all__ = ["SpikeAndSlabRegressor"]
@@ -34,7 +36,8 @@ class SpikeAndSlabRegressor(RegressorMixin, BaseEstimator):
             do not matter. The results are in the original units either way.
         rho: The prior probability that a column matters. It is learned by default.
         noise_std: The noise's standard deviation in the units of y. It is learned by default.
-        slab, method: As for `torch_csep.fit`.
+        slab, method: As for `torch_csep.fit`. On columns that resemble each other, "gibbs" gives
+            trustworthy inclusions and `posterior_.credible_sets()`, in ten times the time or more.
 
     Attributes:
         coef_: (n_features,) the posterior mean, or (n_targets, n_features) for a 2-D y.
@@ -78,6 +81,12 @@ class SpikeAndSlabRegressor(RegressorMixin, BaseEstimator):
         post = self.posterior_ = fit(
             F, y_rows, rho=self.rho, noise_std=self.noise_std, slab=self.slab, method=self.method
         )
+        if (post.status == Status.SETTLED).any():
+            warn(
+                "Some columns resemble each other, so inclusion_ is too sure of which ones matter. "
+                'Predictions are sound. For probabilities, use method="gibbs".',
+                UserWarning,
+            )
         self._targets: int | slice = 0 if y.ndim == 1 else slice(None)
         self._intercept_share = self.fit_intercept / weights.sum()
         coef = post.mean.numpy() / self._unit

@@ -69,7 +69,7 @@ def solve(
             replaces the first.
         draws: The length of each chain of "gibbs". By default it is 48, and signals whose chains
             disagree then get a longer run.
-        seed: Fixes the random choices of "gibbs" and `restarts`. The global generator is left alone.
+        seed: Fixes the random choices of "gibbs" and `restarts`. The global generator is not used.
     """
     options = checked_options(method, tol, max_iter, damping, real_signal, sampler=True)
     request = Request(callback, mask, restarts, draws, seed)

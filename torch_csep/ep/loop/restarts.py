@@ -5,18 +5,22 @@ from dataclasses import replace
 import torch
 
 from ..factors.slabs import Gated
+from ..gaussian.weighting import weighted
 from ..linalg.batch import indices, put, take, unshare
 from ..state import Solution, Status, Task
+from ..support.certificate import certify
 from .block import Context
-from .schedules import solve
+from .schedules import RETRY_DAMPING, solve
 
 # Each try moves the prior's log-odds by Normal draws of this size.
-JITTER = 0.7
+JITTER = 0.5
 
 
 def with_restarts(task: Task, context: Context, solution: Solution) -> Solution:
     """Only a certified answer replaces the first."""
     generator = torch.Generator(task.y.device).manual_seed(context.settings.seed)
+    damping = max(context.settings.damping, RETRY_DAMPING)
+    context = replace(context, settings=replace(context.settings, damping=damping))
     for _ in range(context.settings.restarts):
         signals = indices(task.noiseless & (solution.status[:, 0] != Status.EXACT))
         if not len(signals):
@@ -29,8 +33,9 @@ def with_restarts(task: Task, context: Context, solution: Solution) -> Solution:
         sweeps = solution.iterations.index_add(0, signals, tried.iterations)
         if len(won := indices(tried.status == Status.EXACT)):
             # The free energy must be that of the prior as given.
-            again = solve(part.part(won), context, take(tried.answer.cavity, won), None)
-            proven = indices(again.status == Status.EXACT)
-            solution = put(solution, signals[won[proven]], take(again, proven))
+            own, found = weighted(part.part(won)), take(tried, won)
+            passed, answer = certify(own, own.count, found.answer.inclusion)
+            found = take(replace(found, answer=answer), indices(passed))
+            solution = put(solution, signals[won[passed]], found)
         solution = replace(solution, iterations=sweeps)
     return solution

@@ -2,19 +2,20 @@
 
 With p_i the probability of a non-zero given the rest of the support, coordinate i flips at the rate
 (p_i + EXPLORE / N) / P(its present value). So each member of the support keeps being taken out,
-and it or a near twin is put back at once. The state after a fixed time is a draw from the posterior.
+and it or a near twin is put back at once. The state at a fixed time is a draw from the posterior.
 
 Tensors are (B, C, ...) for C chains. A support sits in K slots. Column N is a column of zeros, to
 which the empty slots point.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import embedding_bag, logsigmoid, pad
 
-from ..linalg.batch import Stack
+from ..linalg.batch import Stack, cast
 from ..linalg.numerics import abs2, add_inner, half_dof, inner, log_gaussian, squared_norm
 from ..linalg.triangles import diagonal, inverse_cholesky
 from ..state import Task
@@ -24,6 +25,9 @@ EXPLORE = 5.0
 STRIDE = 4
 # F' F is formed if it has no more elements than this.
 MOST_GRAM_ELEMENTS = 2**24
+# Flips run in single precision while no non-zero is expected to have this many times the power of
+# the noise. The odds are then good to about 0.1%.
+ROUGH_RANGE = 1e4
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Design:
 
     vectors: Stack  # (N + 1, M) the columns
     gram: Stack | None  # (N + 1, N + 1)
+    rough_gram: Stack | None  # the same in single precision
     y: Tensor  # (B, 1, M)
     count: Tensor  # (B, 1, 1) of measurements
     power: Tensor  # the squared norms of the columns
@@ -42,10 +47,12 @@ class Design:
         """From a weighted task with a dense F."""
         assert isinstance(task.F, Tensor)
         vectors, y = Stack.of(pad(task.F.mT, (0, 0, 0, 1)), task.owner), task.y[:, None]
-        gram = gram and len(task.F) * task.size[1] ** 2 <= MOST_GRAM_ELEMENTS
+        fits = len(task.F) * task.size[1] ** 2 <= MOST_GRAM_ELEMENTS and not y.is_complex()
+        products = vectors.holding(vectors.data @ vectors.data.mT) if gram and fits else None
         return Design(
             vectors,
-            vectors.holding(vectors.data.conj() @ vectors.data.mT) if gram else None,
+            products,
+            cast(products, torch.float32),
             y,
             task.count[:, None],
             pad(task.column_power(), (0, 1))[:, None],
@@ -61,6 +68,22 @@ class Design:
         if self.gram is None:
             return self.vectors.times(self.columns(index).conj())
         return self.gram.data[self.gram.owner[:, None, None], index]
+
+    def entries(self, index: Tensor, column: Tensor) -> Tensor:
+        """(B, C, K) those rows of F' F, at one column each."""
+        if self.gram is None:
+            return _times(self.columns(index).conj(), self.columns(column)[..., 0, :])
+        size = self.gram.data.shape[-1]
+        return self.gram.data.take((self.gram.owner[:, None, None] * size + column) * size + index)
+
+    def combination(self, index: Tensor, weights: Tensor) -> Tensor:
+        """(B, C, N + 1) the weighted sum of those rows."""
+        if self.gram is None:
+            return self.vectors.times(_times_from_left(weights, self.columns(index).conj()))
+        rows = self.gram.data.flatten(0, 1)
+        index = torch.add(index, self.gram.owner[:, None, None], alpha=rows.shape[-1]).flatten(0, 1)
+        sums = embedding_bag(index, rows, mode="sum", per_sample_weights=weights.flatten(0, 1))
+        return sums.unflatten(0, weights.shape[:2])
 
 
 @dataclass(frozen=True)
@@ -107,19 +130,21 @@ class Chains:
         self.ridge = padded(ridge, 1.0)
         self.field = design.overlap + padded(ridge * values.loc, 0.0)
         base = values.logits + self.half * (ridge.log() - abs2(values.loc) / values.slab_var)
+        self.power = design.power.expand(self.field.shape)
         self.base = padded(base, -torch.inf)
         self.free = self.base.isfinite().to(ridge.dtype)
 
-        self.index = slots_of(support, 2 * STRIDE)
-        self.rows = design.rows(self.index)
-        gram = self.rows.take_along_dim(self.index[..., None, :], -1)
+        self.index = slots_of(support, STRIDE)
+        rows = design.rows(self.index)
+        gram = rows.take_along_dim(self.index[..., None, :], -1)
         self.root = inverse_root(gram, self.ridge.gather(-1, self.index), self.index < self.n)
         white = _times(self.root, self.field.gather(-1, self.index))
-        projected = self.root @ self.rows
+        projected = self.root @ rows
         # For a column outside the support: its precision and its mean times that, were it added.
         self.precision = design.power + self.ridge - abs2(projected).sum(-2)
         self.pull = self.field - _times_from_left(white.conj(), projected).conj()
         self.mean = _times(self.root.mH, white)  # of the slots
+        self.spread = abs2(self.root).sum(-2)  # and their variance, over the noise's
 
     @property
     def support(self) -> Tensor:
@@ -153,6 +178,25 @@ class Chains:
         `sums` (3, B, C, N + 1) gathers the integrals over time of the conditional inclusion, mean
         and mean square. Those of the empty column hold the time itself.
         """
+        design = self.design
+        if design.gram is None or (self.power > ROUGH_RANGE * self.ridge).any():
+            return self._run(duration, generator, sums)
+        rough = copy.copy(self)
+        for name, value in vars(self).items():
+            if name != "design":
+                setattr(rough, name, cast(value, torch.float32))
+        rough.design, part = replace(design, gram=design.rough_gram), cast(sums, torch.float32)
+        part = None if part is None else torch.zeros_like(part)
+        flips = rough._run(duration.float(), generator, part)
+        if sums is not None and part is not None:
+            sums += part
+        self.index, (self.mean, self.root) = (
+            rough.index,
+            cast((rough.mean, rough.root), torch.float64),
+        )
+        return flips.double()
+
+    def _run(self, duration: Tensor, generator: torch.Generator, sums: Tensor | None) -> Tensor:
         left = duration.expand(*self.index.shape[:2], 1)
         flips, explore = torch.zeros_like(left), EXPLORE / self.n
         while True:
@@ -164,11 +208,11 @@ class Chains:
                 against = odds.scatter(-1, self.index, inside)
                 top = against.amax(-1, keepdim=True).clamp_min(0)
                 one = (-top).exp()
-                rates = against.sub_(top).clamp_min_(-80.0).exp_()
+                rates = against.sub_(top).clamp_min_(-60.0).exp_()
                 own = torch.add((1 + explore) * one, rates.gather(-1, self.index), alpha=explore)
                 rates = rates.mul_(1 + explore).add_(explore * one).scatter_(-1, self.index, own)
                 rates = rates.mul_(self.free).cumsum_(-1)
-                stay = (one / rates[..., -1:]).clamp(1e-300, 1e300)
+                stay = (one / rates[..., -1:]).clamp(1e-30, 1e30)
                 if sums is not None:
                     self._gather(sums, -stay * (-left / stay).expm1(), odds, mean, precision)
                 left = (left + stay * (-wait).log1p()).clamp_min(0)
@@ -178,12 +222,12 @@ class Chains:
                 flips += going
             if not (left > 0).any():
                 return flips
-            if (self.index[..., None] == self.n).sum(-2).min() < STRIDE:
+            if (self.index == self.n).sum(-1).min() < STRIDE:
                 self._widen()
 
     def _conditionals(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each coordinate's log-odds given the others' gates, and its moments as a non-zero."""
-        own = 1 / (abs2(self.root).sum(-2) + (self.index == self.n))
+        own = (self.spread + (self.index == self.n)).reciprocal_()
         precision = torch.maximum(self.precision, self.ridge).scatter_(-1, self.index, own)
         mean = (self.pull / precision).scatter_(-1, self.index, self.mean)
         odds = torch.add(self.base, precision.log(), alpha=-self.half)
@@ -192,7 +236,7 @@ class Chains:
 
     @staticmethod
     def _gather(sums: Tensor, time: Tensor, odds: Tensor, mean: Tensor, precision: Tensor) -> None:
-        weight = odds.sigmoid_().mul_(time)
+        weight = odds.sigmoid_().mul_(time * (time > 1e-20))  # smaller numbers are slow
         weight[..., -1:] = time
         sums[0].add_(weight)
         sums[1].addcmul_(weight, mean)
@@ -204,39 +248,35 @@ class Chains:
         holds = index == column
         leaves = holds.any(-1, keepdim=True)
         enters, leaves = going & ~leaves, going & leaves
-        slot = holds.where(leaves, index == self.n).to(torch.uint8).argmax(-1, keepdim=True)
+        slot = holds.where(leaves, index == self.n).max(-1, keepdim=True).indices
         unit = torch.zeros_like(self.mean).scatter_(-1, slot, 1.0)
-        wide = slot[..., None].expand(-1, -1, -1, self.n + 1)
-        self.rows.scatter_(-2, wide, self.design.rows(column))
-        index.scatter_(-1, slot, column.where(going, self.n))
 
         # Either way the inverse changes by plus or minus change' change.
-        probe = self.rows.take_along_dim(column[..., None], -1)[..., 0].where(enters, unit)
-        image = _times(root, probe)
+        image = _times(root, self.design.entries(index, column).where(enters, unit))
         size, ridge = squared_norm(image), self.ridge.gather(-1, column)
-        pivot = (self.design.power.take_along_dim(column, -1) - size).clamp_min(0) + ridge
+        pivot = (self.power.gather(-1, column) - size).clamp_min(0) + ridge
         scale = size.where(leaves, pivot).rsqrt() * going
-        back = _times_from_left(image.conj(), root)
-        change, sign = (unit * enters - back) * scale, enters.to(size.dtype) * 2 - 1
+        change = (unit * enters - _times_from_left(image.conj(), root)) * scale
+        sign = torch.where(enters, 1.0, -1.0).to(size.dtype)
 
-        along = _times_from_left(change, self.rows)
+        index.scatter_(-1, slot, column.where(going, self.n))
+        along = self.design.combination(index, change)
         share = (change * self.field.gather(-1, index)).sum(-1, keepdim=True) * sign
         self.precision.addcmul_(abs2(along), sign, value=-1)
         self.pull.addcmul_(along.conj(), share, value=-1)
+        used = index.scatter_(-1, slot, column.where(enters, self.n)) < self.n
+        self.mean = self.mean.addcmul_(change.conj(), share).mul_(used)
+        self.spread = self.spread.addcmul_(abs2(change), sign).abs_().mul_(used)
 
         # A new column gets a new row. For one that leaves, a reflection frees its row.
-        image = image * scale
+        image, row = image * scale, slot[..., None].expand(-1, -1, -1, index.shape[-1])
         corner = image.gather(-1, slot)
         phase = corner.sgn() + (corner == 0)
-        left = unit.where(enters, -(image + phase * unit) * (leaves / (1 + corner.abs())))
-        row = root.take_along_dim(slot[..., None], -2)[..., 0, :]
-        right = change.where(enters, phase.conj() * row - change)
-        used = index.scatter_(-1, slot, column.where(enters, self.n)) < self.n
-        root.addcmul_(left[..., None], right[..., None, :])
-        root.mul_(used[..., None] & used[..., None, :])
-        self.mean = torch.addcmul(self.mean, change.conj(), share) * used
+        left = (image * (leaves / (1 + corner.abs())))[..., None]
+        root.addcmul_(left, change[..., None, :] - phase.conj()[..., None] * root.gather(-2, row))
+        root.scatter_(-2, row, (change * enters)[..., None, :])
 
     def _widen(self) -> None:
         self.index = pad(self.index, (0, STRIDE), value=self.n)
-        self.mean, self.root = pad(self.mean, (0, STRIDE)), pad(self.root, (0, STRIDE) * 2)
-        self.rows = pad(self.rows, (0, 0, 0, STRIDE))
+        self.mean, self.spread = pad(self.mean, (0, STRIDE)), pad(self.spread, (0, STRIDE))
+        self.root = pad(self.root, (0, STRIDE) * 2)

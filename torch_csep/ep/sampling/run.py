@@ -64,7 +64,7 @@ def sample(
     learner: Learner = NOTHING,
     learned: Learned | None = None,
 ) -> Sampled:
-    """Sample the supports, and the values that `learner` leaves free and `learned` first guesses."""
+    """Sample the supports, and the values that `learner` leaves free, from those `learned`."""
     if learned is not None:
         noise_std = task.noise_std
         if learner.noise:
@@ -74,8 +74,8 @@ def sample(
     first = solve(task, context, start, None)
     (m, n), count = task.size, len(task.y)
     generator = torch.Generator(task.y.device).manual_seed(context.settings.seed)
-    chains = min(max(ELEMENTS // max(1, count * n), CHAINS[0]), CHAINS[1])
     size = 16 + min(m, n, int(first.answer.inclusion.sum(-1).nanmedian().nan_to_num(0.0)))
+    chains = min(max(ELEMENTS // (count * (n + size * size)), CHAINS[0]), CHAINS[1])
     each = max(chains * size * max(m, n) // 4, m * n // 4 if task.has_own_rows else 0)
     blocks = [everyone(task.y)] if learner.shared else chunks(everyone(task.y), each)
     parts = [
@@ -111,6 +111,10 @@ def _widened(found: _Found, slots: int, n: int) -> _Found:
 class _Run:
     """The chains of one block."""
 
+    values: Values
+    support: Tensor  # (B, C, N)
+    duration: Tensor  # (B, 1, 1) the time between two draws
+
     def __init__(
         self, task: Task, context: Context, learner: Learner, generator: torch.Generator
     ) -> None:
@@ -140,7 +144,7 @@ class _Run:
         return put(unshare(found, len(again)), self.signals, longer)
 
     def _begin(self, inclusion: Tensor, chains: int) -> None:
-        """Chains start from supports of different kinds, so that their agreement means something."""
+        """Chains start from supports of different kinds, so that agreement means something."""
         task, prior = self.task, self.task.prior
         assert isinstance(prior, GaussianSlab)
         values = Values(prior.logits, prior.loc, prior.scale**2, task.noise_std**2)
@@ -176,13 +180,14 @@ class _Run:
             scores.append(log_joint.nan_to_num(-torch.inf))
             self._report(log_joint, torch.ones_like(size[:, 0]), 1.0)
             if number == draws // 2:
-                best, leader = (score := torch.stack(scores[-3:]).mean(0)).max(1, keepdim=True)
-                source = leader.where(
-                    score < best - HOPELESS - size / 2, everyone(score[0])[:, None]
-                )
-                self.support = self.support.take_along_dim(source, 1)
-                if not self.learner.shared:
-                    self.values = map_tensors(lambda x: x.take_along_dim(source, 1), self.values)
+                self._replace_lost(torch.stack(scores[-3:]).mean(0), HOPELESS + size / 2)
+
+    def _replace_lost(self, score: Tensor, margin: Tensor) -> None:
+        best, leader = score.max(1, keepdim=True)
+        source = leader.where(score < best - margin, everyone(score[0])[:, None])
+        self.support = self.support.take_along_dim(source, 1)
+        if not self.learner.shared:
+            self.values = map_tensors(lambda x: x.take_along_dim(source, 1), self.values)
 
     def _draw(self, count: int) -> _Found:
         (b, chains, n), y = self.support.shape, self.design.y
@@ -206,12 +211,12 @@ class _Run:
         inclusion, mean, square = sums[..., :-1] / sums[0, :, -1:].real
         widest = max(x.index.shape[-1] for x in kept)
         index = torch.cat([pad(x.index, (0, widest - x.index.shape[-1]), value=n) for x in kept], 1)
-        slab_var = [pad(x.slab_var, (0, widest - x.index.shape[-1]), value=1) for x in kept]
+        widths = [pad(x.slab_var, (0, widest - x.index.shape[-1]), value=1) for x in kept]
         return _Found(
             (mean, (square.real - abs2(mean)).clamp_min(0), inclusion.real.clamp(0, 1)),
             _diagnose(torch.cat([*halves[:, 0].real], 1)),
             flips[:, 0].long(),
-            Draws(index, torch.cat(slab_var, 1), torch.cat([x.noise_var for x in kept], 1)),
+            Draws(index, torch.cat(widths, 1), torch.cat([x.noise_var for x in kept], 1)),
             Values(
                 means.logits.clamp_max(1).logit(),
                 means.loc,

@@ -18,6 +18,9 @@ from .chains import Chains, Values
 
 # Before the data, one non-zero explains about this share of y's power.
 TYPICAL_SHARE = 0.1
+# On a wide F, rho is cut off at so many non-zeros for each measurement. Beyond that y cannot tell
+# which they are, and the chains would wander among supports that are dear to flip.
+DENSEST = 0.7
 # The least noise, as a share of y's power, that the Gram matrix resolves with room to spare.
 LEAST_NOISE = 1e-12
 
@@ -58,7 +61,11 @@ def redrawn(chains: Chains, learner: Learner, generator: torch.Generator) -> Val
         rate = 1 + pool.members * pool.mean(softplus(values.logits).expand(w.shape))
         t = pool.gamma(torch.full_like(count, 2.0)) / rate
         zeros = pool.gamma((pool.members * (1 + t) - count).clamp_min(1e-2))
-        values = replace(values, logits=(pool.gamma(1 + count) / zeros).log().clamp_max(30))
+        logits = (pool.gamma(1 + count) / zeros).log().clamp_max(30)
+        new, old = (x.sigmoid().mean(-1, keepdim=True) for x in (logits, values.logits))
+        m, n = design.y.shape[-1], w.shape[-1]
+        allowed = (new <= old.clamp_min(DENSEST * m / n)) | (n <= m)
+        values = replace(values, logits=logits.where(allowed, values.logits))
     if learner.scale:
         reach = pool.mean((design.power[..., :-1] * values.slab_var).expand(w.shape))
         typical = TYPICAL_SHARE * pool.mean(energy.expand(w.shape)) / reach
