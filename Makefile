@@ -1,13 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench paper
+.PHONY: demo test test-oldest lint docs bench paper
 
 demo: .venv/ready
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/ready
 	$(BIN)/python -m pytest -q -n 2
+
+# The lower bounds of pyproject.toml, best with PYTHON=python3.10. It downloads gigabytes.
+# tensorboard 2.16 needs a protobuf and a setuptools of its own time.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --editable '.[test]' torch==2.4.1 numpy==1.26.4 \
+		pyro-ppl==1.9.1 tensorboard==2.16.2 PyWavelets==1.5.0 scikit-learn==1.6.0 'protobuf<5' 'setuptools<80'
+	.venv-oldest/bin/python -m pytest -q -n 2 --ignore tests/test_examples.py --ignore tests/test_benchmarks.py
+
+docs: .venv/ready
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/ready
 	$(BIN)/ruff check .

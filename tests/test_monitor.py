@@ -2,13 +2,16 @@
 
 import copy
 import math
+import threading
 
+import fsspec
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_csep as csep
+from torch_csep import _event_files
 from torch_csep.ep.loop import block
 
 PRIOR = csep.SpikeAndSlab(0.1)
@@ -110,3 +113,51 @@ def test_extreme_problems_are_traced_and_unchanged(noisy, tmp_path, c, batch):
         post = csep.solve(*problem, callback=monitor)
     assert torch.equal(post.mean, csep.solve(*problem).mean)
     assert values(read(tmp_path), "ep_call/converged") == [batch]
+
+
+def test_a_url_is_passed_on(noisy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    url = f"memory://{tmp_path.name}"
+    for _ in range(2):
+        with csep.TensorBoardMonitor(url) as monitor:
+            csep.solve(noisy.F, noisy.y, PRIOR, 0.1, callback=monitor)
+        del monitor
+    assert not list(tmp_path.iterdir())
+    fsspec.filesystem("memory").get(f"/{tmp_path.name}/", f"{tmp_path}/", recursive=True)
+    assert sorted(event.step for event in read(tmp_path).Scalars("ep_call/sweeps")) == [0, 1]
+
+
+def test_monitors_made_inline_leak_nothing(noisy, tmp_path):
+    threads = threading.active_count()
+    for folder in "aaaaabcdef":
+        monitor = csep.TensorBoardMonitor(tmp_path / folder)
+        csep.solve(noisy.F, noisy.y, PRIOR, 0.1, callback=monitor)
+    assert threading.active_count() <= threads + 2 and len(list((tmp_path / "a").iterdir())) == 1
+    assert [event.step for event in read(tmp_path / "a").Scalars("ep_call/sweeps")] == [*range(5)]
+
+
+def test_a_second_run_keeps_the_spacing(noisy, tmp_path):
+    for _ in range(2):
+        with csep.TensorBoardMonitor(tmp_path, every=5) as monitor:
+            for _ in range(10):
+                csep.solve(noisy.F, noisy.y, PRIOR, 0.1, callback=monitor)
+        del monitor
+    assert sorted(event.step for event in read(tmp_path).Scalars("ep_call/sweeps")) == [
+        0,
+        5,
+        10,
+        15,
+    ]
+    with SummaryWriter(tmp_path) as writer:
+        for step in range(300):
+            writer.add_scalar("deep/residual", 1.0, 1000 + step)
+    sweeps = len(values(read(tmp_path), "ep/residual"))
+    assert _event_files.next_steps(str(tmp_path), ["ep/residual", "other"]) == [sweeps, 0]
+
+
+def test_the_sampler_is_traced(noisy, tmp_path):
+    with csep.TensorBoardMonitor(tmp_path) as monitor:
+        post = csep.solve(noisy.F, noisy.y, PRIOR, 0.1, method="gibbs", draws=16, callback=monitor)
+    events = read(tmp_path)
+    assert values(events, "ep/phase")[-1] == 3 and values(events, "ep_call/sampled") == [3]
+    assert values(events, "ep_call/r_hat") == [pytest.approx(post.r_hat.max().item())]

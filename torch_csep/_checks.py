@@ -55,7 +55,7 @@ def as_labels(name: str, value: ArrayLike | None, n: int) -> Tensor | None:
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     """As `torch.broadcast_shapes`, which is thirty times slower. It raises a ValueError."""
-    return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))
+    return torch.Size(np.broadcast_shapes(*(tuple(map(int, shape)) for shape in shapes)))
 
 
 def broadcasts_to(shape: torch.Size, target: torch.Size) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
@@ -168,6 +169,19 @@ def checked_prior(prior: Any) -> ep.Prior:
         "prior must be a distribution such as SpikeAndSlab(rho=0.1), without to_event, or a "
         f"dataclass that derives from torch_csep.Prior, but it is a {type(prior).__name__}."
     )
+
+
+def tensors_of(prior: ep.Prior) -> list[Tensor]:
+    """The prior's parameters."""
+    given = prior._given if isinstance(prior, GatedDistribution) else ep.named_tensors(prior)
+    return list(given.values())
+
+
+def map_prior(function: Callable[[int, Tensor], Tensor], prior: ep.Prior) -> ep.Prior:
+    """The prior with other parameters. `function` also gets the dimension of their coordinates."""
+    if isinstance(prior, GatedDistribution):
+        return prior._mapped(function)
+    return ep.map_tensors(lambda x: function(-1, x), prior)
 
 
 def shape_of(prior: ep.Prior) -> tuple[int, ...]:

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 from operator import matmul
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from . import ep
 from ._checks import ArrayLike, as_labels, as_tensor
+from ._torch import refuse_other_derivatives
 
 Function = Callable[[Tensor], Tensor]
 
@@ -47,7 +49,7 @@ class Operator(nn.Module):
         if len(shape) != 2 or min(shape) < 1:
             raise ValueError(f"shape must be (M, N) with M, N >= 1, but it is {shape}.")
         self._forward, self._adjoint, self.shape = forward, adjoint, (int(shape[0]), int(shape[1]))
-        self.register_buffer("bands", as_labels("bands", bands, self.shape[1]), persistent=False)
+        self.bands = as_labels("bands", bands, self.shape[1])  # no buffer: `to_empty` must keep it
 
     def forward(self, w: Tensor) -> Tensor:
         """F w, from (..., N) to (..., M)."""
@@ -61,6 +63,9 @@ class Operator(nn.Module):
         if not isinstance(other, Operator):
             return NotImplemented
         return _Product(self, other)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "_checked"}
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}"
@@ -101,8 +106,29 @@ def _by_numpy(product: Callable[[ArrayLike], ArrayLike], x: Tensor) -> Tensor:
 
 
 def checked_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap:
-    """The engine's view of `operator`. If `stacked`, it maps real w to [Re F w, Im F w]."""
+    """The engine's view of `operator`. If `stacked`, it maps real w to [Re F w, Im F w].
+
+    The operator keeps it, with its spectrum, for as long as it maps a probe to the same values.
+    """
+    if elsewhere := [x.device for x in operator.buffers() if x.device != like.device]:
+        raise ValueError(
+            f"The operator is on {elsewhere[0]} but y is on {like.device}. Move it with "
+            "operator.to(y.device)."
+        )
+    key, probe = (like.dtype, like.device, stacked), ep.probes(like, 2, operator.shape[1])
+    probe = probe.real.to(like.dtype) if stacked else probe
+    known = vars(operator).get("_checked")
+    if known is not None and known[0] == key and known[1] is operator.bands:
+        image = operator(probe.clone())
+        if not image.requires_grad and image.equal(known[2]):
+            return known[3]
     _check(operator, like, stacked)
+    linear_map = _as_map(operator, like, stacked)
+    vars(operator)["_checked"] = key, operator.bands, operator(probe), linear_map
+    return linear_map
+
+
+def _as_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap:
     m, n = operator.shape
     bands = None if operator.bands is None else operator.bands.to(like.device)
     if not stacked:
@@ -151,6 +177,7 @@ def _check(operator: Operator, like: Tensor, real_signal: bool) -> None:
             raise ValueError(
                 f"The operator's {name} function is complex but y is real. Make y complex."
             )
+        refuse_other_derivatives([result])
         if result.requires_grad:
             raise ValueError(
                 "The operator depends on tensors that require gradients, and none would reach "

@@ -1,19 +1,21 @@
 """One call to the solver, from its checked options to the Posterior and its warnings."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import TypedDict
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from . import ep
 from ._checks import ArrayLike, as_tensor, broadcasts_to
-from ._inputs import Inputs
+from ._inputs import Inputs, map_prior, tensors_of
 from ._operator import Operator
+from ._status import named
 from ._support import refuse_faint_noise, refuse_unsupported
+from ._torch import is_transforming, refuse_other_derivatives
 from ._warnings import index_of, warn_of_failures, warn_of_scale
 from .posterior import Posterior, _Internals
 
@@ -45,6 +47,7 @@ class Request:
     restarts: int = 0
     draws: int | None = None
     seed: int = 0
+    progress: bool = False
     cache: ep.WhiteningCache | None = None
     thrifty: bool = True  # as in `ep.Settings`
     evidence: bool = True
@@ -101,19 +104,6 @@ def checked_options(
     )
 
 
-@contextmanager
-def plain_arithmetic() -> Iterator[None]:
-    """Leave autocast, and inference mode, whose tensors could not be cached for training."""
-    grad = torch.is_grad_enabled()
-    with (
-        torch.inference_mode(False),
-        torch.set_grad_enabled(grad),
-        torch.autocast("cpu", enabled=False),
-        torch.autocast("cuda", enabled=False),
-    ):
-        yield
-
-
 class Session:
     """The state of one call. `fit` runs a learning pass on it before `solve`."""
 
@@ -134,19 +124,38 @@ class Session:
             options["damping"],
             adaptive,
             request.thrifty and adaptive and options["method"] == method == "auto",
-            request.evidence or callback is not None,
+            request.evidence or request.progress or callback is not None,
             int(request.restarts),
             request.draws and int(request.draws),
             int(request.seed),
         )
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
         self._callback = None if skipped else callback
-        tracer = None if self._callback is None else ep.Tracer(self._callback)
+        self._bar = tqdm(unit=" sweeps") if request.progress else None
+        watched = self._callback is not None or self._bar is not None
+        tracer = ep.Tracer(self._report) if watched else None
         self.context = ep.Context(settings, request.cache or ep.WhiteningCache(), tracer)
+
+    def __enter__(self) -> "Session":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        del self.context  # it refers back to the session, which would keep F until a collection
+
+    def _report(self, progress: ep.Progress) -> None:
+        if self._bar is not None:
+            done, residual = f"{progress.finished:.0%}", f"{progress.residual:.1e}"
+            self._bar.set_postfix(phase=progress.phase, done=done, residual=residual, refresh=False)
+            self._bar.update()
+        if self._callback is not None:
+            self._callback(progress)
 
     def task(self, prior: ep.Prior, noise_std: ArrayLike) -> ep.Task:
         """The flat problem, with any graph that its inputs carry."""
         task = self.inputs.task(prior, noise_std)
+        refuse_other_derivatives(ep.named_tensors(task).values())
         refuse_unsupported(task, self.context.settings, self.sampling)
         return task
 
@@ -212,16 +221,18 @@ class Session:
             solution.answer.variance,
         )
         restore = inputs.layout.restore
+        # An optimiser's next step must not change the result.
+        trained = any(x.requires_grad for x in tensors_of(prior))
         r_hat, ess = [restore(x[:, 0]) for x in solution.diagnostics or ()] or (None, None)
         posterior = Posterior(
             mean=restore(answer.mean),
             variance=restore(answer.variance),
             inclusion=restore(answer.inclusion),
             free_energy=restore(answer.free_energy[:, 0]),
-            status=restore(solution.status[:, 0]),
+            status=named(restore(solution.status[:, 0])),
             iterations=restore(solution.iterations[:, 0]),
             residual=restore(solution.residual[:, 0]),
-            prior=prior,
+            prior=map_prior(lambda _, x: x.clone(), prior) if trained else prior,
             noise_std=as_tensor("noise_std", noise_std).to(inputs.device, inputs.dtype, copy=True),
             _internals=_Internals(
                 joint, task.prior, answer.cavity, inputs.operator, inputs.stacked, solution.draws
@@ -237,7 +248,8 @@ class Session:
     def without_graph(self, task: ep.Task) -> AbstractContextManager[None]:
         """Small operations are faster in inference mode, but a user's code may not suit it."""
         ours = isinstance(task.F, Tensor) and isinstance(task.prior, ep.Gated)
-        return torch.inference_mode() if ours and self._callback is None else torch.no_grad()
+        quick = ours and self._callback is None and not is_transforming()
+        return torch.inference_mode() if quick else torch.no_grad()
 
     def _run(
         self, task: ep.Task, start: ep.Normals | None, learned: ep.Learned | ep.Sampled | None

@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from . import ep
 from ._checks import ArrayLike, as_labels
 from ._inputs import Layout
 from ._operator import Operator
+from ._pyro import without_provenance
 from ._session import (
     DAMPING,
     MAX_ITER,
@@ -17,8 +17,8 @@ from ._session import (
     Request,
     Session,
     checked_options,
-    plain_arithmetic,
 )
+from ._torch import eager, plain_arithmetic
 from .distributions import family_of
 from .posterior import Posterior
 
@@ -43,6 +43,7 @@ def solve(
     restarts: int = 0,
     draws: int | None = None,
     seed: int = 0,
+    progress: bool = False,
 ) -> Posterior:
     """The posterior of w under a known prior. Differentiable in F, y, the prior and the noise.
 
@@ -70,13 +71,14 @@ def solve(
         draws: The length of each chain of "gibbs". By default it is 48, and signals whose chains
             disagree then get a longer run.
         seed: Fixes the random choices of "gibbs" and `restarts`. The global generator is not used.
+        progress: Show a bar that counts the sweeps.
     """
     options = checked_options(method, tol, max_iter, damping, real_signal, sampler=True)
-    request = Request(callback, mask, restarts, draws, seed)
+    request = Request(callback, mask, restarts, draws, seed, progress)
     return run_solve(F, y, prior, noise_std, options, request, init)
 
 
-@torch.compiler.disable
+@eager
 def run_solve(
     F: ArrayLike | Operator,
     y: ArrayLike,
@@ -87,13 +89,13 @@ def run_solve(
     init: Posterior | None = None,
 ) -> Posterior:
     """`solve`, once its keywords have been checked."""
-    with plain_arithmetic():
-        session = Session(F, y, options, request)
+    (F, y, prior, noise_std), with_provenance = without_provenance(F, y, prior, noise_std)
+    with plain_arithmetic(), Session(F, y, options, request) as session:
         task = session.task(prior, noise_std)
-        return session.solve(task, prior, noise_std, session.start_from(init))
+        return with_provenance(session.solve(task, prior, noise_std, session.start_from(init)))
 
 
-@torch.compiler.disable
+@eager
 def fit(
     F: ArrayLike | Operator,
     y: ArrayLike,
@@ -115,6 +117,7 @@ def fit(
     restarts: int = 0,
     draws: int | None = None,
     seed: int = 0,
+    progress: bool = False,
 ) -> Posterior:
     """Learn the prior and the noise from y, then `solve` with them. What is given stays fixed.
 
@@ -136,8 +139,8 @@ def fit(
     if slab == "mixture":
         first |= FIRST_MIXTURE if scale is None else {"weights": 1.0}
     options = checked_options(method, tol, max_iter, damping, real_signal, sampler=True)
-    with plain_arithmetic():
-        session = Session(F, y, options, Request(callback, mask, restarts, draws, seed))
+    request = Request(callback, mask, restarts, draws, seed, progress)
+    with plain_arithmetic(), Session(F, y, options, request) as session:
         inputs = session.inputs
         task = session.task(family(**first | given), 1.0 if noise_std is None else noise_std)
         labels = as_labels("groups", groups, inputs.n)

@@ -12,6 +12,7 @@ from ._decoder import Decoder
 from ._legacy import upgraded_options
 from ._operator import Operator
 from ._session import DAMPING, MAX_ITER, Request, checked_options
+from ._torch import eager, plain_arithmetic
 from .inference import run_solve
 from .posterior import Posterior
 
@@ -63,7 +64,7 @@ class EPLayer(Decoder):
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._cache, self.callback = ep.WhiteningCache(), callback
 
-    @torch.compiler.disable
+    @eager
     def forward(
         self,
         y: ArrayLike,
@@ -77,7 +78,9 @@ class EPLayer(Decoder):
         `mask` is false where a measurement is missing. `init` is a posterior to start from.
         """
         request = Request(self.callback, mask, cache=self._cache, evidence=return_posterior)
-        posterior = run_solve(self.F, y, self.prior, self.noise_std, self._options, request, init)
+        with plain_arithmetic():
+            prior, noise_std = self.prior, self.noise_std
+        posterior = run_solve(self.F, y, prior, noise_std, self._options, request, init)
         return posterior if return_posterior else self._like_input(posterior.mean, y)
 
     def extra_repr(self) -> str:

@@ -2,22 +2,30 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
+from pyro.poutine.runtime import am_i_wrapped, get_mask
 from torch import Tensor
 from torch.distributions import constraints
+from torch.utils.weak import WeakIdKeyDictionary
 
 from . import ep
 from ._checks import ArrayLike, as_mask, as_tensor, check_parameter, require_finite
-from ._inputs import batch_shape_of, checked_prior, shape_of
+from ._inputs import batch_shape_of, checked_prior, map_prior, shape_of
 from ._legacy import upgraded_options
-from ._operator import Operator, as_matrix
+from ._operator import Operator, as_matrix, checked_map, to_dense
+from ._pyro import with_event_dim
 from ._session import DAMPING, MAX_ITER, Request, checked_options
+from ._torch import refuse_tracing
 from .distributions.gated import GatedDistribution
 from .inference import run_solve
 from .posterior import Posterior
+
+_CACHES = WeakIdKeyDictionary()
 
 
 class SparseLinearModel(TorchDistribution):
@@ -30,6 +38,9 @@ class SparseLinearModel(TorchDistribution):
         prior: A built-in prior or a `Prior` of your own. Its parameters broadcast to (..., N).
         noise_std: The noise's standard deviation in the units of y. It broadcasts to (..., M).
         mask: (..., M) false where a measurement is missing. There y may hold NaN.
+        per_signal: Whether the prior's parameters and `noise_std` hold one value for each signal,
+            and so have only batch dimensions. Use it when Pyro samples them: they are then right
+            under any plate and with vectorised particles.
         method, tol, max_iter, damping, callback, real_signal: As for `solve`.
         validate_args: Whether to check the parameters now. `log_prob` always does.
     """
@@ -45,6 +56,7 @@ class SparseLinearModel(TorchDistribution):
         noise_std: ArrayLike = 0.0,
         *,
         mask: ArrayLike | None = None,
+        per_signal: bool = False,
         method: str = "auto",
         tol: float | None = None,
         max_iter: int = MAX_ITER,
@@ -53,10 +65,17 @@ class SparseLinearModel(TorchDistribution):
         real_signal: bool = False,
         validate_args: bool | None = None,
     ) -> None:
-        self.F = as_matrix(F)
-        self.prior, self.noise_std = checked_prior(prior), as_tensor("noise_std", noise_std)
+        refuse_tracing()
+        self.F, placed = as_matrix(F), partial(with_event_dim, per_signal=per_signal)
+        self.prior = checked_prior(prior)
+        if per_signal or am_i_wrapped():
+            self.prior = map_prior(placed, self.prior)
+        self.noise_std = placed(-1, as_tensor("noise_std", noise_std))
+        self._scored = get_mask() if am_i_wrapped() else None
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._callback, self._cache = callback, ep.WhiteningCache()
+        if isinstance(F, (Tensor, np.ndarray)):  # a model function builds us anew at each step
+            self._cache = _CACHES.setdefault(F, self._cache)
         # `mask` is the name of a method of Pyro's distributions.
         self._observed = None if mask is None else as_mask(mask, self.F.shape[-2])
         observed = None if self._observed is None else tuple(self._observed.shape)
@@ -80,33 +99,64 @@ class SparseLinearModel(TorchDistribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draw w from the prior, then y, of shape `sample_shape + batch_shape + (M,)`."""
         with torch.no_grad():
-            F, prior = self.F, self._prior_of_shape(self.batch_shape)
+            prior = self._prior_of_shape(self.batch_shape)
             if not hasattr(prior, "sample"):
                 raise NotImplementedError(
                     f"To draw y, {type(prior).__name__} needs a method sample(sample_shape) that "
                     "draws w in the shape of its fields. Observing y needs no such method."
                 )
             w = prior.sample(sample_shape)
-            complex_data = (
-                F.is_complex()
-                if isinstance(F, Tensor)
-                else F(w.new_zeros(w.shape[-1])).is_complex()
-            )
-            if complex_data and not (w.is_complex() or self._options["real_signal"]):
+            y = self._measure(w)
+            if y.is_complex() and not (w.is_complex() or self._options["real_signal"]):
                 raise ValueError(
                     "F is complex. Give the prior a complex loc (0j), or pass real_signal=True."
                 )
-            if isinstance(F, Tensor):
-                F = F if F.is_floating_point() or F.is_complex() else F.to(w.dtype)
-                dtype = F.dtype.to_complex() if w.is_complex() else F.dtype
-                y = (w.to(F.device, dtype)[..., None, :] @ F.to(dtype).mT)[..., 0, :]
-            else:
-                y = F(w)
             return y + self.noise_std.to(y.real) * torch.randn_like(y)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """EP's estimate of log p(y), in nats. It is deterministic and differentiable."""
+        value = as_tensor("y", value)
+        if self._scored is not None:  # Pyro's own masks drop signals only once they are scored
+            scored = torch.as_tensor(self._scored, device=value.device)[..., None]
+            value = value.where(scored | ~value.isnan(), 0.0)
         return -self.posterior(value).free_energy
+
+    def mask(self, mask: Tensor | bool) -> TorchDistribution:
+        """As in Pyro, where it drops whole signals. Their y may hold NaN."""
+        tolerant = self.expand(self.batch_shape)
+        tolerant._scored = mask if self._scored is None else self._scored & mask
+        return TorchDistribution.mask(tolerant, mask)
+
+    @property
+    def mean(self) -> Tensor:
+        """E[y], of shape `batch_shape + (M,)`."""
+        return self._measure(self._moments()[0])
+
+    @property
+    def variance(self) -> Tensor:
+        """E|y - E[y]|^2. An operator is written out for it."""
+        variance, F = self._moments()[1], self.F
+        if isinstance(F, Operator):
+            like = self._measure(torch.zeros_like(variance))
+            F = to_dense(checked_map(F, like, stacked=False)).to(like.dtype)
+        power = ep.abs2(F).to(torch.promote_types(F.real.dtype, variance.dtype))
+        signal = (power @ variance.to(power)[..., None])[..., 0]
+        return signal + self.noise_std.to(signal) ** 2
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        prior = self._prior_of_shape(self.batch_shape)
+        if isinstance(prior, GatedDistribution):
+            return prior.mean, prior.variance
+        flat = ep.FLAT_CAVITY * prior.unit() ** 2
+        return prior.tilt(torch.zeros_like(flat), flat)[:2]
+
+    def _measure(self, w: Tensor) -> Tensor:
+        F = self.F
+        if isinstance(F, Operator):
+            return F(w.to(next((x.device for x in F.buffers()), w.device)))
+        F = F if F.is_floating_point() or F.is_complex() else F.to(w.dtype)
+        dtype = F.dtype.to_complex() if w.is_complex() else F.dtype
+        return (w.to(F.device, dtype)[..., None, :] @ F.to(dtype).mT)[..., 0, :]
 
     def posterior(self, y: ArrayLike) -> Posterior:
         """The posterior of w given y (..., M)."""
@@ -125,7 +175,8 @@ class SparseLinearModel(TorchDistribution):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(
-            {"_observed": None} | upgraded_options(state), _cache=ep.WhiteningCache()
+            {"_observed": None, "_scored": None} | upgraded_options(state),
+            _cache=ep.WhiteningCache(),
         )
 
     def __repr__(self) -> str:

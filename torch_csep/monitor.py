@@ -3,14 +3,13 @@
 import math
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 
-from . import ep
+from . import _event_files, ep
 from .distributions.gated import GatedDistribution
 from .posterior import Posterior
 
@@ -31,7 +30,7 @@ class _Steps:
 
 
 # Monitors that write to one directory under one prefix count their steps together.
-_STEPS: "WeakValueDictionary[tuple[Path, str], _Steps]" = WeakValueDictionary()
+_STEPS: "WeakValueDictionary[tuple[str, str], _Steps]" = WeakValueDictionary()
 
 
 class TensorBoardMonitor:
@@ -41,7 +40,7 @@ class TensorBoardMonitor:
     context manager, the monitor closes itself.
 
     Args:
-        log_dir: A directory, or a `SummaryWriter` of your own, which is left open.
+        log_dir: A directory or URL, or a `SummaryWriter` of your own, which is left open.
         every: Log the first call and each n-th after it. The others compute nothing for it.
         prefix: Tags are `prefix/...` for a sweep and `prefix_call/...` for a call.
     """
@@ -56,11 +55,10 @@ class TensorBoardMonitor:
         if not isinstance(every, (int, np.integer)) or every < 1:
             raise ValueError(f"every must be a positive integer, but it is {every!r}.")
         self._writer: SummaryWriter | None = None
-        self._owns_writer = isinstance(log_dir, (str, os.PathLike))
         if isinstance(log_dir, (str, os.PathLike)):
-            self._directory = Path(log_dir).resolve()
+            self._directory = _event_files.location(log_dir)
         elif hasattr(log_dir, "add_scalar"):
-            self._writer, self._directory = log_dir, Path(log_dir.get_logdir()).resolve()
+            self._writer, self._directory = log_dir, _event_files.location(log_dir.get_logdir())
         else:
             raise TypeError(
                 f"log_dir must be a path or a SummaryWriter, but it is a {type(log_dir).__name__}."
@@ -120,9 +118,8 @@ class TensorBoardMonitor:
 
     def close(self) -> None:
         """Close the log, unless the writer is the user's. A later call opens it again."""
-        if self._writer is not None and self._owns_writer:
-            self._writer.close()
-            self._writer = None
+        if self._writer is None:
+            _event_files.close(self._directory)
 
     def __enter__(self) -> "TensorBoardMonitor":
         return self
@@ -132,7 +129,10 @@ class TensorBoardMonitor:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens its own writer on the same directory."""
-        return vars(self) | {"_writer": None, "_owns_writer": True, "_steps": None}
+        return vars(self) | {"_writer": None, "_steps": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _directory=os.fspath(state["_directory"]))
 
     def _log(self, prefix: str, scalars: dict[str, float], step: int) -> None:
         writer = self._open()[0]
@@ -140,27 +140,13 @@ class TensorBoardMonitor:
             writer.add_scalar(f"{prefix}/{name}", float(np.clip(value, -LARGEST, LARGEST)), step)
 
     def _open(self) -> "tuple[SummaryWriter, _Steps]":
-        if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter
-
-            self._writer = SummaryWriter(str(self._directory))
+        writer = self._writer or _event_files.writer_for(self._directory)
         if self._steps is None:
-            self._writer.flush()
-            key = self._directory, self._prefix
-            self._steps = _STEPS[key] = _STEPS.get(key) or _steps_after(*key)
-        return self._writer, self._steps
-
-
-def _steps_after(directory: Path, prefix: str) -> _Steps:
-    """The first steps that no event file in `directory` has used."""
-    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
-
-    steps = _Steps()
-    for file in directory.glob("*tfevents*"):
-        for event in LegacyEventFileLoader(str(file)).Load():
-            for value in event.summary.value:
-                if value.tag == f"{prefix}/residual":
-                    steps.sweep = max(steps.sweep, event.step + 1)
-                elif value.tag == f"{prefix}_call/exact":
-                    steps.call = max(steps.call, event.step + 1)
-    return steps
+            writer.flush()
+            key, tags = (self._directory, self._prefix), ("/residual", "_call/exact")
+            self._steps = _STEPS[key] = _STEPS.get(key) or _Steps(
+                *_event_files.next_steps(self._directory, [self._prefix + tag for tag in tags])
+            )
+            # The calls that an earlier run skipped at its end have left no trace.
+            self._steps.call += -self._steps.call % self._every
+        return writer, self._steps

@@ -8,11 +8,13 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ._checks import ArrayLike, as_tensor
 from ._operator import Operator
+from ._warnings import warn
 
 __all__ = ["RandomHartley", "SubsampledFourier", "Wavelet"]
 
@@ -92,10 +94,27 @@ def _hartley(x: Tensor) -> Tensor:
     return torch.cat([half.real - half.imag, mirrored], -1)
 
 
+def _orthonormal_filters(name: str, low: list[float], high: list[float]) -> tuple[list[float], ...]:
+    """Some tabulated filters are orthonormal to 12 digits only. One Newton step gives them 16."""
+    taps, size = np.array(low), len(low)
+    shifts = [np.eye(size, k=k) + np.eye(size, k=-k) for k in range(0, size, 2)]
+    slopes = np.stack([shift @ taps for shift in shifts])
+    defect = slopes @ taps / 2 - np.eye(len(shifts))[0]
+    if np.abs(defect).max() > 1e-8:
+        warn(
+            f"The wavelet {name!r} is orthonormal only to {np.abs(defect).max():.0e}, so adjoint "
+            "is not its inverse, and solves are slower. Use one such as 'db8' or 'sym8'.",
+            UserWarning,
+        )
+        return low, high
+    taps -= np.linalg.lstsq(slopes, defect, rcond=1e-5)[0]
+    return taps.tolist(), (taps[::-1] * (-1) ** np.arange(size)).tolist()
+
+
 class Wavelet(Operator):
     """An orthonormal wavelet basis: `forward` maps coefficients to a signal, and `adjoint` back.
 
-    The filters come from PyWavelets, which must be installed. The coefficients are those of its
+    The filters come from PyWavelets. The coefficients are those of its
     `wavedecn(mode="periodization")`, laid out as by `coeffs_to_array` and flattened.
 
     Args:
@@ -113,10 +132,8 @@ class Wavelet(Operator):
     def __init__(
         self, shape: int | Sequence[int], name: str = "db4", levels: int | None = None
     ) -> None:
-        try:
-            import pywt
-        except ImportError as error:
-            raise ImportError("Wavelet needs PyWavelets: pip install PyWavelets") from error
+        import pywt  # only here, so that importing the package stays quick
+
         grid = tuple(map(int, shape)) if isinstance(shape, Iterable) else (int(shape),)
         wavelet = pywt.Wavelet(name)
         if not wavelet.orthogonal:
@@ -133,7 +150,7 @@ class Wavelet(Operator):
                 f"but levels = {levels}. Pad the signal, or lower levels."
             )
         self._grid, self._axes = grid, range(-len(grid), 0)
-        self._filters = wavelet.rec_lo, wavelet.rec_hi
+        self._filters = _orthonormal_filters(name, wavelet.rec_lo, wavelet.rec_hi)
         self._corners: list[tuple[Any, ...]] = [
             (..., *(slice(side >> level) for side in grid)) for level in range(levels)
         ]
@@ -143,6 +160,24 @@ class Wavelet(Operator):
             for bit, axis in enumerate(self._axes):
                 bands[corner].chunk(2, axis)[1].add_(2**bit)
         self.bands = bands.flatten()
+
+    def get_extra_state(self) -> Tensor:
+        """What identifies the basis, so that the state of another one is refused."""
+        sizes = [len(self._corners), *self._grid]
+        return torch.tensor([*sizes, *self._filters[0]], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Check the state. There is nothing to load."""
+        own = self.get_extra_state()
+        if state.shape != own.shape or not own.to(state).allclose(state, rtol=0, atol=1e-6):
+            raise RuntimeError(
+                "The state is that of another Wavelet. Build this one with the same shape, name "
+                "and levels."
+            )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        state.setdefault(f"{prefix}_extra_state", self.get_extra_state())  # format 1 has none
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._transform(y, self._corners, self._split)

@@ -12,6 +12,7 @@ from ._checks import ArrayLike, as_tensor, broadcasts_to, require_finite
 from ._inputs import Layout
 from ._legacy import upgraded_posterior
 from ._operator import Operator, checked_map
+from ._status import named
 from .distributions.gated import GatedDistribution
 
 
@@ -85,7 +86,7 @@ class Posterior:
         free_energy: (...) EP's estimate of -log p(y), in nats. At `Status.EXACT` the density is
             infinite, and this is its finite part: the density within the support's span.
             After "gibbs" it is NaN.
-        status: (...) integers that compare equal to the members of `Status`.
+        status: (...) integers that compare equal to the members of `Status`, and print as them.
         iterations: (...) the sweeps made, in all phases. After "gibbs", the flips of each chain.
         residual: (...) the last mismatch of moments, relative to the slab's scale.
         prior: The prior, with the learned values after `fit`.
@@ -213,7 +214,7 @@ class Posterior:
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored = upgraded_posterior(state["_internals"])
         internals = _Internals.restored(stored, state["prior"], state["variance"].dtype)
-        vars(self).update(state, _internals=internals)
+        vars(self).update(state, _internals=internals, status=named(state["status"]))
 
     def __repr__(self) -> str:
         counts = {status.name: int((self.status == status).sum()) for status in ep.Status}

@@ -1,6 +1,7 @@
 """The decoder as a fixed sequence of ordinary tensor operations."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -43,7 +44,8 @@ class UnrolledEPLayer(Decoder):
 
     F: Tensor
     damping_logit: Tensor
-    _factorised: Tensor | None  # the F that the buffers of the spectrum belong to
+    _factorised: Tensor | None  # the F that the spectrum belongs to
+    _spectrum: tuple[Tensor, ...] | None
 
     def __init__(
         self,
@@ -144,8 +146,11 @@ class UnrolledEPLayer(Decoder):
         fixed = "F" not in self._learn and not (self._has_uneven_noise or F.is_meta)
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
             self._factorised = F.clone() if fixed else None
-            finite = F.to(torch.promote_types(F.dtype, torch.float32)).nan_to_num(0.0, 0.0, 0.0)
-            self._spectrum = tuple(ep.spectrum_of(finite)) if fixed else None
+            self._spectrum = None
+            if fixed:
+                with suppress(torch.linalg.LinAlgError):  # after `to_empty`, F holds anything
+                    work = F.to(torch.promote_types(F.dtype, torch.float32))
+                    self._spectrum = tuple(ep.spectrum_of(work))
         self._source = F, None if F.is_inference() else F._version
 
     def _stored_spectrum(self, dtype: torch.dtype) -> ep.Spectrum | None:

@@ -70,20 +70,40 @@ class GatedDistribution(TorchDistribution, ep.Prior):
         floats = [x.real.dtype for x in strong if x.is_floating_point() or x.is_complex()]
         self._dtype = max(floats, key=lambda x: x.itemsize, default=torch.get_default_dtype())
         self._device = max(strong, key=lambda x: x.device.type != "cpu").device if strong else None
+        super().__init__(self._given_shape(), validate_args=False)
+        self._validate_args = type(self)._validate_args if validate_args is None else validate_args
+        if self._validate_args:
+            self._check()
+
+    def _given_shape(self) -> torch.Size:
         shapes = {
             k: x.shape[: -1 if k in self._per_component else None] for k, x in self._given.items()
         }
         try:
-            batch_shape = broadcast_shapes(*shapes.values())
+            return broadcast_shapes(*shapes.values())
         except ValueError as error:
             listing = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
             raise ValueError(
                 f"The shapes of the parameters do not broadcast: {listing}."
             ) from error
-        super().__init__(batch_shape, validate_args=False)
-        self._validate_args = type(self)._validate_args if validate_args is None else validate_args
-        if self._validate_args:
-            self._check()
+
+    def _mapped(self: Family, function: Callable[[int, Tensor], Tensor]) -> Family:
+        mapped = copy.copy(self)
+        mapped._given = {
+            name: function(-2 if name in self._per_component else -1, x)
+            for name, x in self._given.items()
+        }
+        if mapped._given_shape() != self._given_shape():
+            mapped._batch_shape = mapped._given_shape()
+        return mapped
+
+    def _beside(self: Family, like: Tensor) -> Family:
+        """Parameters that were given as plain numbers follow the device of a tensor."""
+        if self._device is not None:
+            return self
+        moved = copy.copy(self)
+        moved._device = like.device
+        return moved
 
     def _check(self) -> None:
         for name, value in self._given.items():
@@ -140,10 +160,9 @@ class GatedDistribution(TorchDistribution, ep.Prior):
         """log(1 - rho) at zero, and log rho plus the slab's log density elsewhere."""
         if self._validate_args:
             self._validate_sample(value)
-        logits = self.logits
-        return torch.where(
-            value == 0, logsigmoid(-logits), logsigmoid(logits) + self._log_slab(value)
-        )
+        here = self._beside(value)
+        slab = logsigmoid(here.logits) + here._log_slab(value)
+        return torch.where(value == 0, logsigmoid(-here.logits), slab)
 
     @property
     def mean(self) -> Tensor:
@@ -158,11 +177,11 @@ class GatedDistribution(TorchDistribution, ep.Prior):
 
     def tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> ep.Tilted:
         """As for `Prior`."""
-        return self._factor().tilt(cavity_mean, cavity_var)
+        return self._beside(cavity_mean)._factor().tilt(cavity_mean, cavity_var)
 
     def log_normalizer(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
         """As for `Prior`."""
-        return self._factor().log_normalizer(cavity_mean, cavity_var)
+        return self._beside(cavity_mean)._factor().log_normalizer(cavity_mean, cavity_var)
 
     def unit(self) -> Tensor:
         """As for `Prior`."""

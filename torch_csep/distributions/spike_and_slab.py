@@ -51,8 +51,9 @@ class SpikeAndSlab(GatedDistribution):
             raise NotImplementedError("A complex distribution has no cdf.")
         if self._validate_args:
             self._validate_sample(value)
-        slab = torch.special.ndtr((value - self.loc) / self.scale)
-        return self.rho * slab + (-self.logits).sigmoid() * (value >= 0)
+        here = self._beside(value)
+        slab = torch.special.ndtr((value - here.loc) / here.scale)
+        return here.rho * slab + (-here.logits).sigmoid() * (value >= 0)
 
     def entropy(self) -> Tensor:
         """-E[log_prob(w)] in nats: the entropy of the gate, plus rho times that of the slab."""

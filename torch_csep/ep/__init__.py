@@ -8,7 +8,7 @@ from .factors import Prior, Tilted
 from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
 from .gaussian.choice import is_coherent
 from .gaussian.whitening import WhiteningCache
-from .gradients import attach_gradients
+from .gradients import attach_gradients, unsupported
 from .joint import Joint
 from .learning.em import Learner
 from .learning.search import Learned, learn

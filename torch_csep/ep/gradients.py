@@ -10,6 +10,7 @@ pass is stored, so memory does not depend on their number.
 """
 
 import warnings
+import weakref
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from .gaussian.choice import Forms
 from .gaussian.full import CovarianceForm
 from .gaussian.linearised import LinearisedForm
 from .gaussian.weighting import weighted
+from .gaussian.whitening import WhiteningCache
 from .linalg.batch import chunks, map_tensors, named_tensors, take, with_tensors
 from .linalg.krylov import gmres
 from .linalg.numerics import half_dof, inner
@@ -42,6 +44,14 @@ MOST_COUPLING_ELEMENTS = 2**26
 Named = dict[str, Tensor]
 
 
+def unsupported(tool: str) -> NotImplementedError:
+    """The error for a tool of torch that needs a fixed sequence of operations."""
+    return NotImplementedError(
+        f"torch_csep's solver sweeps until each signal has converged, so it does not work with "
+        f"{tool}. Call it eagerly, or use UnrolledEPLayer, which makes a fixed number of sweeps."
+    )
+
+
 def attach_gradients(task: Task, context: Context, solution: Solution) -> Answer:
     """The solution's answer, as a function of the task's tensors."""
     inputs = {name: x for name, x in named_tensors(task).items() if x.requires_grad}
@@ -61,7 +71,12 @@ class _Implicit(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         # Sweeps run in inference mode, whose tensors no graph may hold.
         solution = map_tensors(lambda x: x.clone() if x.is_inference() else x, solution)
-        ctx.solved = task, context, solution, names
+        # Saved tensors are freed by the backward pass. The cache lives as long as one of them.
+        tensors, keeper = named_tensors((task, solution)), task.y.new_empty(0)
+        vars(keeper)["cache"] = context.cache
+        ctx.save_for_backward(keeper, *tensors.values())
+        frame = with_tensors((task, solution), dict.fromkeys(tensors, task.y.new_empty(0)))
+        ctx.solved = frame, list(tensors), context.settings, weakref.ref(context.cache), names
         return tuple(x.clone() for x in named_tensors(solution.answer).values())
 
     @staticmethod
@@ -69,12 +84,22 @@ class _Implicit(torch.autograd.Function):
         if torch.is_grad_enabled():
             raise NotImplementedError(
                 "torch_csep has no second derivatives, so it cannot run a backward pass with "
-                "create_graph=True. Use a first-order method, or difference the gradient."
+                "create_graph=True. Use a first-order method, or UnrolledEPLayer."
             )
-        task, context, solution, names = ctx.solved
+        checks = torch._C._functorch.is_batchedtensor, torch._C._functorch.is_legacy_batchedtensor
+        if any(check(x) for check in checks for x in grads if x is not None):
+            raise unsupported("batched gradients, as in jacobian(vectorize=True)")
+        frame, paths, settings, cache, names = ctx.solved
+        _keeper, *saved = ctx.saved_tensors
+        task, solution = with_tensors(frame, dict(zip(paths, saved, strict=True)))
+        context = Context(settings, cache() or WhiteningCache(), None)
         pairs = zip(named_tensors(solution.answer), grads, strict=True)
-        weights = {name: x for name, x in pairs if x is not None}
-        with torch.enable_grad(), torch.autocast(task.y.device.type, enabled=False):
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            torch.autocast(task.y.device.type, enabled=False),
+        ):
+            weights = {name: x.clone() for name, x in pairs if x is not None}
             return None, None, None, None, *_pull_back(task, context, solution, weights, names)
 
 

@@ -237,7 +237,7 @@ class Scratch:
         self, name: str, like: Tensor, *shape: int, dtype: torch.dtype | None = None
     ) -> Tensor | None:
         """A buffer that is valid until `name` is asked for again, or None under autograd."""
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
             return None
         key, size = (name, dtype or like.dtype), math.prod(shape)
         if key not in self._buffers or len(self._buffers[key]) < size:
