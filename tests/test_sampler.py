@@ -81,9 +81,9 @@ def test_fit_integrates_over_rho_and_the_noise():
     size = gates.sum(-1)
     log_prior = (size * (-(-u).expm1()).log() - (5 - size) * u).logsumexp(0)
     weight = (log_density(y, C)[0] + log_prior).flatten().softmax(0).view(120, -1)
-    post = csep.fit(F, y, scale=1.0, method="gibbs", draws=100)
-    assert_close(post.inclusion, weight.sum(0) @ gates, 0.025)
-    assert post.noise_std.item() == pytest.approx(float(weight.sum(1) @ sigma), rel=0.05)
+    post = csep.fit(F, y.expand(32, -1), scale=1.0, method="gibbs", draws=60)
+    assert_close(post.inclusion.mean(0), weight.sum(0) @ gates, 0.025)
+    assert post.noise_std.mean().item() == pytest.approx(float(weight.sum(1) @ sigma), rel=0.05)
 
 
 @pytest.mark.parametrize("shared", [False, True])

@@ -18,14 +18,14 @@ from .oracles import assert_close, gaussian_posterior
 
 @pytest.mark.parametrize("kind", ["iid", "correlated", "dct"])
 @pytest.mark.parametrize("slab", ["gaussian", "nonnegative", "mixture"])
-def test_it_comes_close_to_full_ep(kind, slab):
+def test_it_comes_close_to_converged_tied_ep(kind, slab):
     F, _, w = (x.float() for x in problems.draw(64, 128, 0.1, kind=kind, batch=32))
     y = w.abs() @ F.T + 0.02 * torch.randn(32, 64)
     scale = [0.5, 1.2] if slab == "mixture" else 1.0
-    full = csep.EPLayer(F, 0.1, scale, 0.02, slab=slab, method="full")
+    tied = csep.EPLayer(F, 0.1, scale, 0.02, slab=slab, method="tied")
     layer = csep.UnrolledEPLayer(F + 1, 0.5, scale, 1.0, slab=slab, sweeps=25)
-    layer.load_state_dict(full.state_dict())
-    assert (problems.mse(layer(y), w.abs()) / problems.mse(full(y), w.abs())).median() < 1.1
+    layer.load_state_dict(tied.state_dict())
+    assert (problems.mse(layer(y), w.abs()) / problems.mse(tied(y), w.abs())).median() < 1.1
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
