@@ -12,6 +12,7 @@ ENGINE = [
     "linalg",
     "factors",
     "state",
+    "lifting",
     "gaussian",
     "support",
     "loop",

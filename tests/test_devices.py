@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torch_csep as csep
+from torch_csep.likelihoods import Outliers, Quantized
 from torch_csep.operators import RandomHartley, Wavelet
 
 from .devices import FAR, two_devices
@@ -27,6 +28,10 @@ CALLS = {
     "fit": lambda F, y: csep.fit(F, y, slab="nonnegative", groups=[0, 1] * 20, max_iter=40),
     "fit operator": lambda F, y: csep.fit(operator(), y, shared=True, max_iter=40),
     "gibbs": lambda F, y: csep.fit(F.detach(), y.detach(), method="gibbs", draws=2),
+    "likelihood": lambda F, y: csep.solve(
+        F, (y > 0).long(), PRIOR, 0.1, likelihood=Quantized([0.0])
+    ),
+    "outliers": lambda F, y: csep.fit(F, y, likelihood=Outliers(), joint=True, max_iter=20),
     "layer": lambda F, y: csep.EPLayer(F, noise_std=0.1)(y, return_posterior=True),
     "model": lambda F, y: csep.SparseLinearModel(F, PRIOR, 0.1).posterior(y),
 }

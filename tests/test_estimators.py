@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from scipy.special import ndtr
 from sklearn.datasets import load_diabetes
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LassoCV
@@ -12,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from torch_csep.estimators import SpikeAndSlabRegressor
+from torch_csep.estimators import SpikeAndSlabClassifier, SpikeAndSlabRegressor
 
 
 @pytest.fixture
@@ -70,3 +71,19 @@ def test_pipelines_and_selection(table):
         for x in (SpikeAndSlabRegressor(), LassoCV(max_iter=5000))
     )
     assert ours > lasso - 0.02
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_classifier_follows_the_conventions():
+    check_estimator(SpikeAndSlabClassifier())
+
+
+def test_the_classifier_is_calibrated_and_finds_its_columns():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4400, 20)) * np.logspace(-2, 2, 20) + 3
+    margin = 150 * (X[:, 0] - 3) - 0.01 * (X[:, -1] - 3) - 1
+    labels = np.where(margin + rng.normal(size=4400) > 0, "yes", "no")
+    model = SpikeAndSlabClassifier().fit(X[:400], labels[:400])
+    assert list(np.flatnonzero(model.inclusion_[0] > 0.5)) == [0, 19]
+    np.testing.assert_allclose(model.coef_[0, [0, -1]], [150, -0.01], rtol=0.25)
+    assert np.abs(model.predict_proba(X[400:])[:, 1] - ndtr(margin[400:])).mean() < 0.04

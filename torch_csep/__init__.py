@@ -1,9 +1,9 @@
 """Sparse recovery by Expectation Propagation with a spike-and-slab prior, for PyTorch and Pyro."""
 
-from . import _legacy, operators, problems, theory
+from . import _legacy, likelihoods, operators, problems, theory
 from ._operator import Operator
 from ._warnings import ScaleWarning
-from .distributions import MixtureSpikeAndSlab, NonNegativeSpikeAndSlab, SpikeAndSlab
+from .distributions import Discrete, MixtureSpikeAndSlab, NonNegativeSpikeAndSlab, SpikeAndSlab
 from .ep import ConvergenceWarning, Prior, Progress, Status, Tilted
 from .inference import fit, solve
 from .layer import EPLayer
@@ -16,6 +16,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Discrete",
     "EPLayer",
     "MixtureSpikeAndSlab",
     "NonNegativeSpikeAndSlab",
@@ -31,6 +32,7 @@ __all__ = [
     "Tilted",
     "UnrolledEPLayer",
     "fit",
+    "likelihoods",
     "operators",
     "problems",
     "solve",

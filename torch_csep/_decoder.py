@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Transform, constraints, transform_to
 
 from . import ep
 from ._checks import ArrayLike, as_tensor, check_parameter, require, require_finite
 from ._inputs import batch_shape_of, checked_prior, shape_of
+from ._measured import checked_likelihood
 from ._operator import Operator, as_matrix
 from .distributions import family_of
 from .distributions.gated import GatedDistribution
@@ -22,7 +24,14 @@ HALF = (torch.float16, torch.bfloat16)
 class Decoder(nn.Module):
     """The arguments are those of `EPLayer`."""
 
-    _learnable: ClassVar[tuple[str, ...]] = ("rho", "scale", "noise_std", "F", "prior")
+    _learnable: ClassVar[tuple[str, ...]] = (
+        "rho",
+        "scale",
+        "noise_std",
+        "F",
+        "prior",
+        "likelihood",
+    )
 
     F: Tensor | Operator
     rho_logit: Tensor
@@ -42,11 +51,17 @@ class Decoder(nn.Module):
         prior: ep.Prior | None,
         device: torch.device | str | None,
         dtype: torch.dtype | None,
+        likelihood: ep.Likelihood | None = None,
     ) -> None:
         super().__init__()
         self._learn = (learn,) if isinstance(learn, str) else tuple(learn)
         self._own_prior = None if prior is None else _own(prior, rho, scale, slab, self._learn)
         fields = ep.named_tensors(self._own_prior, "prior")
+        self._likelihood = ep.map_tensors(Tensor.detach, checked_likelihood(likelihood))
+        for name, value in ep.named_tensors(self._likelihood, "likelihood").items():
+            fields[name] = self._transform(name).inv(value)
+        if "likelihood" in self._learn and not ep.named_tensors(self._likelihood):
+            raise ValueError('learn="likelihood" needs a likelihood that has parameters.')
         if prior is None and "prior" in self._learn:
             raise ValueError('learn="prior" is for a prior of your own. Learn "rho" and "scale".')
         if unknown := [name for name in self._learn if name not in (*self._learnable, *fields)]:
@@ -81,7 +96,11 @@ class Decoder(nn.Module):
             self._register("weight_logits", values["weights"].double().log().to(like), "rho")
         for name, value in fields.items():
             value = ep.cast(value, like.dtype).to(like.device)
-            self._register(name.replace(".", "_"), value, name if name in self._learn else "prior")
+            self._register(
+                name.replace(".", "_"),
+                value,
+                name if name in self._learn else name.partition(".")[0],
+            )
         self._bound()
 
     def _register_matrix(
@@ -138,6 +157,17 @@ class Decoder(nn.Module):
             fields = {name: getattr(self, name.replace(".", "_")).clone() for name in names}
             return ep.with_tensors(self._own_prior, fields, "prior")
         return family_of(self._slab)(**self._prior_fields(), validate_args=False)
+
+    @property
+    def likelihood(self) -> ep.Likelihood | None:
+        """The likelihood at the current values, with gradients to those that are learned."""
+        names = ep.named_tensors(self._likelihood, "likelihood")
+        fields = {x: self._transform(x)(getattr(self, x.replace(".", "_"))) for x in names}
+        return ep.with_tensors(self._likelihood, fields, "likelihood")
+
+    def _transform(self, name: str) -> Transform:
+        known = getattr(self._likelihood, "_constraints", {})
+        return transform_to(known.get(name.partition(".")[2], constraints.real))
 
     def _prior_fields(self) -> dict[str, Tensor]:
         """The arguments of a built-in prior. An optimiser's step does not change them."""

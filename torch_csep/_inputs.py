@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from ._checks import (
     require,
     require_finite,
 )
+from ._measured import measured, with_shape_of
 from ._operator import Operator, as_matrix, checked_map, to_dense
 from .distributions.gated import GatedDistribution
 
@@ -103,11 +105,15 @@ class Inputs:
         self.operator = F if isinstance(F, Operator) else None
         self.layout = Layout(torch.Size(), self.dtype)
 
-    def task(self, prior: ep.Prior, noise_std: ArrayLike) -> ep.Task:
+    def task(
+        self, prior: ep.Prior, noise_std: ArrayLike, likelihood: ep.Likelihood | None, joint: bool
+    ) -> ep.Task:
         """Check the prior and the noise, settle the batch shape, and flatten everything to it."""
         prior, noise_std = checked_prior(prior), as_tensor("noise_std", noise_std)
         check_parameter("noise_std", noise_std)
-        batch = batch_shape_of(*self._shapes, shape_of(prior), tuple(noise_std.shape))
+        batch = batch_shape_of(
+            *self._shapes, shape_of(prior), with_shape_of(likelihood, tuple(noise_std.shape))
+        )
         self.layout = Layout(batch, self.dtype)
 
         if isinstance(prior, GatedDistribution):
@@ -130,7 +136,17 @@ class Inputs:
         owner = torch.arange(matrices.numel(), device=self.device).view(matrices)
         F = F.reshape(-1, *F.shape[-2:]) if isinstance(F, Tensor) else F
         owner = owner.expand(batch).contiguous().flatten()
-        return ep.Task(F, owner, y, noise_std, flat_prior, self.rounding, mask)
+        task = ep.Task(F, owner, y, noise_std, flat_prior, self.rounding, mask)
+        if joint:
+            task = _with_shared_gate(task, batch)
+        if likelihood is None:
+            return task
+        if self.y.is_complex():
+            raise ValueError(
+                "likelihood= does not work with complex data. For a real w, stack the real and "
+                "imaginary parts of F and of y as rows."
+            )
+        return measured(task, likelihood, batch, partial(self._flatten_parameter, "likelihood"))
 
     def _measured(self, noise_std: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The flat y, noise and mask. Infinite noise joins the mask, and what it hides is zero."""
@@ -149,13 +165,32 @@ class Inputs:
         return y.expand(*batch, -1).reshape(-1, self.m), noise_std, mask
 
     def _flatten_parameter(self, name: str, value: Tensor) -> Tensor:
-        if name == "loc" and value.is_complex() and not self.complex_signal:
+        if name in ("loc", "prior") and value.is_complex() and not self.complex_signal:
             raise ValueError(
-                "The prior has a complex loc, but the signal is real. Make y complex, or loc real."
+                "The prior has a complex loc or value, but the signal is real. Make y complex, or "
+                "the prior real."
             )
         is_complex = value.is_complex() or (name == "loc" and self.complex_signal)
         value = value.to(self.device, torch.complex128 if is_complex else torch.float64, copy=True)
         return self.layout.flatten(value if value.dim() else value[None])
+
+
+def _with_shared_gate(task: ep.Task, batch: torch.Size) -> ep.Task:
+    if not batch:
+        raise ValueError("joint=True needs y of shape (..., C, M), with its C channels in rows.")
+    if not isinstance(task.prior, ep.Gated):
+        raise ValueError(
+            "joint=True needs a spike-and-slab prior, not Discrete or one of your own."
+        )
+    if batch[-1] == 1 or not batch.numel():
+        return task
+    for x, name in (
+        (task.prior.logits, "rho"),
+        (task.noiseless[:, None], "whether there is noise"),
+    ):
+        if len(x) > 1 and (x.unflatten(0, (-1, batch[-1])) != x[:: batch[-1], None]).any():
+            raise ValueError(f"With joint=True, {name} must be the same for all channels.")
+    return replace(task, prior=ep.SharedGate(task.prior, batch[-1]))
 
 
 def checked_prior(prior: Any) -> ep.Prior:
@@ -164,7 +199,7 @@ def checked_prior(prior: Any) -> ep.Prior:
         return prior
     if isinstance(prior, ep.Prior) and is_dataclass(prior):
         numbers = {k: as_tensor(k, x) for k, x in vars(prior).items() if isinstance(x, float)}
-        return replace(prior, **numbers)
+        return replace(prior, **numbers) if numbers else prior
     raise TypeError(
         "prior must be a distribution such as SpikeAndSlab(rho=0.1), without to_event, or a "
         f"dataclass that derives from torch_csep.Prior, but it is a {type(prior).__name__}."

@@ -18,7 +18,11 @@ from .posterior import Posterior
 
 def without_provenance(*inputs: Any) -> tuple[tuple[Any, ...], Callable[[Posterior], Posterior]]:
     """Plain inputs, and a function that marks a result as depending on the same sample sites."""
-    leaves = [y for x in inputs for y in (tensors_of(x) if isinstance(x, ep.Prior) else [x])]
+    leaves = [
+        y
+        for x in inputs
+        for y in (tensors_of(x) if isinstance(x, ep.Prior) else ep.named_tensors(x).values())
+    ]
     marked = [x for x in leaves if isinstance(x, ProvenanceTensor)]
     if not marked:
         return inputs, lambda posterior: posterior
@@ -31,7 +35,7 @@ def without_provenance(*inputs: Any) -> tuple[tuple[Any, ...], Callable[[Posteri
     def plain(x: Any) -> Any:
         if isinstance(x, ep.Prior):
             return map_prior(lambda _, value: plain(value), x)
-        return detach_provenance(x) if isinstance(x, Tensor) else x
+        return ep.map_tensors(detach_provenance, x)
 
     return tuple(map(plain, inputs)), mark
 

@@ -12,11 +12,13 @@ from tqdm.auto import tqdm
 from . import ep
 from ._checks import ArrayLike, as_tensor, broadcasts_to
 from ._inputs import Inputs, map_prior, tensors_of
+from ._measured import checked_likelihood, is_scale_free
 from ._operator import Operator
 from ._status import named
 from ._support import refuse_faint_noise, refuse_unsupported
 from ._torch import is_transforming, refuse_other_derivatives
 from ._warnings import index_of, warn_of_failures, warn_of_scale
+from .likelihoods import Outliers
 from .posterior import Posterior, _Internals
 
 METHODS = ("auto", "full", "tied", "gibbs")
@@ -48,6 +50,8 @@ class Request:
     draws: int | None = None
     seed: int = 0
     progress: bool = False
+    likelihood: ep.Likelihood | None = None
+    joint: bool = False
     cache: ep.WhiteningCache | None = None
     thrifty: bool = True  # as in `ep.Settings`
     evidence: bool = True
@@ -113,6 +117,7 @@ class Session:
         self.sampling, callback = options["method"] == "gibbs", request.callback
         if request.draws is not None and not self.sampling:
             raise ValueError('draws is the length of a run of method="gibbs". Pass that too.')
+        self.likelihood, self.joint = checked_likelihood(request.likelihood), bool(request.joint)
         method = "tied" if self.sampling else options["method"]  # tied EP starts the chains
         self.inputs = Inputs(F, y, method, options["real_signal"], request.mask)
         method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else method
@@ -154,7 +159,7 @@ class Session:
 
     def task(self, prior: ep.Prior, noise_std: ArrayLike) -> ep.Task:
         """The flat problem, with any graph that its inputs carry."""
-        task = self.inputs.task(prior, noise_std)
+        task = self.inputs.task(prior, noise_std, self.likelihood, self.joint)
         refuse_other_derivatives(ep.named_tensors(task).values())
         refuse_unsupported(task, self.context.settings, self.sampling)
         return task
@@ -190,7 +195,9 @@ class Session:
         if self.sampling and not learner.noise:
             refuse_faint_noise(fixed)
         with self.without_graph(task):
-            learned = ep.learn(fixed, self.context, learner, start)
+            learned = (ep.learn if task.is_plain else ep.learn_composite)(
+                fixed, self.context, learner, start
+            )
             return (
                 ep.sample(fixed, self.context, None, learner, learned) if self.sampling else learned
             )
@@ -210,7 +217,12 @@ class Session:
             solution = self._run(
                 replace(fixed, norms=fixed.column_power() if shared else None), start, learned
             )
-        answer = ep.attach_gradients(task, self.context, solution)
+        answer, gate, outliers = ep.answer_on_w(
+            task, ep.attach_gradients(task, self.context, solution)
+        )
+        plain, (fixed, solution) = fixed.plain(), ep.gaussian_on_w(fixed, solution)
+        if learned is None and not is_scale_free(self.likelihood):
+            warn_of_scale(plain, solution, inputs.layout.batch)
         joint = ep.Joint(
             fixed,
             self.context.settings.method,
@@ -235,10 +247,14 @@ class Session:
             prior=map_prior(lambda _, x: x.clone(), prior) if trained else prior,
             noise_std=as_tensor("noise_std", noise_std).to(inputs.device, inputs.dtype, copy=True),
             _internals=_Internals(
-                joint, task.prior, answer.cavity, inputs.operator, inputs.stacked, solution.draws
+                joint, gate, answer.cavity, inputs.operator, inputs.stacked, solution.draws
             ),
             r_hat=r_hat,
             ess=ess,
+            likelihood=ep.map_tensors(Tensor.clone, self.likelihood),
+            outliers=restore(outliers)
+            if outliers is not None and isinstance(self.likelihood, Outliers)
+            else None,
         )
         if hasattr(self._callback, "finish"):
             self._callback.finish(posterior)  # type: ignore[union-attr]
@@ -247,7 +263,7 @@ class Session:
 
     def without_graph(self, task: ep.Task) -> AbstractContextManager[None]:
         """Small operations are faster in inference mode, but a user's code may not suit it."""
-        ours = isinstance(task.F, Tensor) and isinstance(task.prior, ep.Gated)
+        ours = isinstance(task.F, Tensor) and isinstance(task.prior, (ep.Gated, ep.SharedGate))
         quick = ours and self._callback is None and not is_transforming()
         return torch.inference_mode() if quick else torch.no_grad()
 
@@ -271,6 +287,4 @@ class Session:
                 "and y contradicts them. If the measurements are noisy, pass a positive "
                 "noise_std, or let torch_csep.fit learn it."
             ) from None
-        if learned is None:
-            warn_of_scale(task, solution, batch)
         return solution

@@ -17,6 +17,10 @@ def refuse_unsupported(task: ep.Task, settings: ep.Settings, sampling: bool) -> 
             "With an operator, gradients reach one noise_std for each signal, not one for each "
             "measurement. Detach it, or pass mask= for the missing measurements."
         )
+    if not task.is_plain and (sampling or settings.restarts):
+        feature = 'method="gibbs"' if sampling else "restarts"
+        other = "likelihood=" if task.is_lifted else "joint=True"
+        raise ValueError(f"{feature} does not work with {other}. Leave one of them out.")
     if settings.restarts and not (dense and isinstance(task.prior, ep.Gated) and not sampling):
         raise ValueError(
             "restarts needs a matrix, a built-in prior and EP. It does not work with an operator, "

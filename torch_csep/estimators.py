@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -17,8 +19,9 @@ from ._checks import ArrayLike
 from ._warnings import warn
 from .ep import Status
 from .inference import fit
+from .likelihoods import Sign
 
-__all__ = ["SpikeAndSlabRegressor"]
+__all__ = ["SpikeAndSlabClassifier", "SpikeAndSlabRegressor"]
 
 Array = NDArray[np.float64]
 
@@ -45,6 +48,12 @@ class SpikeAndSlabRegressor(RegressorMixin, BaseEstimator):
         inclusion_: The probability that each coefficient is not zero, in the shape of `coef_`.
         noise_std_: The noise level, in the shape of `intercept_`.
         posterior_: The `Posterior` of the standardised coefficients, with one row for each target.
+
+    Example:
+        >>> X, y, w = csep.problems.draw(100, 20, rho=0.1, noise_std=0.02)
+        >>> model = SpikeAndSlabRegressor().fit(X.numpy(), y.numpy() + 5)
+        >>> int((model.inclusion_ > 0.5).sum()), round(float(model.intercept_), 1)
+        (2, 5.0)
     """
 
     def __init__(
@@ -112,6 +121,91 @@ class SpikeAndSlabRegressor(RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.target_tags.multi_output = True
+        return tags
+
+
+class SpikeAndSlabClassifier(ClassifierMixin, BaseEstimator):
+    """Probit regression in which each coefficient may be exactly zero. It has nothing to tune.
+
+    A row is of the second class if X w + intercept + standard Normal noise is positive. More than
+    two classes are each fitted against the rest.
+
+    Args:
+        fit_intercept: Whether to fit a constant, which has a prior of its own.
+        standardize: As for `SpikeAndSlabRegressor`.
+        slab, method: As for `torch_csep.fit`.
+
+    Attributes:
+        classes_: The labels.
+        coef_: (1, n_features) the posterior mean, or (n_classes, n_features) for more than two.
+        intercept_: (1,) or (n_classes,).
+        inclusion_: The probability that each coefficient is not zero, in the shape of `coef_`.
+        posterior_: The `Posterior` of the standardised coefficients, followed by the intercept.
+    """
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        slab: str = "gaussian",
+        method: str = "auto",
+    ) -> None:
+        self.fit_intercept, self.standardize = fit_intercept, standardize
+        self.slab, self.method = slab, method
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> "SpikeAndSlabClassifier":
+        """Learn from a table X (n_samples, n_features) and its labels y."""
+        X, y = validate_data(self, X, y, **TABLE)
+        check_classification_targets(y)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError("y holds only one class. Give rows of at least two.")
+        if self.fit_intercept and self.slab == "nonnegative":
+            raise ValueError(
+                'slab="nonnegative" would bind the intercept too. Pass fit_intercept=False.'
+            )
+        X, n = _dense(X), X.shape[1]
+        self._centre, self._unit = _standards(
+            X, np.ones(len(X)), self.fit_intercept, self.standardize
+        )
+        chosen = np.arange(len(self.classes_))[int(len(self.classes_) == 2) :, None]
+        F, signs = self._design(X), np.where(labels == chosen, 1.0, -1.0)
+        groups = (np.arange(F.shape[1]) == n).astype(int)
+        options: dict[str, Any] = {"groups": groups, "slab": self.slab, "method": self.method}
+        post = self.posterior_ = fit(F, signs, noise_std=1.0, likelihood=Sign(), **options)
+        self.coef_ = post.mean.numpy()[:, :n] / self._unit
+        self.intercept_ = post.mean.numpy()[:, n:].sum(1) - self.coef_ @ self._centre
+        self.inclusion_ = post.inclusion.numpy()[:, :n] * np.isfinite(self._unit)
+        return self
+
+    def _design(self, X: Array) -> Array:
+        return np.c_[(X - self._centre) / self._unit, np.ones((len(X), int(self.fit_intercept)))]
+
+    def decision_function(self, X: ArrayLike) -> Array:
+        """The margin over its standard deviation: (n_samples,), or one column for each class."""
+        check_is_fitted(self)
+        rows = self._design(_dense(validate_data(self, X, reset=False, **TABLE)))
+        mean, variance = self.posterior_.predict(rows)
+        margin = (mean / (1 + variance).sqrt()).numpy().T
+        return margin[:, 0] if len(self.classes_) == 2 else margin
+
+    def _margins(self, X: ArrayLike) -> Array:
+        margin = self.decision_function(X)
+        return np.c_[-margin, margin] if margin.ndim == 1 else margin
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """(n_samples, n_classes) probabilities, which allow for the uncertainty of `coef_`."""
+        return torch.special.log_ndtr(torch.from_numpy(self._margins(X))).softmax(-1).numpy()
+
+    def predict(self, X: ArrayLike) -> NDArray[Any]:
+        """The likeliest label of each row."""
+        best = self._margins(X).argmax(-1)
+        return self.classes_[best]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
         return tags
 
 

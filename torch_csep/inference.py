@@ -1,13 +1,15 @@
 """`solve` and `fit`: recover a sparse w from y = F w + noise."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from . import ep
-from ._checks import ArrayLike, as_labels
+from ._checks import ArrayLike, as_labels, as_tensor
 from ._inputs import Layout
+from ._measured import checked_likelihood, is_scale_free
 from ._operator import Operator
 from ._pyro import without_provenance
 from ._session import (
@@ -19,7 +21,9 @@ from ._session import (
     checked_options,
 )
 from ._torch import eager, plain_arithmetic
+from ._warnings import warn
 from .distributions import family_of
+from .likelihoods import Outliers
 from .posterior import Posterior
 
 # A learned mixture starts from these three components, whose mean square is about one.
@@ -33,6 +37,8 @@ def solve(
     noise_std: ArrayLike = 0.0,
     *,
     mask: ArrayLike | None = None,
+    likelihood: ep.Likelihood | None = None,
+    joint: bool = False,
     method: str = "auto",
     tol: float | None = None,
     max_iter: int = MAX_ITER,
@@ -56,6 +62,9 @@ def solve(
         noise_std: The noise's standard deviation in the units of y. It broadcasts to (..., M).
             Infinite noise marks a measurement as missing.
         mask: (..., M) false where a measurement is missing. There y may hold NaN.
+        likelihood: For y that is quantised, clipped or corrupted: see `torch_csep.likelihoods`.
+        joint: Whether the signals along the last batch dimension share one support. Their free
+            energies then only have a meaning as a sum.
         method: "full" is EP with one variance for each coordinate. "tied" has one for each
             signal, and factorises F only once. "auto" gives the exact solution or full EP's
             answer, sooner. For an `Operator` it means "tied".
@@ -74,7 +83,7 @@ def solve(
         progress: Show a bar that counts the sweeps.
     """
     options = checked_options(method, tol, max_iter, damping, real_signal, sampler=True)
-    request = Request(callback, mask, restarts, draws, seed, progress)
+    request = Request(callback, mask, restarts, draws, seed, progress, likelihood, joint)
     return run_solve(F, y, prior, noise_std, options, request, init)
 
 
@@ -89,7 +98,8 @@ def run_solve(
     init: Posterior | None = None,
 ) -> Posterior:
     """`solve`, once its keywords have been checked."""
-    (F, y, prior, noise_std), with_provenance = without_provenance(F, y, prior, noise_std)
+    inputs, with_provenance = without_provenance(F, y, prior, noise_std, request.likelihood)
+    (F, y, prior, noise_std), request = inputs[:4], replace(request, likelihood=inputs[4])
     with plain_arithmetic(), Session(F, y, options, request) as session:
         task = session.task(prior, noise_std)
         return with_provenance(session.solve(task, prior, noise_std, session.start_from(init)))
@@ -107,6 +117,8 @@ def fit(
     groups: ArrayLike | None = None,
     shared: bool = False,
     mask: ArrayLike | None = None,
+    likelihood: ep.Likelihood | None = None,
+    joint: bool = False,
     method: str = "auto",
     tol: float | None = None,
     max_iter: int = MAX_ITER,
@@ -134,14 +146,28 @@ def fit(
         shared: Learn one set of values for the whole batch, not one for each signal.
     """
     family = family_of(slab)
+    if (
+        scale is None
+        and is_scale_free(checked_likelihood(likelihood))
+        and (noise_std is None or not as_tensor("noise_std", noise_std).any())
+    ):
+        warn(
+            "Signs do not reveal the scale of w, so fit leaves it at 1 and learns the rest "
+            "relative to it. Give scale, or a positive noise_std, to choose the units.",
+            UserWarning,
+        )
+        scale = FIRST_MIXTURE["scale"] if slab == "mixture" else 1.0
     given = {name: x for name, x in (("rho", rho), ("scale", scale)) if x is not None}
     first: dict[str, Any] = {"rho": 0.5, "scale": 1.0}
     if slab == "mixture":
         first |= FIRST_MIXTURE if scale is None else {"weights": 1.0}
     options = checked_options(method, tol, max_iter, damping, real_signal, sampler=True)
-    request = Request(callback, mask, restarts, draws, seed, progress)
+    request = Request(callback, mask, restarts, draws, seed, progress, likelihood, joint)
     with plain_arithmetic(), Session(F, y, options, request) as session:
-        inputs = session.inputs
+        inputs, outliers = session.inputs, (False, False)
+        if isinstance(likelihood, Outliers):
+            outliers = likelihood.share is None, likelihood.scale is None
+            session.likelihood = likelihood._started(inputs.y.detach().real, shared)
         task = session.task(family(**first | given), 1.0 if noise_std is None else noise_std)
         labels = as_labels("groups", groups, inputs.n)
         learner = ep.Learner(
@@ -151,18 +177,27 @@ def fit(
             noise=noise_std is None,
             shared=shared,
             groups=None if labels is None else labels.to(inputs.device),
+            outliers=outliers,
         )
         start, learned = session.start_from(init), None
         free = first.keys() - given.keys()
         if not len(task.y):
             given, noise_std = first | given, 1.0 if noise_std is None else noise_std
-        elif free or learner.noise:
+        elif free or learner.noise or any(outliers):
             learned = session.learn(task, learner, start)
             for name in ("logits" if name == "rho" else name for name in first if name in free):
                 given[name] = _export(getattr(learned.prior, name), inputs.layout, shared)
             if learner.noise:
                 level = learned.noise_var.sqrt() * (math.sqrt(2) if inputs.stacked else 1)
                 noise_std = _export(level, inputs.layout, shared)
+            if isinstance(likelihood, Outliers) and isinstance(learned, ep.Learned):
+                found = {
+                    k: _export(x, inputs.layout, shared)
+                    for k, x in vars(learned.likelihood).items()
+                }
+                session.likelihood = Outliers(
+                    **found | {k: x for k, x in vars(likelihood).items() if x is not None}
+                )
         prior = family(**given, loc=0j if inputs.complex_signal else 0.0)
         return session.solve(session.task(prior, noise_std), prior, noise_std, start, learned)
 

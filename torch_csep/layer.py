@@ -35,7 +35,9 @@ class EPLayer(Decoder):
         weights: (..., K) the weights of a mixture's components, equal by default.
         prior: A `Prior` of your own, in place of `rho`, `scale` and `slab`. Its tensor fields are
             copied, and stored as `prior_<name>`. They are learned without constraints.
-        method, tol, max_iter, damping, real_signal: As for `solve`.
+        likelihood: As for `solve`. Its tensor fields are stored as `likelihood_<name>`, and `learn`
+            takes "likelihood" or "likelihood.name". Those of `Outliers` are stored unconstrained.
+        joint, method, tol, max_iter, damping, real_signal: As for `solve`.
         callback: As for `solve`. It is the attribute `callback`, which copies and pickles omit.
         device, dtype: Of the state, as for `nn.Linear`. By default they are those of F.
     """
@@ -51,6 +53,8 @@ class EPLayer(Decoder):
         slab: str = "gaussian",
         weights: ArrayLike | None = None,
         prior: ep.Prior | None = None,
+        likelihood: ep.Likelihood | None = None,
+        joint: bool = False,
         method: str = "auto",
         tol: float | None = None,
         max_iter: int = MAX_ITER,
@@ -60,7 +64,10 @@ class EPLayer(Decoder):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(F, rho, scale, noise_std, learn, slab, weights, prior, device, dtype)
+        super().__init__(
+            F, rho, scale, noise_std, learn, slab, weights, prior, device, dtype, likelihood
+        )
+        self._joint = joint
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._cache, self.callback = ep.WhiteningCache(), callback
 
@@ -77,9 +84,16 @@ class EPLayer(Decoder):
 
         `mask` is false where a measurement is missing. `init` is a posterior to start from.
         """
-        request = Request(self.callback, mask, cache=self._cache, evidence=return_posterior)
         with plain_arithmetic():
-            prior, noise_std = self.prior, self.noise_std
+            prior, noise_std, likelihood = self.prior, self.noise_std, self.likelihood
+        request = Request(
+            self.callback,
+            mask,
+            likelihood=likelihood,
+            joint=self._joint,
+            cache=self._cache,
+            evidence=return_posterior,
+        )
         posterior = run_solve(self.F, y, prior, noise_std, self._options, request, init)
         return posterior if return_posterior else self._like_input(posterior.mean, y)
 
@@ -92,5 +106,6 @@ class EPLayer(Decoder):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fresh = {"_cache": ep.WhiteningCache()}
-        super().__setstate__({"_own_prior": None} | upgraded_options(state) | fresh)
+        newer = {"_own_prior": None, "_likelihood": None, "_joint": False}
+        super().__setstate__(newer | upgraded_options(state) | fresh)
         self._bound()

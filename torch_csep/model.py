@@ -17,12 +17,14 @@ from . import ep
 from ._checks import ArrayLike, as_mask, as_tensor, check_parameter, require_finite
 from ._inputs import batch_shape_of, checked_prior, map_prior, shape_of
 from ._legacy import upgraded_options
+from ._measured import checked_likelihood, with_shape_of
 from ._operator import Operator, as_matrix, checked_map, to_dense
 from ._pyro import with_event_dim
 from ._session import DAMPING, MAX_ITER, Request, checked_options
 from ._torch import refuse_tracing
 from .distributions.gated import GatedDistribution
 from .inference import run_solve
+from .likelihoods import Quantized
 from .posterior import Posterior
 
 _CACHES = WeakIdKeyDictionary()
@@ -38,10 +40,10 @@ class SparseLinearModel(TorchDistribution):
         prior: A built-in prior or a `Prior` of your own. Its parameters broadcast to (..., N).
         noise_std: The noise's standard deviation in the units of y. It broadcasts to (..., M).
         mask: (..., M) false where a measurement is missing. There y may hold NaN.
-        per_signal: Whether the prior's parameters and `noise_std` hold one value for each signal,
-            and so have only batch dimensions. Use it when Pyro samples them: they are then right
-            under any plate and with vectorised particles.
-        method, tol, max_iter, damping, callback, real_signal: As for `solve`.
+        per_signal: Whether the prior, the likelihood and `noise_std` hold one value for each
+            signal, and so have only batch dimensions. Use it when Pyro samples them: they are then
+            right under any plate and with vectorised particles.
+        likelihood, method, tol, max_iter, damping, callback, real_signal: As for `solve`.
         validate_args: Whether to check the parameters now. `log_prob` always does.
     """
 
@@ -56,6 +58,7 @@ class SparseLinearModel(TorchDistribution):
         noise_std: ArrayLike = 0.0,
         *,
         mask: ArrayLike | None = None,
+        likelihood: ep.Likelihood | None = None,
         per_signal: bool = False,
         method: str = "auto",
         tol: float | None = None,
@@ -71,6 +74,9 @@ class SparseLinearModel(TorchDistribution):
         if per_signal or am_i_wrapped():
             self.prior = map_prior(placed, self.prior)
         self.noise_std = placed(-1, as_tensor("noise_std", noise_std))
+        self.likelihood = checked_likelihood(likelihood)
+        if not isinstance(likelihood, Quantized):
+            self.likelihood = ep.map_tensors(partial(placed, -1), self.likelihood)
         self._scored = get_mask() if am_i_wrapped() else None
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._callback, self._cache = callback, ep.WhiteningCache()
@@ -80,7 +86,10 @@ class SparseLinearModel(TorchDistribution):
         self._observed = None if mask is None else as_mask(mask, self.F.shape[-2])
         observed = None if self._observed is None else tuple(self._observed.shape)
         batch_shape = batch_shape_of(
-            tuple(self.F.shape), observed, shape_of(self.prior), tuple(self.noise_std.shape)
+            tuple(self.F.shape),
+            observed,
+            shape_of(self.prior),
+            with_shape_of(self.likelihood, tuple(self.noise_std.shape)),
         )
         super().__init__(batch_shape, torch.Size(self.F.shape[-2:-1]), validate_args=validate_args)
         if self._validate_args:
@@ -111,15 +120,19 @@ class SparseLinearModel(TorchDistribution):
                 raise ValueError(
                     "F is complex. Give the prior a complex loc (0j), or pass real_signal=True."
                 )
-            return y + self.noise_std.to(y.real) * torch.randn_like(y)
+            y = y + self.noise_std.to(y.real) * torch.randn_like(y)
+            return y if self.likelihood is None else self.likelihood.sample(y)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """EP's estimate of log p(y), in nats. It is deterministic and differentiable."""
         value = as_tensor("y", value)
-        if self._scored is not None:  # Pyro's own masks drop signals only once they are scored
-            scored = torch.as_tensor(self._scored, device=value.device)[..., None]
-            value = value.where(scored | ~value.isnan(), 0.0)
-        return -self.posterior(value).free_energy
+        if self._scored is None or not value.isnan().any():
+            return -self.posterior(value).free_energy
+        # Pyro's own masks drop signals only once they are scored.
+        usable = torch.as_tensor(self._scored, device=value.device)[..., None] | ~value.isnan()
+        holed = self.expand(self.batch_shape)
+        holed._observed = usable if self._observed is None else usable & self._observed
+        return -holed.posterior(value).free_energy
 
     def mask(self, mask: Tensor | bool) -> TorchDistribution:
         """As in Pyro, where it drops whole signals. Their y may hold NaN."""
@@ -144,6 +157,8 @@ class SparseLinearModel(TorchDistribution):
         return signal + self.noise_std.to(signal) ** 2
 
     def _moments(self) -> tuple[Tensor, Tensor]:
+        if self.likelihood is not None:
+            raise NotImplementedError("With a likelihood, estimate mean and variance by sampling.")
         prior = self._prior_of_shape(self.batch_shape)
         if isinstance(prior, GatedDistribution):
             return prior.mean, prior.variance
@@ -161,7 +176,13 @@ class SparseLinearModel(TorchDistribution):
     def posterior(self, y: ArrayLike) -> Posterior:
         """The posterior of w given y (..., M)."""
         # Samplers need a density that is smooth to many digits.
-        request = Request(self._callback, self._observed, cache=self._cache, thrifty=False)
+        request = Request(
+            self._callback,
+            self._observed,
+            likelihood=self.likelihood,
+            cache=self._cache,
+            thrifty=False,
+        )
         return run_solve(self.F, y, self.prior, self.noise_std, self._options, request)
 
     def _prior_of_shape(self, batch_shape: Sequence[int]) -> ep.Prior:
@@ -175,7 +196,7 @@ class SparseLinearModel(TorchDistribution):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(
-            {"_observed": None, "_scored": None} | upgraded_options(state),
+            {"_observed": None, "_scored": None, "likelihood": None} | upgraded_options(state),
             _cache=ep.WhiteningCache(),
         )
 

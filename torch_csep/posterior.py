@@ -94,6 +94,8 @@ class Posterior:
         r_hat: (...) after "gibbs", the largest split R-hat among the coordinates. It is 1 if the
             chains agree perfectly, and the status is `SAMPLED` up to 1.1.
         ess: (...) after "gibbs", the least effective sample size among the coordinates.
+        likelihood: The likelihood, if there is one, with the learned values after `fit`.
+        outliers: (..., M) under `Outliers`, the probability that each measurement is one.
     """
 
     mean: Tensor
@@ -108,6 +110,8 @@ class Posterior:
     _internals: _Internals = field(repr=False)
     r_hat: Tensor | None = None
     ess: Tensor | None = None
+    likelihood: ep.Likelihood | None = None
+    outliers: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 
+from .discrete import Discrete
 from .gated import GatedDistribution
 from .mixture import MixtureSpikeAndSlab
 from .non_negative import NonNegativeSpikeAndSlab
 from .spike_and_slab import SpikeAndSlab
+
+__all__ = ["Discrete", "MixtureSpikeAndSlab", "NonNegativeSpikeAndSlab", "SpikeAndSlab"]
 
 FAMILIES: dict[str, type[GatedDistribution]] = {
     "gaussian": SpikeAndSlab,

@@ -4,14 +4,19 @@ The rest of the package uses it through the names below. Every tensor has a lead
 B signals, or of 1 for a value that they share.
 """
 
-from .factors import Prior, Tilted
+from .factors import Likelihood, Prior, Tilted
+from .factors.composite import Lifted, SharedGate, innermost
+from .factors.discrete import Points
+from .factors.measurements import Contaminated, Interval
 from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
 from .gaussian.choice import is_coherent
 from .gaussian.whitening import WhiteningCache
 from .gradients import attach_gradients, unsupported
 from .joint import Joint
+from .learning.composite import learn_composite
 from .learning.em import Learner
 from .learning.search import Learned, learn
+from .lifting import answer_on_w, gaussian_on_w, lifted
 from .linalg.batch import cast, map_tensors, named_tensors, with_tensors
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm

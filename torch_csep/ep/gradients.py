@@ -21,6 +21,7 @@ from .gaussian import Response
 from .gaussian.choice import Forms
 from .gaussian.full import CovarianceForm
 from .gaussian.linearised import LinearisedForm
+from .gaussian.system import SystemForm
 from .gaussian.weighting import weighted
 from .gaussian.whitening import WhiteningCache
 from .linalg.batch import chunks, map_tensors, named_tensors, take, with_tensors
@@ -111,7 +112,7 @@ def _pull_back(
     totals = {name: torch.zeros_like(inputs[name]) for name in names}
     exact = solution.status[:, 0] == Status.EXACT
     swept = ~exact & (solution.answer.free_energy + solution.residual)[:, 0].isfinite()
-    tied, longest = solution.tied[:, 0], max(m, n)
+    tied, longest, run = solution.tied[:, 0], max(m, n), task.channels
     routes = (
         (exact, m * min(m, n)),
         (swept & tied, longest * TIED_WORK),
@@ -120,7 +121,7 @@ def _pull_back(
     for wanted, each in routes if weights else ():
         if not wanted.any():
             continue
-        for signals in (part for block in task.blocks(wanted) for part in chunks(block, each)):
+        for signals in (part for block in task.blocks(wanted) for part in chunks(block, each, run)):
             part, known = task.part(signals), take(solution, signals)
             leaves = {name: named_tensors(part)[name].detach().requires_grad_() for name in names}
             part = with_tensors(part, leaves)
@@ -180,26 +181,30 @@ def _at_fixed_point(
     update = _pack(sites_for(model, cavity, target, site_var), units)
 
     def product(v: Tensor) -> Tensor:
-        return v - torch.autograd.grad(update, move, v, retain_graph=True)[0]
+        return v - torch.autograd.grad(update, move, v.view_as(move), retain_graph=True)[0].view_as(
+            v
+        )
 
     (slope,) = torch.autograd.grad(loss, move, retain_graph=True, materialize_grads=True)
-    restart = min(move.shape[-1], TIED_RESTART if tied else RESTART)
+    run = task.channels  # whose equations are coupled
+    slope = slope.reshape(-1, run * move.shape[-1])
+    restart = min(slope.shape[-1], TIED_RESTART if tied else RESTART)
     # It aims for the forward tolerance, as far as double precision allows.
     tol = tolerance(forms.task, settings).detach()
     tol = tol.maximum(known.residual.where(free, 0.0)).clamp(1e-11, LOOSEST)
-    multiplier, left = gmres(product, slope, tol, restart, CYCLES)
-    if (free & (left > 2 * LOOSEST)).any():
+    multiplier, left = gmres(product, slope, tol[::run], restart, CYCLES)
+    if (free[::run] & (left > 2 * LOOSEST)).any():
         message = (
             "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return loss + (multiplier * update).sum()
+    return loss + (multiplier.view_as(update) * update).sum()
 
 
 def _respond(forms: Forms, anchor: Normals, sites: Normals) -> Response:
     """The response at `sites`, in a graph whose derivative in the sites is cheap to repeat."""
     form = forms.final
-    noise_var, drift = forms.noise_var, forms.system.drift if forms.dense else None
+    noise_var, drift = forms.noise_var, form.system.drift if isinstance(form, SystemForm) else None
     expand = (
         isinstance(form, CovarianceForm) and anchor.var.shape[-1] ** 2 <= MOST_COUPLING_ELEMENTS
     )

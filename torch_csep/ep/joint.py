@@ -44,6 +44,7 @@ class Joint:
                 form, noise_var, prior = take(
                     (forms.final, forms.noise_var, forms.task.prior), part
                 )
+                assert isinstance(form, Invertible)
                 site_var, cavity, tied, variance = take(
                     (self.site_var, self.cavity, self.tied, self.variance), block[part]
                 )

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .factors import Prior
-from .linalg.batch import chunks, indices, take
+from .factors.composite import Lifted, SharedGate, innermost
+from .linalg.batch import chunks, everyone, indices, take
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import half_dof, squared_column_norms
 
@@ -55,7 +56,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Task:
-    """y = F w + noise for B signals, in double precision."""
+    """y = F w + noise for B signals, in double precision.
+
+    If the prior is `Lifted`, it holds y, the noise and the mask, and those here are idle.
+    """
 
     F: Tensor | LinearMap  # (G, M, N)
     owner: Tensor  # (B,) the matrix of each signal
@@ -72,6 +76,35 @@ class Task:
     def size(self) -> tuple[int, int]:
         """M and N."""
         return self.F.shape[-2], self.F.shape[-1]
+
+    @property
+    def is_lifted(self) -> bool:
+        """Whether there is a likelihood, and so M more coordinates."""
+        return isinstance(self.prior, Lifted)
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates that have a site."""
+        return sum(self.size) if self.is_lifted else self.size[1]
+
+    @property
+    def channels(self) -> int:
+        """Each run of so many signals shares a support. They are swept and stopped together."""
+        prior = self.prior.prior if isinstance(self.prior, Lifted) else self.prior
+        return prior.channels if isinstance(prior, SharedGate) else 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether calculations on a support apply."""
+        return innermost(self.prior) is self.prior
+
+    def plain(self) -> "Task":
+        """The nearest plain problem: separate channels, and Gaussian noise on a guess of F w."""
+        task, lifted = replace(self, prior=innermost(self.prior)), self.prior
+        if not isinstance(lifted, Lifted):
+            return task
+        mask = None if lifted.mask.all() else lifted.mask
+        return replace(task, y=lifted.guess, noise_std=lifted.noise_var.sqrt(), mask=mask)
 
     @property
     def noiseless(self) -> Tensor:
@@ -133,13 +166,14 @@ class Task:
         if isinstance(self.F, Tensor) and count:
             matrices = count if self.has_own_rows else len(self.F)
             each = max(each, m * n * matrices // count // 4 if matrices > 1 else 0)
-        order = self.owner.argsort(stable=True)
+        run = self.channels
+        order = self.owner.argsort(stable=True) if run == 1 else everyone(self.owner)
         order = order if wanted is None else order[indices(wanted[order])]
         if len(self.noise_std) == 1:
-            yield from chunks(order, each)
+            yield from chunks(order, each, run)
             return
         for kind in (self.noiseless, ~self.noiseless):
-            yield from chunks(order[indices(kind[order])], each)
+            yield from chunks(order[indices(kind[order])], each, run)
 
 
 @dataclass(frozen=True)
@@ -187,7 +221,7 @@ class Solution:
     @staticmethod
     def empty(task: Task) -> "Solution":
         """For a batch of no signals."""
-        mean, var = task.y.new_zeros(0, task.size[1]), task.y.real.new_zeros(0, task.size[1])
+        mean, var = task.y.new_zeros(0, task.width), task.y.real.new_zeros(0, task.width)
         sites, each = Normals(mean, var), var[:, :1]
         answer = Answer(mean, var, var, each, sites)
         return Solution(answer, sites, each, each.long(), each.long(), each.bool(), each)

@@ -33,3 +33,31 @@ class Prior(ABC):
     @abstractmethod
     def unit(self) -> Tensor:
         """The typical size of a non-zero w. Tolerances, floors and caps are relative to it."""
+
+
+class Likelihood(ABC):
+    """How each measurement y comes from x = F w + noise, if not simply as y = x.
+
+    Subclass it as a dataclass, like a `Prior`. Its tensor fields must broadcast to (..., M). In the
+    methods they and the arguments broadcast to (B, M), and every operation must be pointwise.
+    """
+
+    @abstractmethod
+    def tilt(self, y: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of x under p(y | x) * Normal(x; mean, var), normalised."""
+
+    @abstractmethod
+    def log_normalizer(self, y: Tensor, mean: Tensor, var: Tensor) -> Tensor:
+        """The log of the integral over x of p(y | x) * Normal(x; mean, var)."""
+
+    def possible(self, y: Tensor) -> Tensor:
+        """Which entries of y can occur at all. By default all can."""
+        return y == y
+
+    def guess(self, y: Tensor) -> Tensor:
+        """A rough value of x, from which `fit` starts. By default it is y."""
+        return y
+
+    def sample(self, x: Tensor) -> Tensor:
+        """Draw y. Only `SparseLinearModel.sample` needs it."""
+        raise NotImplementedError(f"To draw y, {type(self).__name__} needs a method sample(x).")

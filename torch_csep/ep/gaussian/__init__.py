@@ -17,6 +17,7 @@ class Response:
     cavity_var: Tensor  # (B, N or 1) 1 / (f_i' C^-1 f_i) - d_i, not yet kept within limits
     log_evidence: Tensor | None  # (B, 1) log N(y; F a, C), unless the form was told to skip it
     inexactness: Tensor | None = None  # (B, 1) what an iterative solve left undone
+    solved: Tensor | None = None  # (B, M) C^-1 (y - F a), from the forms of an operator
 
 
 class Form(ABC):
@@ -31,14 +32,9 @@ class Form(ABC):
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         """Condition the sites on the measurements."""
 
-    @abstractmethod
-    def misfit(self, w: Tensor) -> Tensor:
-        """(B, 1) the squared norm of y - F w."""
-
-    @property
-    @abstractmethod
-    def count(self) -> Tensor:
-        """(B or 1, 1) the number of measurements."""
+    def hold(self, sites: Normals, noise_var: Tensor) -> "Form":
+        """A form that may be quicker for these site variances, and valid only for them."""
+        return self
 
     def span(self, noise_var: Tensor) -> Tensor | None:
         """(B, N or 1) about the squared w with which one column alone would be as large as y."""
@@ -57,12 +53,21 @@ class Form(ABC):
         return self.pool(var)
 
 
-class Invertible(Form):
-    """A form that can also freeze its site variances, solve with C and be differentiated."""
+class Direct(Form):
+    """A form on y itself, under Gaussian noise."""
 
     @abstractmethod
-    def hold(self, sites: Normals, noise_var: Tensor) -> "Invertible":
-        """A form that is quick for these site variances, and valid only for them."""
+    def misfit(self, w: Tensor) -> Tensor:
+        """(B, 1) the squared norm of y - F w."""
+
+    @property
+    @abstractmethod
+    def count(self) -> Tensor:
+        """(B or 1, 1) the number of measurements."""
+
+
+class Invertible(Direct):
+    """One that can also solve with C."""
 
     @abstractmethod
     def explain(self, w: Tensor, noise: Tensor, site_var: Tensor, noise_var: Tensor) -> Tensor:

@@ -5,11 +5,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.batch import cast, chunks, take
+from ..linalg.batch import Stack, cast, chunks, take
 from ..state import SMALL_WORK, Task
-from . import Form, Invertible
+from . import Form
 from .full import CovarianceForm, NullSpaceForm
-from .matrix_free import operator_form
+from .lifted import FullLiftedForm, OperatorLiftedForm, TiedLiftedForm
+from .matrix_free import OperatorForm, operator_form
 from .system import System, build_system, whitening_of
 from .tied import TiedForm
 from .weighting import weighted
@@ -40,7 +41,7 @@ class Forms:
         self.noise_var = task.noise_std**2
         m, n = task.size
         large = self.dense and min(m, n) * m * n >= LARGE_WORK
-        self.shortcuts = large and self.noiseless and method != "full"
+        self.shortcuts = large and self.noiseless and method != "full" and task.is_plain
 
     @cached_property
     def _whitening(self) -> Whitening:
@@ -65,19 +66,32 @@ class Forms:
         return self.system.basis.per_signal(self._whitening.coherence > COHERENT)
 
     @cached_property
-    def _tied(self) -> Invertible:
+    def direct(self) -> TiedForm | OperatorForm:
+        """The tied form on y itself."""
         return TiedForm.of(self.system) if self.dense else operator_form(self.task)
 
-    def tied(self, precision: torch.dtype = torch.float64) -> Invertible:
+    @cached_property
+    def _matrices(self) -> Stack:
+        assert isinstance(self.task.F, Tensor)
+        return Stack.of(self.task.F, self.task.owner)
+
+    def tied(self, precision: torch.dtype = torch.float64) -> Form:
         """The form with one variance for each signal, good to this precision."""
+        if self.task.is_lifted:
+            if isinstance(self.direct, OperatorForm):
+                return OperatorLiftedForm(self.task.size[1], self.direct)
+            transform = self._matrices.holding(self._whitening.transform)
+            return TiedLiftedForm(self.task.size[1], self.direct, self._matrices, transform)
         return (
             TiedForm.of(self.rough_system)
             if self.shortcuts and precision != torch.float64
-            else self._tied
+            else self.direct
         )
 
     def full(self, signals: Tensor) -> Form:
         """The cheapest form with one variance for each coordinate, for these signals."""
+        if self.task.is_lifted:
+            return take(self.final, signals)
         system = take(self.system, signals)
         rank, n = system.basis.data.shape[-2:]
         if self.noiseless and NULL_SPACE_RATE * n < rank < n and (system.rank == rank).all():
@@ -85,12 +99,14 @@ class Forms:
         return CovarianceForm(system)
 
     @cached_property
-    def final(self) -> Invertible:
+    def final(self) -> Form:
         """The form whose fixed point is the answer."""
+        if self.task.is_lifted and self.method != "tied":
+            return FullLiftedForm(self.task.size[1], self._matrices)
         return self.tied() if self.method == "tied" else CovarianceForm(self.system)
 
     def chunks(self, signals: Tensor, vectors: int = 1) -> list[Tensor]:
         """Split `signals` so that the final form's work arrays, or so many vectors each, fit."""
         m, n = self.task.size
         work = 0 if self.method == "tied" else min(m, n) * n
-        return list(chunks(signals, max(vectors * max(m, n), work)))
+        return list(chunks(signals, max(vectors * max(m, n), work), self.task.channels))

@@ -64,7 +64,8 @@ class OperatorForm(Invertible):
     def misfit(self, w: Tensor) -> Tensor:
         return squared_norm(self.y - self._times(w))
 
-    def _tie(self, var: Tensor) -> Tensor:
+    def tie(self, var: Tensor) -> Tensor:
+        """(B, 1) the t whose variances come nearest to these."""
         if self.profile is None:
             return var.mean(-1, keepdim=True)
         seen = self.profile > 0
@@ -72,8 +73,8 @@ class OperatorForm(Invertible):
 
     def pool(self, var: Tensor) -> Tensor:
         if self.profile is None:
-            return self._tie(var)
-        return torch.where(self.profile > 0, self._tie(var) * self.profile, var)
+            return self.tie(var)
+        return torch.where(self.profile > 0, self.tie(var) * self.profile, var)
 
     def _solve(
         self, rhs: Tensor, tie: Tensor, noise_var: Tensor, size: Tensor
@@ -102,7 +103,7 @@ class OperatorForm(Invertible):
         return solved, inexactness
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        tie, nodes, counts = self._tie(sites.var), self.nodes, self.counts
+        tie, nodes, counts = self.tie(sites.var), self.nodes, self.counts
         error = self.y - self._times(sites.mean)
         solved, inexactness = self._solve(error, tie, noise_var, squared_norm(self.y))
         if self.noiseless:
@@ -119,13 +120,10 @@ class OperatorForm(Invertible):
             rank = self.measurements
         inside = log_gaussian(inner(error, solved), log_det, rank, half_dof(error))
         score = self._adjoint_times(solved)
-        return Response(score, cavity_var, inside + self.log_jacobian, inexactness)
-
-    def hold(self, sites: Normals, noise_var: Tensor) -> "OperatorForm":
-        return self
+        return Response(score, cavity_var, inside + self.log_jacobian, inexactness, solved)
 
     def explain(self, w: Tensor, noise: Tensor, site_var: Tensor, noise_var: Tensor) -> Tensor:
-        tie, noise_var = self._tie(site_var)[:, None], noise_var[:, None]
+        tie, noise_var = self.tie(site_var)[:, None], noise_var[:, None]
         measured = self._times(w) + noise * noise_var.sqrt()
         solved = self._solve(measured, tie, noise_var, squared_norm(measured))[0]
         return self.pool(site_var)[:, None] * self._adjoint_times(solved)

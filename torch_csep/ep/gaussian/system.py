@@ -8,7 +8,7 @@ from torch import Tensor
 from ..linalg.batch import Scratch, Stack
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_column_norms, squared_norm
 from ..state import Task
-from . import Form
+from . import Direct
 from .whitening import Recipe, Whitening, WhiteningCache, equalised_profile, normalising_profile
 
 
@@ -47,7 +47,7 @@ class System:
 
 
 @dataclass(frozen=True)
-class SystemForm(Form):
+class SystemForm(Direct):
     """A Gaussian form on the whitened measurements of a dense F."""
 
     system: System

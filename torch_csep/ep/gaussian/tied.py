@@ -84,9 +84,6 @@ class TiedForm(SystemForm, Invertible):
             log_evidence = inside + system.log_outside(noise_var)
         return Response(basis.adjoint_times(solved), cavity_var, log_evidence)
 
-    def hold(self, sites: Normals, noise_var: Tensor) -> "TiedForm":
-        return self
-
     def explain(self, w: Tensor, noise: Tensor, site_var: Tensor, noise_var: Tensor) -> Tensor:
         basis, row_noise = self.system.basis, self.system.row_noise(noise_var)[:, None]
         spectrum = row_noise + (self.tie(site_var) * self.row_power)[:, None]

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..factors import Prior
+from ..factors.composite import SharedGate, innermost, with_innermost
 from ..factors.slabs import GaussianSlab, MixtureSlab
+from ..gaussian import Direct
 from ..linalg.batch import map_tensors
 from ..loop.sweep import Model, Step, explains_y, marginals
 from ..state import Normals
@@ -25,6 +27,7 @@ Slab = GaussianSlab | MixtureSlab
 
 def slab_of(prior: Prior) -> Slab:
     """Only the built-in slabs can be learned."""
+    prior = innermost(prior)
     assert isinstance(prior, Slab)
     return prior
 
@@ -44,6 +47,7 @@ class Learner:
     noise: bool
     shared: bool
     groups: Tensor | None  # (N,) labels 0, 1, ..., each in use
+    outliers: tuple[bool, bool] = (False, False)  # their share and their scale
 
     def pool(self, x: Tensor, voice: Tensor | None = None) -> Tensor:
         """Average (..., B, K) over the signals that share their values, or those with a `voice`."""
@@ -85,8 +89,12 @@ class Learner:
         self, prior: Prior, cavity: Normals, voice: Tensor | None, exact: Tensor | None = None
     ) -> Slab:
         """One step on the prior. An `exact` support is known, and rho then needs no prior."""
-        prior = slab_of(prior)
-        share, power = prior.occupancy(cavity.mean, cavity.var)
+        gate = (
+            prior.given_others(cavity.mean, cavity.var)
+            if isinstance(prior, SharedGate)
+            else slab_of(prior)
+        )
+        prior, (share, power) = slab_of(prior), gate.occupancy(cavity.mean, cavity.var)
         mass = self.average(share, voice)
         if self.rho:
             rho, members = mass.sum(0), self.members(cavity.mean.shape, mass)
@@ -105,6 +113,12 @@ class Learner:
             return replace(prior, scale=new[0])
         return prior
 
+    def drift(self, old: Slab, new: Slab, size: Sequence[int]) -> Tensor:
+        """(B or 1, 1) how far a step has moved the prior, in nats."""
+        count, before = (self.members(size, x.logits) * x.logits.sigmoid() for x in (new, old))
+        moved = (count - before).abs() + count * (new.unit() / old.unit()).log().abs()
+        return (moved / (1 + count)).mean(-1, keepdim=True)
+
     def step(self, model: Model, step: Step) -> tuple[Model, Step]:
         """The next model, and the step with the figures by which to judge progress.
 
@@ -114,14 +128,12 @@ class Learner:
         last, variance, old = step.last, step.mean_variance, slab_of(model.prior)
         noise_var, residual, voice = model.noise_var, last.residual, None
         if self.shared:
-            voice = explains_y(model, old.tilt(last.cavity.mean, last.cavity.var).mean)
+            voice = explains_y(model, model.prior.tilt(last.cavity.mean, last.cavity.var).mean)
             residual, variance = residual.nanmedian().view(1, 1), self.pool(variance, voice)
-        prior = self.refit(old, last.cavity, voice)
-        members = self.members(last.cavity.mean.shape, noise_var)
-        count, before = (members * x.logits.sigmoid() for x in (prior, old))
-        moved = (count - before).abs() + count * (prior.unit() / old.unit()).log().abs()
-        drift = (moved / (1 + count)).mean(-1, keepdim=True)
+        prior = self.refit(model.prior, last.cavity, voice)
+        drift = self.drift(old, prior, last.cavity.mean.shape)
         if self.noise:
+            assert isinstance(model.form, Direct)
             # E|y - F w|^2 under the Gaussian: the mean's misfit, plus a share of the noise for
             # each degree of freedom that the measurements determine.
             gaussian = marginals(last.sites, last.cavity)
@@ -131,7 +143,7 @@ class Learner:
             noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).tiny)
             drift = torch.maximum(drift, (noise_var / model.noise_var).log().abs())
         judged = torch.maximum(residual, self.pool(drift) / DRIFT).expand_as(last.residual)
-        following = Model.of(model.form, prior, noise_var)
+        following = Model.of(model.form, with_innermost(model.prior, prior), noise_var)
         following = replace(following, redistribution=model.redistribution)
         return following, Step(last, step.following, variance.expand_as(judged), judged)
 
@@ -139,7 +151,7 @@ class Learner:
         """The learned values, for a trace."""
         shown = {
             "rho": slab_of(model.prior).logits.sigmoid() if self.rho else None,
-            "scale": model.prior.unit() if self.scale else None,
+            "scale": slab_of(model.prior).unit() if self.scale else None,
             "noise_std": model.noise_var.sqrt() if self.noise else None,
         }
         return {name: x for name, x in shown.items() if x is not None}

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..factors import Likelihood
 from ..gaussian.weighting import weighted
 from ..linalg.batch import assemble, choose, everyone, indices, put, take, unshare
 from ..linalg.numerics import half_dof, log_gaussian, squared_norm
@@ -51,6 +52,7 @@ class Learned:
     sweeps: Tensor
     failed: Tensor  # learning diverged, and the values are those that learning began with
     own_noise: bool  # each signal's noise was learned from its own misfit
+    likelihood: Likelihood | None = None
 
     def solve(self, task: Task, context: Context) -> Solution:
         """The answer under the learned values. It is UNCONVERGED where they do not explain y."""
@@ -58,7 +60,7 @@ class Learned:
         # A loose tolerance leaves a trace of the start. Where a cold one does as well, its answer
         # is the one that the user can get again from the learned values.
         tied = indices(solution.tied & (solution.status == Status.CONVERGED))
-        if context.settings.thrifty and self.cavity is not None and len(tied):
+        if context.settings.thrifty and task.is_plain and self.cavity is not None and len(tied):
             warm = take(solution, tied)
             cold = solve(task.part(tied), context, None, warm.iterations)
             alike = cold.answer.free_energy < warm.answer.free_energy + MARGIN

@@ -211,12 +211,22 @@ def everyone(x: Tensor) -> Tensor:
     return torch.arange(len(x), device=x.device)
 
 
-def chunks(order: Tensor, elements_each: int) -> Iterator[Tensor]:
-    """Sets of signals that are neighbours in `order`, and fill a work array of a bounded size."""
-    if count := order.shape[0]:
-        size = max(1, chunk_elements(order.device) // max(1, elements_each))
-        for part in order.tensor_split(-(-count // size)):
-            yield part.sort().values
+def chunks(order: Tensor, elements_each: int, run: int = 1) -> Iterator[Tensor]:
+    """Sets of signals that are neighbours in `order`, and fill a work array of a bounded size.
+
+    No `run` of so many signals is cut.
+    """
+    if count := order.shape[0] // run:
+        size = max(1, chunk_elements(order.device) // max(1, elements_each * run))
+        for part in order.reshape(count, run).tensor_split(-(-count // size)):
+            yield part.flatten().sort().values
+
+
+def over_runs(reduce: Callable[..., Tensor], x: Tensor, run: int) -> Tensor:
+    """Give each of so many neighbouring signals their common value, such as by `torch.amax`."""
+    if run == 1 or len(x) == 1:
+        return x
+    return reduce(x.unflatten(0, (-1, run)), 1).repeat_interleave(run, 0)
 
 
 def chunk_elements(device: torch.device) -> int:

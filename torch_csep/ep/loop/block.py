@@ -88,9 +88,7 @@ class Block:
         self.task = task = self.forms.task
         self.tol, self.thrifty = tolerance(task, self.settings), is_thrifty(task, self.settings)
         zero, count = task.y.real.new_zeros(1, 1), len(task.y)
-        flat = Normals(
-            task.y.new_zeros(1, task.size[1]), FLAT_CAVITY * task.prior.unit() ** 2 + zero
-        )
+        flat = Normals(task.y.new_zeros(1, task.width), FLAT_CAVITY * task.prior.unit() ** 2 + zero)
         last = Sweep(flat, flat, zero - torch.inf, zero + torch.inf)
         cold = State(last, zero.long(), zero.bool(), task.prior, self.forms.noise_var)
         self._cold, self.state = cold, unshare(cold, count)
@@ -98,6 +96,8 @@ class Block:
             self.state = replace(self.state, prior=task.prior)
         self.status = zero.new_full((count, 1), Status.UNCONVERGED, dtype=torch.long)
         self.iterations, self.limit = torch.zeros_like(self.status), self.settings.max_iter
+        if task.channels > 1:  # a shared gate needs a row for each channel
+            self._cold = unshare(cold, count)
         self._exact: list[tuple[Tensor, Answer]] = []
         if self.tracer is not None:
             self.tracer.begin_block(count)
@@ -156,7 +156,7 @@ class Block:
     def explains_y(self) -> Tensor:
         """The signals whose tilted means fit y about as well as zeros do, or better."""
         state, cavity = self.state, self.state.last.cavity
-        model = Model.of(self.forms.tied(), state.prior, state.noise_var)
+        model = Model.of(self.forms.direct, state.prior, state.noise_var)
         return explains_y(model, state.prior.tilt(cavity.mean, cavity.var).mean)
 
     def _inclusion(self, signals: Tensor) -> Tensor:
@@ -165,7 +165,7 @@ class Block:
 
     def _misfit(self, mean: Tensor) -> Tensor:
         """(B, 1) what `mean` leaves of y within the range of F, over what noise accounts for."""
-        form, task = self.forms.tied(), self.task
+        form, task = self.forms.direct, self.task
         misfit = form.misfit(mean) - (self.forms.system.leftover if self.forms.dense else 0)
         return misfit / allowed_misfit(task, self.state.noise_var, task.count.clamp_max(form.size))
 
@@ -174,7 +174,7 @@ class Block:
         state, m = self.state, self.task.count
         model = Model.of(self.forms.final, state.prior, state.noise_var)
         guess = state.prior.tilt(cavity.mean, cavity.var.clamp(model.floor, model.flat))
-        excess = (model.form.misfit(guess.mean) - 2 * m * state.noise_var).clamp_min(0)
+        excess = (self.forms.direct.misfit(guess.mean) - 2 * m * state.noise_var).clamp_min(0)
         doubt = (excess / (m * self.task.column_power())).nan_to_num(0.0, 0.0)
         cavity = unshare(Normals(cavity.mean, cavity.var + doubt), len(self.task.y))
         self.state = replace(state, last=replace(state.last, cavity=cavity))
@@ -244,7 +244,9 @@ class Block:
             sites = starting_sites(model, cast(state.last.cavity, precision))
         sites = unshare(sites, len(signals))
         damping = max(self.settings.damping, least_damping, form.least_damping)
-        cheap = linearised if adaptation is None and LinearisedSweep.pays_for(form) else None
+        channels = self.task.channels
+        simple = adaptation is None and channels == 1
+        cheap = linearised if simple and LinearisedSweep.pays_for(form) else None
 
         patience = (patience or (PATIENCE if cheap is None else cheap.patience)) / (1 - damping)
         tol = take(tol + torch.zeros_like(self.tol), signals)
@@ -256,7 +258,8 @@ class Block:
             if cheap is not None and tol is not None:
                 return model, cheap(model, sites, damping, tol)
             step = sweep(model, sites, damping, hold=phase == Phase.HELD)
-            return (model, step) if adaptation is None else adaptation.step(model, step)
+            model, step = (model, step) if adaptation is None else adaptation.step(model, step)
+            return model, step if channels == 1 else step.together(channels)
 
         def observe(running: Tensor, model: Model, last: Sweep, going: int) -> None:
             assert self.tracer is not None
@@ -265,7 +268,7 @@ class Block:
             self.tracer.report(phase.name.lower(), signals[running], figures, last.residual, going)
 
         observer = observe if self.tracer else None
-        if isinstance(form, TiedForm) and phase == Phase.TIED and adaptation is None:
+        if isinstance(form, TiedForm) and phase == Phase.TIED and simple:
             stop = iterate_tied(damping, rule, model, sites, budget, observer)
         else:
             stop = iterate(stepper, rule, model, sites, budget, observer)
@@ -345,7 +348,8 @@ class Block:
             )
             parts.append((signals, (answer, last.sites, last.residual)))
         answer, sites, residual = assemble(parts)
-        misfit = torch.zeros_like(residual) if self.forms.noiseless else self._misfit(answer.mean)
+        silent = self.forms.noiseless or self.task.is_lifted
+        misfit = torch.zeros_like(residual) if silent else self._misfit(answer.mean)
         tied = (self.state.phase == Phase.TIED) | (self.settings.method == "tied")
         return Solution(answer, sites, residual, self.status, self.iterations, tied, misfit)
 

@@ -11,6 +11,7 @@ from ..linalg.batch import assemble, choose, indices, take
 from ..linalg.linear_map import LinearMap
 from ..linalg.numerics import squared_norm
 from ..state import Normals, Solution, Status, Task
+from . import composite
 from .block import Block, Context
 from .message_passing import is_worth_trying
 from .stopping import is_unresolved
@@ -47,7 +48,9 @@ def solve(task: Task, context: Context, start: Normals | None, spent: Tensor | N
         block = Block(task.part(signals), context)
         if spent is not None:
             block.iterations = spent[signals]
-        if start is not None:
+        if not task.is_plain:
+            composite.begin(block, take(start, signals))
+        elif start is not None:
             block.warm_start(take(start, signals))
         elif is_worth_trying(block.forms):
             _try_without_factorising(block)
@@ -57,6 +60,7 @@ def solve(task: Task, context: Context, start: Normals | None, spent: Tensor | N
         if block.forms.noiseless and len(wrong := _contradicted(block)):
             raise Contradiction(int(signals[wrong[0]]))
         schedule = _noiseless if block.forms.noiseless else _noisy
+        schedule = schedule if task.is_plain else _composite
         parts.append((signals, schedule(block, warm=start is not None)))
     if len(parts) == 1:
         return parts[0][1]
@@ -142,6 +146,14 @@ def _noisy(block: Block, *, warm: bool) -> Solution:
     return solution
 
 
+def _composite(block: Block, *, warm: bool) -> Solution:
+    composite.sweep(block, block.tol, block.limit)
+    block.mark(Status.CONVERGED)
+    if not block.forms.noiseless:
+        _settle(block)
+    return block.conclude()
+
+
 def _sweep_noisy(block: Block, *, warm: bool) -> None:
     tol = block.tol
     if block.settings.method == "tied" or block.thrifty:
@@ -198,7 +210,7 @@ def redistribution(block: Block) -> float:
     ten dimensions it overshoots instead.
     """
     wide = block.forms.noiseless and block.open.any()
-    return 0.7 if wide and block.task.size[1] - block.forms.final.size >= 10 else 0.0
+    return 0.7 if wide and block.task.size[1] - block.forms.system.target.shape[-1] >= 10 else 0.0
 
 
 def _contradicted(block: Block) -> Tensor:

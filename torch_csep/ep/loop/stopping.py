@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..gaussian import Form
-from ..linalg.batch import choose
+from ..linalg.batch import choose, over_runs
 from ..linalg.numerics import squared_norm
 from ..state import Settings, Task
 from .sweep import FINE_SPAN, Step, Sweep
@@ -83,12 +83,25 @@ def tolerance(task: Task, settings: Settings) -> Tensor:
     """(B or 1, 1) the tolerance of each signal of a weighted task, in units."""
     if not settings.adaptive:
         return task.y.real.new_full((1, 1), settings.tol)
+    if not task.is_plain:
+        return _composite_tolerance(task, settings)
     level = (task.noise_std / reach(task).amax(-1, keepdim=True).sqrt()).nan_to_num(0.0)
     if settings.method == "tied" or is_thrifty(task, settings):
         haste = HASTE if settings.method == "tied" and not task.is_small else 1.0
         return (haste * (TIED_SHARE * level).clamp(*TIED_BOUNDS)).where(level > 0, 1e-5)
     tol = settings.tol
     return (FULL_SHARE * level).clamp_max(tol).where((level > 0) & ~is_unresolved(task), tol)
+
+
+def _composite_tolerance(task: Task, settings: Settings) -> Tensor:
+    """These sweeps are more heavily damped, so a small step says less about what is left."""
+    if not (settings.method == "tied" or is_thrifty(task, settings)):
+        return task.y.real.new_full((1, 1), settings.tol)
+    plain = task.plain()
+    noise = plain.noise_std.amin(-1, keepdim=True)
+    size = (plain.column_power() * plain.prior.unit() ** 2).amax(-1, keepdim=True).sqrt()
+    tol = (TIED_SHARE / 4 * noise / size).nan_to_num(0.0).clamp(1e-5, TIED_BOUNDS[1] / 4)
+    return over_runs(torch.amin, tol, task.channels)
 
 
 def is_unresolved(task: Task) -> Tensor:

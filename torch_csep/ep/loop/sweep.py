@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ..factors import Prior, Tilted
-from ..gaussian import Form, Response
+from ..factors.composite import Lifted
+from ..gaussian import Direct, Form, Response
 from ..gaussian.full import CovarianceForm
 from ..gaussian.linearised import LinearisedForm
-from ..linalg.batch import chunks, concatenate, everyone, indices, put, take
+from ..linalg.batch import chunks, concatenate, everyone, indices, map_tensors, over_runs, put, take
 from ..linalg.numerics import lerp, log_normal
 from ..state import FLAT_CAVITY, Answer, Normals, Status
 
@@ -44,6 +45,8 @@ class Model:
         if (span := form.span(noise_var)) is not None:
             span = span.where(span > 0, torch.inf)
             fine, wide = fine.minimum(FINE_SPAN * span), wide.minimum(WIDE_SPAN * span)
+        if isinstance(prior, Lifted):
+            wide = wide * prior.room
         var, least = form.pool(wide), form.pool(fine) * form.floor
         return Model(
             form, prior, noise_var, fine.sqrt(), var, least, var * SITE_CAP, var * FLAT_CAVITY
@@ -109,9 +112,16 @@ class Step:
     mean_variance: Tensor  # (B, 1) of the tilted distributions
     judged: Tensor | None = None  # (B, 1) what the stopping rule reads in place of the residual
 
+    def together(self, run: int) -> "Step":
+        """With the same figures for each run of so many signals, which so stop together."""
+        figures = self.last.residual, self.mean_variance, self.judged
+        residual, variance, judged = map_tensors(lambda x: over_runs(torch.amax, x, run), figures)
+        return Step(replace(self.last, residual=residual), self.following, variance, judged)
+
 
 def explains_y(model: Model, mean: Tensor) -> Tensor:
     """(B, 1) whether `mean` fits y about as well as zero does. A diverged signal's is far worse."""
+    assert isinstance(model.form, Direct)
     misfit, blank = model.form.misfit(mean), model.form.misfit(mean.new_zeros(1, mean.shape[-1]))
     return misfit <= 2 * blank
 

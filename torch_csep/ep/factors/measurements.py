@@ -1,0 +1,87 @@
+"""The likelihoods that the built-in ones come down to: an interval, and gross errors."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.numerics import log_normal
+from . import Likelihood
+from .slabs import positive_part
+
+# An interval is narrow if the log density changes by less than this across it. A series is then
+# more accurate than the difference of two tails.
+NARROW = 1e-2
+
+
+@dataclass(frozen=True)
+class Interval(Likelihood):
+    """x lies between `low` and `high`, one of which may be infinite. If they meet, x is known."""
+
+    low: Tensor
+    high: Tensor
+
+    def moments(self, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log normaliser, mean and variance of Normal(mean, var) cut to the interval."""
+        dtype, std = mean.dtype, var.double().sqrt()
+        # Turn the axis so that the interval starts at its end nearer to the mean.
+        turned = self.low + self.high < 2 * mean
+        near, far = self.high.where(turned, self.low), self.low.where(turned, self.high)
+        sign, bounded = 1 - 2 * turned.double(), far.isfinite()
+        start = sign * (near.double() - mean) / std
+        width = sign * (far.where(bounded, near).double() - near) / std
+        narrow = bounded & (width * (1 + start.abs()) < NARROW)
+
+        # The tail beyond the near end, less the share of it that lies beyond the far end.
+        one, span = torch.ones_like(start), width.where(bounded & ~narrow, 1.0)
+        log_mass, first, second = positive_part(-start, one)
+        if (bounded & ~narrow).any():
+            log_rest, rest_first, rest_second = positive_part(-start - span, one)
+            share = (log_rest - log_mass).exp() * (bounded & ~narrow)
+            gap, odds = rest_first + span - first, share / (1 - share)
+            second = second + odds * (second - rest_second - gap * gap / (1 - share))
+            log_mass, first = log_mass + (-share).log1p(), first - odds * gap
+
+        middle, spread = start + width / 2, width * width / 12
+        size = width.where(width > 0, 1 / std).log() - math.log(2 * math.pi) / 2
+        log_mass = (size + ((middle * middle - 1) * spread - middle * middle) / 2).where(
+            narrow, log_mass
+        )
+        first = (width / 2 - middle * spread).where(narrow, first)
+        second = spread.where(narrow, second)
+        return log_mass.to(dtype), (near + sign * std * first).to(dtype), (var * second).to(dtype)
+
+    def tilt(self, y: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
+        return self.moments(mean, var)[1:]
+
+    def log_normalizer(self, y: Tensor, mean: Tensor, var: Tensor) -> Tensor:
+        return self.moments(mean, var)[0]
+
+
+@dataclass(frozen=True)
+class Contaminated(Likelihood):
+    """y is x, but with probability `share` it has a Normal error of this `scale` added."""
+
+    share: Tensor
+    scale: Tensor
+
+    def _branches(self, y: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
+        hit = self.share.log() + log_normal(y - mean, var + self.scale**2)
+        return hit, (-self.share).log1p() + log_normal(y - mean, var)
+
+    def distrust(self, y: Tensor, mean: Tensor, var: Tensor) -> Tensor:
+        """The tilted probability of an error."""
+        return torch.sub(*self._branches(y, mean, var)).sigmoid()
+
+    def errors(self, y: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """That probability, and the mean and variance of y - x if there is an error."""
+        shrink = self.scale**2 / (var + self.scale**2)
+        return self.distrust(y, mean, var), shrink * (y - mean), shrink * var
+
+    def tilt(self, y: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
+        hit, error, spread = self.errors(y, mean, var)
+        return y - hit * error, hit * (spread + (1 - hit) * error * error)
+
+    def log_normalizer(self, y: Tensor, mean: Tensor, var: Tensor) -> Tensor:
+        return torch.logaddexp(*self._branches(y, mean, var))

@@ -1,0 +1,44 @@
+"""To the coordinates (w, z) of a problem with a likelihood, and back to w."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .factors import Likelihood, Prior
+from .factors.composite import Lifted, SharedGate
+from .linalg.batch import map_tensors
+from .state import Answer, Normals, Solution, Task
+
+
+def lifted(task: Task, likelihood: Likelihood, y: Tensor, guess: Tensor) -> Task:
+    """The task under a likelihood of y. Where the mask is false, y is any possible value."""
+    (m, n), zero = task.size, torch.zeros_like(task.y)
+    mask = zero.new_ones(1, m, dtype=torch.bool) if task.mask is None else task.mask
+    power = task.column_power().expand(-1, n) / m
+    prior = Lifted(task.prior, likelihood, y, guess.detach() * mask, task.noise_std**2, mask, power)
+    return replace(task, y=zero, noise_std=zero.new_ones(1, 1), prior=prior, mask=None)
+
+
+def answer_on_w(task: Task, answer: Answer) -> tuple[Answer, Prior, Tensor | None]:
+    """The answer for w, the prior that its cavities multiply, and (B, M) the odd measurements."""
+    prior, outliers = task.prior, None
+    if isinstance(prior, Lifted):
+        n, outliers, prior = task.size[1], prior.split(answer.inclusion)[1], prior.prior
+        answer = map_tensors(lambda x: x[:, :n], answer)
+    if isinstance(prior, SharedGate):
+        prior = prior.given_others(answer.cavity.mean, answer.cavity.var)
+    return answer, prior, outliers
+
+
+def gaussian_on_w(task: Task, solution: Solution) -> tuple[Task, Solution]:
+    """A plain task with the same Gaussian approximation: the sites on z are its y and noise."""
+    if task.is_plain:
+        return task, solution
+    answer, prior, _ = answer_on_w(task, solution.answer)
+    sites, task = solution.sites, replace(task, prior=prior)
+    if sites.mean.shape[-1] > (n := task.size[1]):
+        noise_var = sites.var[:, n : n + 1] if solution.tied.all() else sites.var[:, n:]
+        task = replace(task, y=sites.mean[:, n:], noise_std=noise_var.sqrt())
+        sites = Normals(sites.mean[:, :n], sites.var[:, :n])
+    return task, replace(solution, answer=answer, sites=sites)
