@@ -25,7 +25,7 @@ def table():
 
 
 @pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
-@parametrize_with_checks([SpikeAndSlabRegressor()])
+@parametrize_with_checks([SpikeAndSlabRegressor(), SpikeAndSlabClassifier()])
 def test_conventions(estimator, check):
     check(estimator)
 
@@ -71,11 +71,6 @@ def test_pipelines_and_selection(table):
         for x in (SpikeAndSlabRegressor(), LassoCV(max_iter=5000))
     )
     assert ours > lasso - 0.02
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_the_classifier_follows_the_conventions():
-    check_estimator(SpikeAndSlabClassifier())
 
 
 def test_the_classifier_is_calibrated_and_finds_its_columns():

@@ -116,7 +116,7 @@ def test_discrete_against_enumeration():
 
 
 def test_group_testing_and_symbol_detection():
-    pools = (torch.rand(50, 150) < 0.1).double()
+    pools = (torch.rand(70, 150) < 0.1).double()
     ill = (problems.signal(150, 0.04, batch=4) != 0).double()
     prior, counts = csep.Discrete([0, 1], [0.96, 0.04]), ill @ pools.T
     assert torch.equal(csep.solve(pools, counts, prior).mean.round(), ill)

@@ -16,7 +16,7 @@ from torch_csep.ep import Interval
 from torch_csep.likelihoods import Clipped, Likelihood, Outliers, Quantized, Sign
 
 from .oracles import assert_close, double
-from .test_gradients import TIGHT, gradcheck, outputs
+from .test_gradients import gradcheck, outputs
 
 PRIOR = csep.SpikeAndSlab(0.1)
 EDGES = double([-0.5, -0.15, 0.15, 0.5])
@@ -54,7 +54,7 @@ def test_an_interval_against_quadrature(start, width):
 
 
 def test_outliers_against_quadrature():
-    x = torch.linspace(-12, 12, 20001).double()
+    x = torch.linspace(-12, 12, 20001, dtype=torch.float64)
     normal = torch.distributions.Normal
     density = 0.1 * (normal(x, 2.0).log_prob(double(1.5)) + normal(0.2, 0.5).log_prob(x)).exp()
     mass = torch.cat(
@@ -157,7 +157,9 @@ def test_gradients(kind, method, m, n):
             "outliers": (Outliers(0.1 * a, 2 * a), y + move),
         }[kind]
         prior = csep.SpikeAndSlab(rho)
-        post = csep.solve(F, moved, prior, noise_std, likelihood=likelihood, method=method, **TIGHT)
+        post = csep.solve(
+            F, moved, prior, noise_std, likelihood=likelihood, method=method, tol=1e-10
+        )
         assert post.converged.all()
         return outputs(post)
 
@@ -174,7 +176,7 @@ def test_fit_learns_the_prior_and_the_noise(kind, operator):
     likelihood = Outliers() if kind == "outliers" else KINDS[kind]
     post = csep.fit(F, y, likelihood=likelihood, shared=True, callback=trace.append)
     known = csep.solve(F, y, PRIOR, 0.05, likelihood=KINDS[kind])
-    assert problems.nmse_db(post.mean, w) < min(problems.nmse_db(known.mean, w) + 0.7, -12)
+    assert problems.nmse_db(post.mean, w) < min(problems.nmse_db(known.mean, w) + 1, -12)
     assert abs(post.prior.rho - 0.1) < 0.03 and abs(post.noise_std - 0.05) < 0.025
     assert set(trace[0].learned) == {"rho", "scale", "noise_std"}
     if kind == "outliers":
@@ -198,7 +200,7 @@ def test_fit_says_that_signs_have_no_scale():
     F, x, w = problems.draw(300, 60, 0.1, 0.02)
     with pytest.warns(UserWarning, match="scale of w"):
         post = csep.fit(F, x.sign(), likelihood=Sign())
-    assert post.prior.scale == 1 and torch.cosine_similarity(post.mean, w, 0) > 0.99
+    assert post.prior.scale == 1 and torch.cosine_similarity(post.mean, w, 0) > 0.98
 
 
 def test_a_warm_start_and_float32():

@@ -12,7 +12,7 @@ from .measurements import Contaminated
 from .slabs import Gated
 
 # A measurement may say nothing at all, so its site may be this much wider than a prior's.
-ROOM = 1e4
+ROOM = 1e3
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from torch import Tensor
 from ..factors import Prior
 from ..factors.composite import Lifted, with_innermost
 from ..factors.measurements import Contaminated
-from ..linalg.batch import assemble, choose, everyone, over_runs, take, unshare
+from ..linalg.batch import assemble, choose, everyone, indices, over_runs, put, take, unshare
 from ..loop import composite
 from ..loop.block import Block, Context
 from ..loop.sweep import Model, Step
 from ..state import Normals, Task
 from .em import DRIFT, RAREST, Learner, Slab, slab_of
-from .search import FIRST_NOISE, MARGIN, MOST_SWEEPS, Learned, learn
+from .search import FIRST_NOISE, MARGIN, MOST_SWEEPS, SECOND_NOISE, Learned, learn
 from .starts import dense_start, signal_power
 
 TOL = 3e-4
@@ -51,9 +51,8 @@ class _Measured:
             ratio = total(((x_mean - mean) / var) ** 2) / total((var - x_var) / var**2).clamp_min(0)
             ratio = ratio.nan_to_num(1.0).clamp(1 / MOST_CHANGE, MOST_CHANGE)
             # A noise far below the uncertainty of z may shrink for ever, and changes nothing.
-            moves.append(
-                ratio.log().abs() * learner.pool((noise_var / var).mean(-1, keepdim=True), voice)
-            )
+            weight = learner.pool((noise_var / var).mean(-1, keepdim=True), voice)
+            moves.append(torch.maximum(ratio.log(), -ratio.log() * weight))
             noise_var = noise_var * ratio
         if isinstance(likelihood, Contaminated) and any(learner.outliers):
             hit, error, spread = likelihood.errors(old.y, mean, var)
@@ -88,15 +87,14 @@ class _Found:
 def learn_composite(
     task: Task, context: Context, learner: Learner, start: Normals | None
 ) -> Learned:
-    """As `learn`. It starts from a dense prior, and from what the nearest plain problem learns."""
+    """As `learn`. Its sparse start is what the nearest plain problem learns."""
     blocks = [everyone(task.y)] if learner.shared else task.blocks()
     found = assemble([(x, _best(task.part(x), context, learner, take(start, x))) for x in blocks])
     prior, n = found.prior, task.size[1]
     cavity = Normals(found.cavity.mean[:, :n], found.cavity.var[:, :n])
-    noise_var = prior.noise_var if isinstance(prior, Lifted) else found.noise_var
     likelihood = prior.likelihood if isinstance(prior, Lifted) else None
     failed = ~found.score.isfinite()
-    return Learned(slab_of(prior), noise_var, cavity, found.sweeps, failed, False, likelihood)
+    return Learned(slab_of(prior), found.noise_var, cavity, found.sweeps, failed, False, likelihood)
 
 
 def _best(task: Task, context: Context, learner: Learner, start: Normals | None) -> _Found:
@@ -115,7 +113,19 @@ def _best(task: Task, context: Context, learner: Learner, start: Normals | None)
     noise_var = other.noise_var.maximum(least) if learner.noise else dense.noise_std**2
     prior: Slab = replace(other.prior, logits=logits)
     new = _attempt(task, context, learner, prior, noise_var, None, best.sweeps)
-    return replace(choose(new.score < best.score - MARGIN, new, best), sweeps=new.sweeps)
+    best = _better(best, new)
+    loud = learner.pool(best.noise_var / signal_power(plain, learner)) > FIRST_NOISE / 3
+    loud = over_runs(torch.amax, loud.expand_as(best.score), task.channels)
+    if learner.noise and len(again := indices(loud)):
+        quiet = dense.noise_std**2 * (SECOND_NOISE / FIRST_NOISE)
+        old, first, quiet = take((best, dense.prior, quiet), again)
+        new = _attempt(task.part(again), context, learner, first, quiet, None, old.sweeps)
+        best = put(best, again, _better(old, new))
+    return best
+
+
+def _better(old: _Found, new: _Found) -> _Found:
+    return replace(choose(new.score < old.score - MARGIN, new, old), sweeps=new.sweeps)
 
 
 def _attempt(
@@ -138,12 +148,13 @@ def _attempt(
     if spent is not None:
         block.iterations = spent
     composite.begin(block, start)
-    composite.sweep(block, TOL, MOST_SWEEPS // 2)
+    composite.sweep(block, TOL, MOST_SWEEPS)
     answer, state, size = block.conclude().answer, block.state, (len(task.y), task.size[1])
     score = answer.free_energy + learner.penalty(slab_of(state.prior), size) / task.channels
     trusted = learner.pool(block.met(100 * TOL).double()) > 0.5
     score = score.nan_to_num(torch.inf, torch.inf).where(trusted, torch.inf)
+    noise_var = state.prior.noise_var if isinstance(state.prior, Lifted) else state.noise_var
     score = learner.total(over_runs(torch.sum, score, task.channels))
     return unshare(
-        _Found(state.prior, state.noise_var, answer.cavity, block.iterations, score), len(task.y)
+        _Found(state.prior, noise_var, answer.cavity, block.iterations, score), len(task.y)
     )
