@@ -20,7 +20,7 @@ DTYPES = [torch.float64, torch.complex128]
 def setup(m, n, noise_std, dtype=torch.float64, batch=()):
     F = torch.randn(*batch, m, n, dtype=dtype) * torch.logspace(-0.5, 0.5, n)
     y = torch.randn(3, m, dtype=dtype)
-    task = Inputs(F, y, "auto", False).task(csep.SpikeAndSlab(0.1), noise_std)
+    task = Inputs(F, y, "auto", False).task(csep.SpikeAndSlab(0.1), noise_std, None, False)
     sites = Normals(torch.randn(3, n, dtype=dtype), torch.rand(3, n, dtype=torch.float64) + 0.05)
     return (
         F.expand(3, m, n),
@@ -60,7 +60,7 @@ def test_forms_give_the_dense_posterior(build, m, noise_std, batch, dtype):
 )
 def test_the_smallest_matrix_is_chosen(m, noise_std, form):
     F, y, _ = csep.problems.draw(m, 10, 0.1)
-    task = Inputs(F, y, "auto", False).task(csep.SpikeAndSlab(0.1), noise_std)
+    task = Inputs(F, y, "auto", False).task(csep.SpikeAndSlab(0.1), noise_std, None, False)
     assert type(Forms(task, "auto", WhiteningCache()).full(torch.arange(1))) is form
 
 

@@ -71,6 +71,7 @@ def test_masks_uneven_noise_and_a_batch_of_matrices():
         assert_close(post.predict(torch.eye(7))[1][k], covariance.diagonal(), 0.05)
 
 
+@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")  # 32 short runs are averaged
 def test_fit_integrates_over_rho_and_the_noise():
     F, y = twins(10, 5)
     gates = double(list(itertools.product([0, 1], repeat=5)))
