@@ -211,3 +211,27 @@ def test_numpy_integers_are_sizes_and_seeds():
         eight, "haar"
     )
     assert operator(torch.ones(8)).norm().item() == pytest.approx(8**0.5)
+
+
+def expression_table(rng, m, n=2000):
+    """Many columns that follow a few common factors, as genes do."""
+    F = rng.normal(size=(m, 20)) * 0.8 ** np.arange(20) @ rng.normal(size=(20, n))
+    F += 0.2 * rng.normal(size=(m, n))
+    return F / F.std(0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_many_weak_effects_on_similar_columns_are_not_taken_for_noise(seed):
+    rng = np.random.default_rng(seed)
+    F = expression_table(rng, 260)
+    clean = F @ (rng.normal(size=2000) * (rng.random(2000) < 0.03))
+    clean /= clean.std()
+    y = clean[:60] + 0.3 * rng.normal(size=60)
+    ridge = min(
+        problems.mse(
+            F[60:] @ F[:60].T @ np.linalg.solve(F[:60] @ F[:60].T + x * np.eye(60), y), clean[60:]
+        )
+        for x in np.logspace(0, 4, 9)
+    )
+    mean = csep.fit(F[:60], y).mean.numpy()
+    assert problems.mse(F[60:] @ mean, clean[60:]) < 1.5 * ridge

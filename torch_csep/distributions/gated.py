@@ -122,7 +122,8 @@ class GatedDistribution(TorchDistribution, ep.Prior):
     @property
     def rho(self) -> Tensor:
         """The probability of a non-zero, of shape `batch_shape`."""
-        return self._parameter("rho") if "rho" in self._given else self.logits.sigmoid()
+        # Unlike sigmoid, this rounds equal values alike wherever they stand in the tensor.
+        return self._parameter("rho") if "rho" in self._given else logsigmoid(self.logits).exp()
 
     @property
     def logits(self) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..factors import Likelihood
+from ..gaussian.choice import Forms
 from ..gaussian.weighting import weighted
 from ..linalg.batch import assemble, choose, everyone, indices, put, take, unshare
 from ..linalg.numerics import half_dof, log_gaussian, squared_norm
@@ -24,7 +25,7 @@ from ..loop.schedules import (
 from ..loop.stopping import is_unresolved
 from ..state import Normals, Solution, Status, Task
 from .em import RAREST, Learner, Slab, rescaled, slab_of
-from .starts import Start, bound, dense_start, signal_power, sparse_start
+from .starts import Start, bound, dense_start, ridge_start, signal_power, sparse_start
 
 # The shares of y's power that the dense starts put down to noise. EM barely raises a noise level,
 # so the first is high. From there it can stop at a few large coefficients in much noise, so a
@@ -118,19 +119,22 @@ class _Search:
             first = replace(task, prior=best.prior, noise_std=best.noise_var.sqrt())
             attempt = self._attempt(first, everyone(task.y), best.cavity, best.sweeps, sparse=True)
             best = _better(best, attempt, 0.0)
-        agreed = torch.zeros_like(self.power, dtype=torch.bool)
+        agreed = coherent = torch.zeros_like(self.power, dtype=torch.bool)
+        if best is not None and self._can_improve(best).any():
+            best, coherent = self._or_ridge(best, profile)
         for noise_share in (FIRST_NOISE, SECOND_NOISE)[: 2 if learner.noise else 1]:
             dense = dense_start(task, learner, noise_share, profile)
             if best is None:
                 best, start = self._attempt(dense, everyone(task.y), start, None), None
                 continue
-            worth = (best.score > -math.inf) & ~self._is_faint(best) & ~agreed
+            worth = self._can_improve(best) & ~agreed
             if noise_share == SECOND_NOISE:
                 worth &= (best.noise_var > 3 * noise_share * self.power) | best.score.isinf()
             if len(again := indices(worth)):
                 (old, warm), start = take((best, start), again), None
                 new = self._attempt(dense.part(again), again, warm, old.sweeps)
-                best = put(best, again, _better(old, new, MARGIN))
+                rough = coherent[again] & self.context.settings.thrifty & (not task.is_small)
+                best = put(best, again, self._confirmed(old, new, again, rough))
                 # Where starts of two kinds have met at little noise, a third would only join them.
                 quiet = new.noise_var < FIRST_NOISE / 3 * self.power[again]
                 agreed = put(agreed, again, quiet & ((new.score - old.score).abs() < MARGIN))
@@ -143,10 +147,57 @@ class _Search:
             best = choose(faint & (new.score < best.score), new, best)
         return _or_only_noise(task, learner, best, self.power)
 
+    def _or_ridge(self, best: Found, profile: Tensor) -> tuple[Found, Tensor]:
+        """Try ridge regression's values on the (B, 1) signals with coherent columns, returned too.
+
+        EM can run away from every other start there.
+        """
+        task, learner, context = self.task, self.learner, self.context
+        dense = dense_start(task, learner, FIRST_NOISE, profile)
+        forms = Forms(dense, context.settings.method, context.cache)
+        coherent = self._can_improve(best) & (not forms.noiseless)
+        if not forms.noiseless:
+            coherent &= learner.pool(forms.coherent.double()) > 0.5
+        if learner.rho and learner.scale and coherent.any():
+            ridge, energy = ridge_start(task, learner, forms.system, profile)
+            new = replace(best, prior=slab_of(ridge.prior), noise_var=ridge.noise_std**2)
+            score = self._score(energy, new.prior).where(coherent, math.inf)
+            new = unshare(replace(new, score=score), len(score))
+            best = self._confirmed(best, new, everyone(task.y), coherent)
+        return best, coherent
+
+    def _score(self, energy: Tensor, prior: Slab) -> Tensor:
+        penalty = self.learner.penalty(prior, (len(energy), self.task.size[1]))
+        return self.learner.total(energy + penalty)
+
+    def _can_improve(self, best: Found) -> Tensor:
+        return (best.score > -math.inf) & ~self._is_faint(best)
+
+    def _confirmed(self, old: Found, new: Found, signals: Tensor, rough: Tensor) -> Found:
+        """The better one. A `rough` score that would win is replaced by that of a real solve.
+
+        On similar columns the free energy of tied EP can be far too low.
+        """
+        if len(doubted := indices(rough & (new.score < old.score - MARGIN))):
+            values, settings = take(new, doubted), self.context.settings
+            task = self.task.part(signals[doubted])
+            task = replace(task, prior=values.prior, noise_std=values.noise_var.sqrt())
+            context = replace(
+                self.context, settings=replace(settings, max_iter=settings.max_iter // 2)
+            )
+            solution = solve(task, context, None, values.sweeps)
+            answer, sound = solution.answer, solution.status != Status.UNCONVERGED
+            energy = self.learner.pool(answer.free_energy, sound).expand_as(sound)
+            energy = energy.where(self.learner.pool(sound.double()) > 0.5, math.inf)
+            score, sweeps = self._score(energy, values.prior), solution.iterations
+            new = put(
+                new, doubted, replace(values, cavity=answer.cavity, sweeps=sweeps, score=score)
+            )
+        return _better(old, new, MARGIN)
+
     def _as_found(self, start: Start) -> Found:
-        learner = self.learner
-        score = learner.total(start.energy + learner.penalty(start.prior, start.support.shape))
-        noise_var = start.noise_var if learner.noise else self.task.noise_std**2
+        score = self._score(start.energy, start.prior)
+        noise_var = start.noise_var if self.learner.noise else self.task.noise_std**2
         none = torch.zeros_like(score)
         found = Found(start.prior, noise_var, start.cavity, none.long(), score, none.bool())
         return unshare(found, len(score))

@@ -1,4 +1,4 @@
-"""Where learning starts: from a few greedy columns, or from many small coefficients."""
+"""Where learning starts: a few greedy columns, many small coefficients, or ridge regression."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ..gaussian.system import System
 from ..linalg.batch import choose
-from ..linalg.numerics import abs2, squared_norm
+from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_norm
 from ..loop.fallback import as_sweep, greedy_support, resolved_noise
 from ..loop.sweep import free_energy
 from ..state import Normals, Task
@@ -19,6 +20,8 @@ from .em import Learner, Slab, rescaled, slab_of
 # Columns whose squared norms differ by more than this may be in different units. The slab then
 # applies to standardised columns, if that explains y better by so many nats.
 OTHER_UNITS, UNITS_MARGIN = 100.0, 3.0
+# The ratios of noise to signal, in power, among which ridge regression chooses.
+RIDGE_RATIOS = [10 ** (k / 3) for k in range(-9, 7)]
 
 
 @dataclass(frozen=True)
@@ -41,15 +44,48 @@ def signal_power(task: Task, learner: Learner) -> Tensor:
 
 def dense_start(task: Task, learner: Learner, noise_share: float, profile: Tensor) -> Task:
     """Take the free values from the data's own scale, with 0.4 non-zeros for each measurement."""
-    n, prior, power = task.size[1], slab_of(task.prior), signal_power(task, learner)
-    m, power = learner.pool(task.count).clamp_min(1), power.where(power > 0, 1.0)
+    power = signal_power(task, learner)
+    power = power.where(power > 0, 1.0)
+    return _spread(task, learner, 0.4, power, noise_share * power, profile)
+
+
+def ridge_start(
+    task: Task, learner: Learner, system: System, profile: Tensor
+) -> tuple[Task, Tensor]:
+    """The signal and the noise that ridge regression's evidence prefers, and (B, 1) its energy.
+
+    With a non-zero for each measurement, F w is nearly as Gaussian as under ridge's own prior.
+    """
+    live, count = 1 - system.padding, learner.pool(task.count).clamp_min(1)
+    strength = learner.pool((live / (system.gain + system.padding)).sum(-1, keepdim=True)) / count
+    ratio = strength * strength.new_tensor(RIDGE_RATIOS)[:, None, None]
+    spectrum = 1 + ratio * system.gain
+    inside = (abs2(system.target) / spectrum).sum(-1, keepdim=True)
+    slab_var = task.noise_std**2 / ratio
+    if learner.noise:
+        slab_var = learner.pool(inside + system.leftover / ratio) / count
+    log_det = spectrum.log().sum(-1, keepdim=True) + system.rank * slab_var.log()
+    energy = -log_gaussian(inside / slab_var, log_det, system.rank, half_dof(task.y))
+    energy = (energy - system.log_outside(slab_var * ratio)).nan_to_num(
+        math.inf, math.inf, math.inf
+    )
+    best = learner.pool(energy).argmin(0, keepdim=True)
+    energy, slab_var, ratio = (x.take_along_dim(best, 0)[0] for x in (energy, slab_var, ratio))
+    return _spread(task, learner, 0.99, slab_var * strength, slab_var * ratio, profile), energy
+
+
+def _spread(
+    task: Task, learner: Learner, rate: float, power: Tensor, noise_var: Tensor, profile: Tensor
+) -> Task:
+    """Values under which `rate` non-zeros for each measurement give F w this mean square."""
+    n, prior, m = task.size[1], slab_of(task.prior), learner.pool(task.count).clamp_min(1)
     if learner.rho:
-        prior = replace(prior, logits=(0.4 * (m / n).clamp_max(1)).logit())
+        prior = replace(prior, logits=(rate * (m / n).clamp_max(1)).logit())
     if learner.scale:
         gain = prior.logits.sigmoid() * task.column_power() * profile**2
         gain = learner.pool(gain.mean(-1, keepdim=True))
         prior = rescaled(prior, profile * (power * m / n / gain.where(gain > 0, 1.0)).sqrt())
-    noise_std = (noise_share * power).sqrt() if learner.noise else task.noise_std
+    noise_std = noise_var.sqrt() if learner.noise else task.noise_std
     return replace(task, prior=prior, noise_std=noise_std)
 
 

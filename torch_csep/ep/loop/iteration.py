@@ -48,6 +48,7 @@ def iterate(
     while True:
         number += 1
         judge = number % rule.stride == 0 or number >= first_spent
+        judge |= rule.keep_best and number == 1  # a phase never ends worse than it began
         next_model, step = stepper(model, sites, history.tol if judge or observe else None)
         staying = signals
         if judge:

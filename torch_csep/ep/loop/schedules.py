@@ -31,6 +31,8 @@ COHERENT_DAMPING = 0.7
 PROMPT, SLOW_TOL = 18, 3.0
 # The cheap route makes full sweeps only while they make quick progress.
 BRIEFLY: dict[str, Any] = {"least_damping": RETRY_DAMPING, "patience": 2, "progress": (0.5, 0.9)}
+# Many similar columns can overshoot together at first. A signal that is still this far off goes on.
+OVERSHOT, GENTLY = 0.3, BRIEFLY | {"least_damping": COHERENT_DAMPING, "patience": 3}
 # Near a fixed point, eight cheap sweeps cost about one factorisation. Further off, they run away.
 POLISHING = LinearisedSweep(count=8, least_damping=0.3, below=0.1, patience=4)
 # Without noise the work lies in the search. Two are safe anywhere, and find more supports.
@@ -178,6 +180,7 @@ def _frugal(block: Block) -> None:
     if block.thrifty:
         block.restart(rest & (block.state.phase > 0) & ~block.met(1.0))
         block.sweep_full(rest, block.tol, **BRIEFLY)
+        block.sweep_full(rest & ~block.met(OVERSHOT), block.tol, **GENTLY)
     else:
         precision = torch.float32 if block.tol.min() >= COARSE_TOL else torch.float64
         block.sweep_tied(coherent, block.tol, precision, least_damping=COHERENT_DAMPING)
