@@ -19,6 +19,7 @@ from ..loop.schedules import (
     COARSE_TOL,
     HANDOVER_TOL,
     RETRY_DAMPING,
+    precisions,
     redistribution,
     solve,
 )
@@ -274,7 +275,9 @@ def _sweep_and_learn(block: Block, learner: Learner, power: Tensor, sparse: bool
         # Tied EP suits a dense prior on any columns, and a sparse one if they are incoherent.
         coherent = (learner.pool(block.forms.coherent.double()) > 0.5) & sparse
         block.sweep_tied(~coherent, THRIFTY_TOL, torch.float32, most=MOST_SWEEPS // 2)
-        block.sweep_full(coherent, THRIFTY_TOL, least_damping=RETRY_DAMPING, most=MOST_SWEEPS // 6)
+        tuning = {"least_damping": RETRY_DAMPING, "most": MOST_SWEEPS // 6}
+        for precision, who in precisions(learner.pool(block.tol)):
+            block.sweep_full(coherent & who, THRIFTY_TOL, precision=precision, **tuning)
     else:
         if method == "auto" and not sparse:
             block.sweep_tied(swept, COARSE_TOL, torch.float32, most=MOST_SWEEPS)

@@ -19,6 +19,8 @@ from .sweep import LinearisedSweep
 
 # What float32 reaches with room to spare.
 COARSE_TOL = 1e-4
+# What it reaches in full sweeps, whose rounding grows with the ratio of signal to noise.
+LOOSE_TOL = 2e-3
 # Without noise, this mostly reveals the support.
 REVEALING_TOL = 3e-3
 # With noise, the fixed points of tied and full EP differ by more than this anyway.
@@ -179,11 +181,17 @@ def _frugal(block: Block) -> None:
         return
     if block.thrifty:
         block.restart(rest & (block.state.phase > 0) & ~block.met(1.0))
-        block.sweep_full(rest, block.tol, **BRIEFLY)
+        for precision, who in precisions(block.tol):
+            block.sweep_full(rest & who, block.tol, precision=precision, **BRIEFLY)
         block.sweep_full(rest & ~block.met(OVERSHOT), block.tol, **GENTLY)
     else:
         precision = torch.float32 if block.tol.min() >= COARSE_TOL else torch.float64
         block.sweep_tied(coherent, block.tol, precision, least_damping=COHERENT_DAMPING)
+
+
+def precisions(tol: Tensor) -> tuple[tuple[torch.dtype, Tensor], ...]:
+    """The signals whose full sweeps each precision serves. A loose `tol` means much noise."""
+    return (torch.float32, tol >= LOOSE_TOL), (torch.float64, tol < LOOSE_TOL)
 
 
 def _settle(block: Block) -> None:
