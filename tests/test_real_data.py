@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import pywt
 import scipy.sparse
 import scipy.sparse.linalg
 import skimage
@@ -235,3 +236,12 @@ def test_many_weak_effects_on_similar_columns_are_not_taken_for_noise(seed):
     )
     mean = csep.fit(F[:60], y).mean.numpy()
     assert problems.mse(F[60:] @ mean, clean[60:]) < 1.5 * ridge
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_richer_prior_explains_a_recording_no_worse(seed):
+    ecg = torch.tensor(pywt.data.ecg()).double()
+    basis, sensor = csep.operators.Wavelet(1024), problems.matrix(256, 1024, seed=seed)
+    F, y = basis.adjoint(sensor), sensor @ (ecg - ecg.mean())
+    plain, rich = (csep.fit(F, y, slab=x, groups=basis.bands) for x in ("gaussian", "mixture"))
+    assert rich.converged and rich.free_energy < plain.free_energy + 3

@@ -14,7 +14,7 @@ from ..loop.block import Block, Context
 from ..loop.sweep import Model, Step
 from ..state import Normals, Task
 from .em import DRIFT, RAREST, Learner, Slab, slab_of
-from .search import FIRST_NOISE, MARGIN, MOST_SWEEPS, SECOND_NOISE, Learned, learn
+from .search import FIRST_NOISE, MARGIN, MOST_SWEEPS, SECOND_NOISE, TRUSTED_TOL, Learned, learn
 from .starts import dense_start, signal_power
 
 TOL = 3e-4
@@ -151,7 +151,7 @@ def _attempt(
     composite.sweep(block, TOL, MOST_SWEEPS)
     answer, state, size = block.conclude().answer, block.state, (len(task.y), task.size[1])
     score = answer.free_energy + learner.penalty(slab_of(state.prior), size) / task.channels
-    trusted = learner.pool(block.met(100 * TOL).double()) > 0.5
+    trusted = learner.pool(block.met(TRUSTED_TOL).double()) > 0.5
     score = score.nan_to_num(torch.inf, torch.inf).where(trusted, torch.inf)
     noise_var = state.prior.noise_var if isinstance(state.prior, Lifted) else state.noise_var
     score = learner.total(over_runs(torch.sum, score, task.channels))

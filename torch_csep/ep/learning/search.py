@@ -36,6 +36,8 @@ FIRST_NOISE, SECOND_NOISE = 0.05, 0.002
 MOST_SWEEPS = 120
 # Where sweeps are dear, the values are learned until they move by 3% in a sweep.
 THRIFTY_TOL = 3e-3
+# Up to this residual the free energy is good to a few nats. Values that still drift keep it up.
+TRUSTED_TOL = 0.05
 # A later start must win by this many nats.
 MARGIN = 1.0
 # A learned noise below this share of y's power may be none at all, and is put to the proof.
@@ -227,7 +229,7 @@ class _Search:
         answer, exact = block.conclude().answer, block.status == Status.EXACT
         prior, noise_var = slab_of(block.state.prior), block.state.noise_var
         sane = exact | block.explains_y()
-        trusted = sane & block.met(HANDOVER_TOL) & answer.free_energy.isfinite()
+        trusted = sane & block.met(TRUSTED_TOL) & answer.free_energy.isfinite()
         energy, cavity = answer.free_energy.where(trusted, torch.inf), answer.cavity
         if self.sparse is not None and len(rest := indices(~(trusted | exact))):
             # Away from a fixed point the free energy means little, but the bound still holds.
