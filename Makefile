@@ -1,7 +1,8 @@
 PYTHON ?= python3
+DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint docs bench paper
+.PHONY: demo test test-oldest lint docs bench paper publish
 
 demo: .venv/ready
 	$(BIN)/python examples/quickstart.py
@@ -25,13 +26,18 @@ lint: .venv/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# DEVICE=cuda runs the torch code on a GPU. That needs a CUDA build of torch in .venv.
 bench: .venv/ready
-	$(BIN)/python -m benchmarks.peers
-	$(BIN)/python -m benchmarks.scaling
-	$(BIN)/python -m benchmarks.priors
+	for name in peers deep scaling priors tables; do \
+		$(BIN)/python -m benchmarks.$$name --device $(DEVICE) || exit; \
+	done
 
 paper: .venv/ready
 	$(BIN)/python -m benchmarks.paper
+
+# Run the tutorials, and copy their output and all results in out/ into the docs.
+publish: .venv/ready
+	$(BIN)/python -m benchmarks.publish
 
 # torch is pinned for development only. The package itself accepts a range.
 .venv/ready: pyproject.toml

@@ -1,7 +1,8 @@
 """Accuracy and time, side by side with other sparse decoders."""
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+import time
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -9,16 +10,26 @@ from sklearn.linear_model import ARDRegression, Lasso, orthogonal_mp_gram
 from spgl1 import spgl1
 
 import torch_csep as csep
-from torch_csep.problems import draw, mse, nmse_db
+from torch_csep.problems import mse, nmse_db
 
 from .baselines import Array, algorithm_1, basis_pursuit
-from .harness import main, timed
+from .harness import Rows, Run, main, short, timed
 
-# Methods that take one signal at a time run on no more than this many.
-SAMPLE = 8
+# A method that takes one signal at a time stops after so many seconds.
+PATIENCE = 15.0
+# The kind of matrix, the number of signals, rho and the noise.
+Case = tuple[str, int, float, float]
+NOISELESS = [
+    ("iid", 1, 0.1, 0.0),
+    ("iid", 256, 0.1, 0.0),
+    ("iid", 256, 0.25, 0.0),
+    ("correlated", 256, 0.25, 0.0),
+]
+NOISY = [("iid", 1, 0.15, 0.05), ("iid", 128, 0.15, 0.05), ("correlated", 128, 0.15, 0.02)]
 
 
-def _omp(F: Array, y: Array, noise_std: float) -> Array:
+def omp(F: Array, y: Array, noise_std: float) -> Array:
+    """scikit-learn's Orthogonal Matching Pursuit on a batch, stopped at the noise level."""
     norms = np.linalg.norm(F, axis=0)
     unit, stop = F / norms, max(len(F) * noise_std**2, 1e-10)
     w = orthogonal_mp_gram(unit.T @ unit, unit.T @ y.T, tol=stop, norms_squared=(y**2).sum(1))
@@ -38,86 +49,103 @@ def best_penalty(F: Array, y: Array, w: Array, powers: Iterable[float]) -> float
     )
 
 
-def _methods(
-    F: Array, y: Array, w: Array, rho: float, noise_std: float
-) -> dict[str, tuple[Callable[[Array], Array], int]]:
-    """Each method, and on how many signals it runs."""
+def _each(decode: Callable[[Array], Array], y: Array) -> Array:
+    found, start = [], time.perf_counter()
+    while len(found) < len(y) and time.perf_counter() - start < PATIENCE:
+        found.append(decode(y[len(found)]))
+    return np.array(found)
 
-    def ours(method: str, y: Array) -> Array:
-        return csep.solve(F, y, csep.SpikeAndSlab(rho), noise_std, method=method).mean.numpy()
 
-    def each(
-        decode: Callable[[Array], Array], count: int = SAMPLE
-    ) -> tuple[Callable[[Array], Array], int]:
-        return lambda y: np.array([decode(row) for row in y]), count
-
-    penalty = best_penalty(F, y[:SAMPLE], w[:SAMPLE], np.arange(1, 5.1, 0.5))
-    misfit = noise_std * len(F) ** 0.5
+@cache
+def _scores(run: Run, case: Case) -> dict[str, str]:
+    """Each method's accuracy and its milliseconds for one signal."""
+    (kind, batch, rho, noise_std), (m, n) = case, (16, 32) if run.quick else (128, 256)
+    problem = run.draw(m, n, rho, noise_std, kind, batch=min(batch, 2) if run.quick else batch)
+    F, y, w = (x.cpu().numpy() for x in problem)
+    known = partial(csep.solve, problem.F, problem.y, csep.SpikeAndSlab(rho), noise_std)
+    penalty = best_penalty(F, y[:16], w[:16], np.arange(1, 5.1, 0.25 if noise_std else 0.5))
+    misfit = noise_std * m**0.5
     methods = {
-        "torch_csep": (partial(ours, "auto"), len(y)),
-        "torch_csep, tied": (partial(ours, "tied"), len(y)),
-        "Algorithm 1": each(lambda row: algorithm_1(F, row, rho, noise_std)),
-        "OMP": (partial(_omp, F, noise_std=noise_std), len(y)),
-        "Lasso": (partial(lasso, F, penalty=penalty), len(y)),
-        "ARD": each(lambda row: ARDRegression(fit_intercept=False).fit(F, row).coef_),
-        "SPGL1": each(lambda row: spgl1(F, row, sigma=misfit, opt_tol=1e-6, iter_lim=3000)[0]),
+        "`solve`": lambda: known().mean.cpu(),
+        "`fit`": lambda: csep.fit(problem.F, problem.y).mean.cpu(),
+        "`solve`, tied": lambda: known(method="tied").mean.cpu(),
+        "OMP": partial(omp, F, y, noise_std),
+        "Lasso": partial(lasso, F, y, penalty),
+        "Algorithm 1": partial(_each, lambda x: algorithm_1(F, x, rho, noise_std), y),
+        "SPGL1": partial(
+            _each, lambda x: spgl1(F, x, sigma=misfit, opt_tol=1e-6, iter_lim=3000)[0], y
+        ),
     }
-    return (
-        methods
-        if noise_std
-        else methods | {"Basis Pursuit": each(lambda row: basis_pursuit(F, row, 0))}
-    )
-
-
-def _table(cases: list[tuple[str, int, float, float]], quick: bool) -> Iterator[Iterable[object]]:
-    columns: dict[str, list[str]] = {}
-    m, n = (16, 32) if quick else (128, 256)
-    for kind, batch, rho, noise_std in cases:
-        F, y, w = (
-            x.numpy()
-            for x in draw(m, n, rho, noise_std, kind, batch=min(batch, 2) if quick else batch)
+    if noise_std:
+        methods["ARD"] = partial(
+            _each, lambda x: ARDRegression(fit_intercept=False).fit(F, x).coef_, y
         )
-        for name, (method, count) in _methods(F, y, w, rho, noise_std).items():
-            found, seconds = timed(partial(method, y[:count]), 1 if quick else 3)
-            found = found.reshape(w[:count].shape)
-            if noise_std:  # on the signals that every method has solved
-                score = f"{nmse_db(found[:SAMPLE], w[:SAMPLE]):.1f} dB"
-            else:
-                score = f"{(mse(found, w[:count]) < 1e-6).double().mean():.0%}"
-            columns.setdefault(name, []).append(
-                f"{score}, {float(f'{1e3 * seconds / len(found):.2g}'):g}"
-            )
+    else:
+        methods["Basis Pursuit"] = partial(_each, lambda x: basis_pursuit(F, x, 0), y)
+    cells = {}
+    for name, method in methods.items():
+        found, seconds = timed(method, 1 if run.quick else 5)
+        found = found.reshape(-1, n)
+        truth = w[: len(found)]
+        share = (mse(found, truth) < 1e-6).double().mean()
+        score = f"{nmse_db(found, truth):.1f} dB" if noise_std else f"{share:.0%}"
+        part = f" (first {len(found)})" if len(found) < len(w) else ""
+        cells[name] = f"{score}, {short(1e3 * seconds / len(found))} ms{part}"
+    return cells
+
+
+def _table(run: Run, cases: list[Case]) -> Rows:
+    cases = cases[-1:] if run.quick else cases
+    columns = [_scores(run, case) for case in cases]
     yield "", *(f"{kind}, rho {rho}, batch {batch}" for kind, batch, rho, _ in cases)
-    for name, cells in columns.items():
-        yield name, *cells
+    for name in columns[0]:
+        yield name, *(column[name] for column in columns)
 
 
-def noiseless(quick: bool) -> Iterator[Iterable[object]]:
-    """No noise, 128 x 256: the share with a mean squared error under 1e-6, and ms per signal."""
-    cases = [("iid", 1, 0.1), ("iid", 256, 0.1), ("iid", 256, 0.25), ("correlated", 256, 0.25)]
-    return _table([(*case, 0.0) for case in cases[: 1 if quick else None]], quick)
+def noiseless(run: Run) -> Rows:
+    """No noise, 128 x 256: the share with a mean squared error under 1e-6, and the time each."""
+    return _table(run, NOISELESS)
 
 
-def noisy(quick: bool) -> Iterator[Iterable[object]]:
-    """Noise 0.05, or 0.02 if correlated, 128 x 256: the error, and ms per signal."""
-    cases = [("iid", 1, 0.15, 0.05), ("iid", 128, 0.15, 0.05), ("correlated", 128, 0.15, 0.02)]
-    return _table(cases[-1 if quick else 0 :], quick)
+def noisy(run: Run) -> Rows:
+    """Noise 0.05, or 0.02 if correlated, 128 x 256: the error, and the time for each signal."""
+    return _table(run, NOISY)
 
 
-def large(quick: bool) -> Iterator[Iterable[object]]:
+def headline(run: Run) -> Rows:
+    """Accuracy and time for each signal, in batches of 128 x 256 on 2 CPU cores."""
+    columns = [_scores(run, case) for case in (*NOISY[1:], NOISELESS[-1])]
+    yield (
+        "",
+        "Is told",
+        "Error with noise",
+        "The same, correlated F",
+        "Recovered without noise, correlated F",
+    )
+    for name, told in {
+        "`solve`": "the true prior and noise",
+        "`fit`": "nothing",
+        "OMP": "the noise",
+        "Lasso": "its best penalty",
+    }.items():
+        yield name, told, *(column[name] for column in columns)
+
+
+def large(run: Run) -> Rows:
     """One noiseless signal of 800 x 1600 at rho 0.25."""
-    F, y, w = draw(*((20, 40) if quick else (800, 1600)), 0.25)
+    problem = run.draw(*((20, 40) if run.quick else (800, 1600)), 0.25)
+    F, y, w = (x.cpu().numpy() for x in problem)
     yield "", "Error, dB", "Seconds"
     for name, method in {
-        "torch_csep": lambda: csep.solve(F, y, csep.SpikeAndSlab(0.25)).mean,
-        "Algorithm 1": lambda: torch.tensor(algorithm_1(F.numpy(), y.numpy(), 0.25)),
-        "OMP": lambda: torch.tensor(_omp(F.numpy(), y[None].numpy(), 0.0)),
+        "`solve`": lambda: csep.solve(problem.F, problem.y, csep.SpikeAndSlab(0.25)).mean.cpu(),
+        "OMP": lambda: omp(F, y[None], 0.0),
+        "Algorithm 1": lambda: algorithm_1(F, y, 0.25),
     }.items():
         found, seconds = timed(method)
-        yield name, f"{nmse_db(found, w):.0f}", seconds
+        yield name, f"{nmse_db(torch.as_tensor(found), w):.0f}", seconds
 
 
-TABLES = [noiseless, noisy, large]
+TABLES = [noiseless, noisy, headline, large]
 
 if __name__ == "__main__":
     main(__doc__, TABLES)

@@ -1,6 +1,7 @@
-"""The command line and the plot saving that all examples share."""
+"""The command line, and the saving of plots and tables, that all examples share."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -10,13 +11,22 @@ def arguments(description: str | None) -> argparse.Namespace:
     """Parse --quick and --out, and create the output folder."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a small run of a few seconds")
-    parser.add_argument("--out", type=Path, default=Path("out"), help="folder for plots and logs")
+    parser.add_argument("--out", type=Path, help="folder for plots and logs: out, or out/quick")
     args = parser.parse_args()
+    args.out = args.out or Path("out/quick" if args.quick else "out")
     args.out.mkdir(parents=True, exist_ok=True)
     return args
 
 
 def save(figure: Figure, path: Path) -> None:
     """Write the plot, and say where."""
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=100)
     print(f"saved {path}")
+
+
+def show_table(rows: Sequence[Sequence[str]], path: Path, notes: Sequence[str] = ()) -> None:
+    """Print a table in Markdown, and write it. The first row is its header."""
+    header, *body = (f"| {' | '.join(row)} |" for row in rows)
+    text = "\n".join([header, "|---" * len(rows[0]) + "|", *body, *([""] if notes else []), *notes])
+    path.write_text(text + "\n")
+    print(text)

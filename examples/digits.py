@@ -8,7 +8,7 @@ import os
 
 import matplotlib.pyplot as plt
 import torch
-from common import arguments, save
+from common import arguments, save, show_table
 from sklearn.datasets import load_digits
 from sklearn.linear_model import Lasso
 from torch import Tensor, distributed, nn
@@ -94,16 +94,17 @@ def main() -> None:
 
     camera = Camera()
     before = decode_three_ways(camera, train, test)
-    train_camera(camera, train[rank::ranks], 5 if args.quick else 300, 64 // ranks, rank)
+    train_camera(camera, train[rank::ranks], 15 if args.quick else 300, 64 // ranks, rank)
     if ranks > 1:
         distributed.destroy_process_group()
     if rank > 0:
         return
     after = decode_three_ways(camera, train, test)
 
-    print("error on held-out digits, dB   random matrix   learned matrix")
-    for name in before:
-        print(f"{name:30} {nmse_db(before[name], test):13.1f} {nmse_db(after[name], test):16.1f}")
+    errors = [
+        [name, *(f"{nmse_db(x[name], test):.1f}" for x in (before, after))] for name in before
+    ]
+    show_table([["Error, dB", "Random matrix", "Learned matrix"], *errors], args.out / "digits.md")
     rows = {"truth": test, "untrained layer": before["layer"]}
     rows |= {f"{name}, learned matrix": x for name, x in after.items()}
     figure, axes = plt.subplots(len(rows), figsize=(7, 4.6), layout="constrained")

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import skimage
 import torch
-from common import arguments, save
+from common import arguments, save, show_table
 from scipy.sparse.linalg import LinearOperator
 from spgl1 import spgl1
 from threadpoolctl import threadpool_limits
@@ -76,7 +76,7 @@ def compare(
 
 def main() -> None:
     args = arguments(__doc__)
-    side = 16 if args.quick else 256
+    side = 32 if args.quick else 256
     photograph = skimage.transform.downscale_local_mean(skimage.data.camera() / 255, 512 // side)
     truth, basis = torch.tensor(photograph, dtype=torch.float32).flatten(), Wavelet((side, side))
 
@@ -87,16 +87,23 @@ def main() -> None:
         "random transform": RandomHartley(round(RATE * side**2), side**2),
         "Fourier": SubsampledFourier(lots <= lots.quantile(RATE)),
     }
-    figure, axes = plt.subplots(2, 5, figsize=(12, 5.4), layout="constrained")
-    for row, (kind, sensor) in zip(axes, sensors.items(), strict=True):
-        panels = {f"truth, {RATE:.0%} {kind}": truth}
-        for name, (image, psnr, seconds) in compare(sensor, basis, truth, args.quick).items():
-            print(f"{kind:18}{name:12}{psnr:6.1f} dB {seconds:6.1f} s")
-            panels[f"{name}: {psnr:.1f} dB, {seconds:.1f} s"] = image
-        for axis, (title, image) in zip(row, panels.items(), strict=True):
+    results = {kind: compare(sensor, basis, truth, args.quick) for kind, sensor in sensors.items()}
+    rows = [
+        [kind, *(f"{psnr:.1f} dB, {seconds:.1f} s" for _, psnr, seconds in row.values())]
+        for kind, row in results.items()
+    ]
+    show_table([["PSNR and time", *results["Fourier"]], *rows], args.out / "image.md")
+
+    panels = {"truth": truth}
+    for name, (image, psnr, _) in list(results["random transform"].items())[1:]:
+        panels[f"{name}: {psnr:.1f} dB"] = image
+    figure, axes = plt.subplots(2, 4, figsize=(8, 4.3), layout="constrained")
+    for (whole, close), (title, image) in zip(axes.T, panels.items(), strict=True):
+        for axis in (whole, close):
             axis.imshow(image.view(side, side), cmap="gray", vmin=0, vmax=1)
-            axis.set_title(title, fontsize=9)
             axis.set_axis_off()
+        whole.set_title(title, fontsize=10)
+        close.set(xlim=(0.33 * side, 0.66 * side), ylim=(0.44 * side, 0.11 * side))
     save(figure, args.out / "image.png")
 
 

@@ -12,7 +12,7 @@ RHO, NOISE_STD = 0.125, 0.05
 
 def main() -> None:
     args = arguments(__doc__)
-    steps, batch = (5, 4) if args.quick else (60, 32)
+    steps, batch = (30, 8) if args.quick else (60, 32)
     F, y, _ = csep.problems.draw(64, 128, RHO, NOISE_STD, batch=(steps, batch))
     logs = args.out / "runs"
 
@@ -31,7 +31,7 @@ def main() -> None:
     print(f"true rho {RHO}, by descent {layer.rho.item():.3f}, by fit {fitted:.3f}")
     print(f"see the traces with: tensorboard --logdir {logs}")
 
-    figure, axis = plt.subplots(figsize=(5, 3.4), layout="constrained")
+    figure, axis = plt.subplots(figsize=(8, 3), layout="constrained")
     axis.plot(history, label="Adam on the free energy")
     axis.axhline(fitted, color="C1", label="fit, on the first batch")
     axis.axhline(RHO, color="k", linestyle=":", label="truth")

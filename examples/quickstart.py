@@ -4,38 +4,52 @@ import matplotlib.pyplot as plt
 import pywt
 import torch
 from common import arguments, save
+from sklearn.linear_model import lasso_path
 
 import torch_csep as csep
+from torch_csep.problems import nmse_db
 
 
 def main() -> None:
     args = arguments(__doc__)
-    ecg = torch.tensor(pywt.data.ecg(), dtype=torch.float64)[: 256 if args.quick else None]
+    ecg = torch.tensor(pywt.data.ecg(), dtype=torch.float64)
     ecg, n = ecg - ecg.mean(), len(ecg)
 
     # The ECG is not sparse, but its wavelet coefficients nearly are: ecg = basis @ w.
-    basis = csep.operators.Wavelet(n, "db4")(torch.eye(n, dtype=torch.float64)).T
-    sensor = csep.problems.matrix(n // 4, n)
-    post = csep.fit(sensor @ basis, sensor @ ecg)
+    wavelet = csep.operators.Wavelet(n, "db4")
+    basis, sensor = wavelet(torch.eye(n, dtype=torch.float64)).T, csep.problems.matrix(n // 4, n)
+    F, y = sensor @ basis, sensor @ ecg
+    post = csep.fit(F, y, slab="mixture", groups=wavelet.bands)
 
     # The part of the ECG that is not sparse is learned as noise, and widens the band.
     estimate, variance = post.predict(basis)
     band = 2 * (variance + post.noise_std**2 * len(sensor) / n).sqrt()
-    error = csep.problems.nmse_db(estimate, ecg)
     covered = ((estimate - ecg).abs() < band).double().mean()
-    print(f"{len(sensor)} measurements of {n} samples: error {error:.1f} dB")
-    print(
-        f"learned rho {post.prior.rho.item():.3f}, and the band covers {covered:.0%} of the samples"
-    )
 
-    figure, axis = plt.subplots(figsize=(10, 3.4), layout="constrained")
-    axis.fill_between(
-        range(n), estimate - band, estimate + band, alpha=0.3, label="2 standard deviations"
+    path = lasso_path(
+        F.numpy(), y.numpy(), eps=1e-4, alphas=10 if args.quick else 100, max_iter=10_000
+    )[1]
+    lasso = min(torch.tensor(path.T) @ basis.T, key=lambda x: nmse_db(x, ecg))
+    ours, theirs = nmse_db(estimate, ecg), nmse_db(lasso, ecg)
+    print(f"{len(sensor)} measurements of {n} samples: error {ours:.1f} dB")
+    print(f"Lasso, with the best penalty in hindsight: {theirs:.1f} dB")
+    print(f"the band covers {covered:.0%} of the samples")
+
+    figure, axes = plt.subplot_mosaic("aa;bc", figsize=(8, 4.8), layout="constrained")
+    whole, ep_close, lasso_close = axes.values()
+    for axis in axes.values():
+        axis.plot(ecg, "k", linewidth=0.8, label="recording")
+    for axis in (whole, ep_close):
+        axis.plot(estimate, "C0", linewidth=1.2, label=f"fit, error {ours:.1f} dB")
+    ep_close.fill_between(
+        range(n), estimate - band, estimate + band, alpha=0.25, label="2 standard deviations"
     )
-    axis.plot(ecg, "k", linewidth=0.8, label="recording")
-    axis.plot(estimate, linewidth=1, label=f"from {len(sensor)} measurements ({error:.1f} dB)")
-    axis.set(xlabel="sample", ylabel="ECG, less its mean", xlim=(0, n))
-    figure.legend(loc="outside upper center", ncols=3)
+    lasso_close.plot(lasso, "C1", linewidth=1.2, label=f"best Lasso, {theirs:.1f} dB")
+    whole.axvspan(540, 760, color="0.92", zorder=0)
+    whole.set(xlim=(0, n), title=f"An ECG of {n} samples, from {len(sensor)} measurements")
+    for axis in (ep_close, lasso_close):
+        axis.set(xlim=(540, 760), ylim=(-50, 90), xlabel="sample")
+        axis.legend(loc="upper left", fontsize=9)
     save(figure, args.out / "quickstart.png")
 
 

@@ -43,7 +43,7 @@ def main(argv: list[str] | None = None) -> None:
                 Store(folder / f"{name}.json"), experiments.SIZES[args.size]
             )
         figure = getattr(figures, name)(rows)
-        figure.savefig(folder / f"{name}.png", dpi=80)
+        figure.savefig(folder / f"{name}.png", dpi=100)
         plt.close(figure)
         print(f"saved {folder / name}.png")
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 
 from torch_csep import theory
@@ -17,7 +18,7 @@ ALPHA, RHO = r"measurement rate $\alpha$", r"density $\rho$"
 
 def _panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
     figure, axes = plt.subplots(
-        rows, columns, figsize=(4.3 * columns, 3.5 * rows), layout="constrained", squeeze=False
+        rows, columns, figsize=(8, 3.4 * rows), layout="constrained", squeeze=False
     )
     return figure, list(axes.flat)
 
@@ -58,18 +59,21 @@ def _thresholds(axis: Axes) -> None:
 
 def phase_diagrams(rows: list[Row]) -> Figure:
     figure, axes = _panels(2, 2)
+    shades = LinearSegmentedColormap.from_list("", ["white", "#6baed6", "#2171b5"])
     for axis, (n, cells) in zip(axes, _by(rows, "n").items(), strict=True):
         grid = sorted(_by(cells, "rho"))
         r = np.reshape([cell["r"][0] for cell in cells], (len(grid), -1)).T
-        mesh = axis.pcolormesh(grid, grid, r, vmin=0, vmax=1, cmap="YlGnBu_r")
+        mesh = axis.pcolormesh(
+            grid, grid, (1 - r).clip(1e-4, 1), norm=LogNorm(1e-4, 1), cmap=shades
+        )
         lost = [cell for cell in cells if not cell["converged"][0]]
         _curve(
             axis, lost, "rho", lambda cell: cell["alpha"], "kx", markersize=4, label="unconverged"
         )
         _thresholds(axis)
         axis.set_title(f"N = {n}")
-    axes[0].legend(fontsize=7, loc="lower right")
-    figure.colorbar(mesh, ax=axes, label="Pearson r")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.colorbar(mesh, ax=axes, label="1 - Pearson r (white: recovered)")
     return figure
 
 
@@ -81,7 +85,8 @@ def transition(rows: list[Row]) -> Figure:
         _curve(
             gap, points, "rho", lambda row: row["alpha"] - theory.ep_threshold(row["rho"]), style
         )
-    gap.axhspan(-0.03, 0.03, color="0.9", zorder=0)
+    gap.axhspan(-0.02, 0.02, color="0.9", zorder=0, label="within 0.02")
+    gap.legend()
     gap.set(xlabel=RHO, ylabel="bisection less state evolution", ylim=(-0.06, 0.06))
     line.legend(title=f"N = {rows[0]['n']}")
     return figure
@@ -151,27 +156,26 @@ def correlated(rows: list[Row]) -> Figure:
                 _curve(axes[2 + column], points, "alpha", _recovered, style, **look)
         axes[column].set(xlabel=ALPHA, ylabel="MSE", title=rf"$\rho$ = {rho}")
         axes[2 + column].set(xlabel=ALPHA, ylabel="share recovered")
-    figure.legend(*axes[2].get_legend_handles_labels(), loc="outside right center", fontsize=8)
+    figure.legend(*axes[2].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
 def algorithms(rows: list[Row]) -> Figure:
-    figure, (error, share, seconds) = _panels(1, 3)
-    for method, points in _by(rows, "method").items():
-        name, style = (f"EP, {method}", "o-") if method in ("full", "auto") else (method, ".--")
-        _curve(
-            error,
-            points,
-            "alpha",
-            lambda row: np.clip(np.median(row["mse"]), 1e-12, 1e2),
-            style,
-            label=name,
-        )
-        _curve(share, points, "alpha", _recovered, style)
-        _curve(seconds, points, "alpha", lambda row: 1e3 * row["seconds"], style)
-    share.axvline(theory.l1_threshold(0.5), color="0.6", linewidth=1)
-    error.set(xlabel=ALPHA, ylabel="median MSE, clipped", yscale="log")
-    share.set(xlabel=ALPHA, ylabel="share recovered (grey: L1 line)")
-    seconds.set(xlabel=ALPHA, ylabel="ms for each problem", yscale="log")
-    figure.legend(loc="outside right center", fontsize=8)
+    """A row for each method, since their curves would lie on top of each other."""
+    figure, (share, seconds) = plt.subplots(
+        1, 2, figsize=(8, 4), layout="constrained", sharey=True, width_ratios=(3, 1)
+    )
+    methods = _by(rows, "method")
+    names = [f"EP, {name}" if name in ("full", "auto") else name for name in methods]
+    recovered = np.array([[_recovered(row) for row in points] for points in methods.values()])
+    share.imshow(recovered, vmin=0, vmax=1, cmap="Blues", aspect="auto")
+    for (row, column), value in np.ndenumerate(recovered):
+        colour = "white" if value > 0.5 else "black"
+        share.text(column, row, f"{100 * value:.0f}", ha="center", va="center", color=colour)
+    share.set_xticks(range(recovered.shape[1]), [f"{x:.2f}" for x in _by(rows, "alpha")])
+    share.set_yticks(range(len(names)), names)
+    share.set(xlabel=ALPHA, title="percent recovered")
+    times = [1e3 * np.mean([row["seconds"] for row in points]) for points in methods.values()]
+    seconds.bar_label(seconds.barh(range(len(names)), times), fmt="%.1f", padding=2)
+    seconds.set(title="mean time", xlabel="ms for each problem", xlim=(0, 1.4 * max(times)))
     return figure
