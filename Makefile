@@ -16,7 +16,8 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --editable '.[test]' torch==2.4.1 numpy==1.26.4 \
 		pyro-ppl==1.9.1 tensorboard==2.16.2 PyWavelets==1.5.0 scikit-learn==1.6.0 'protobuf<5' 'setuptools<80'
-	.venv-oldest/bin/python -m pytest -q -n 2 --ignore tests/test_examples.py --ignore tests/test_benchmarks.py
+	.venv-oldest/bin/python -m pytest -q -n 2 --ignore tests/test_examples.py --ignore tests/test_benchmarks.py \
+		--ignore tests/test_docs.py
 
 docs: .venv/ready
 	$(BIN)/mkdocs build --strict

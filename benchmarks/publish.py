@@ -1,10 +1,13 @@
-"""Copy the tables and figures that benchmarks and examples have saved into the docs."""
+"""Run the tutorials, and copy their output and all saved tables and figures into the docs."""
 
 import argparse
+import os
 import re
 from pathlib import Path
 
 from PIL import Image
+
+from .pages import rerun
 
 ROOT = Path(__file__).parents[1]
 TABLE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -29,4 +32,9 @@ def publish(out: Path, root: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder of the results")
-    publish(parser.parse_args().out, ROOT)
+    out = parser.parse_args().out.resolve()
+    out.mkdir(parents=True, exist_ok=True)
+    os.chdir(out)
+    for tutorial in [ROOT / "README.md", *ROOT.glob("docs/tutorials/*.md")]:
+        tutorial.write_text(rerun(tutorial.read_text()))
+    publish(out, ROOT)

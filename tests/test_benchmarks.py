@@ -4,8 +4,10 @@ import json
 
 import numpy as np
 import pytest
+import torch
+from sklearn.linear_model import Lasso
 
-from benchmarks import baselines, harness, peers, priors, scaling
+from benchmarks import baselines, deep, harness, networks, peers, priors, publish, scaling, tables
 from benchmarks.paper import __main__ as paper
 from benchmarks.paper import experiments
 from torch_csep import problems
@@ -40,8 +42,34 @@ def test_the_paper_runs_and_resumes(tmp_path, monkeypatch):
     ]
 
 
-@pytest.mark.parametrize("module", [peers, priors, scaling])
-def test_every_table_prints(module, capsys):
-    harness.main(None, module.TABLES, ["--quick"])
+@pytest.mark.parametrize("positive", [False, True])
+def test_fista_reaches_the_lasso(positive):
+    F, y, _ = problems.draw(20, 40, 0.1, 0.05)
+    alpha = 0.1 * float((y @ F).abs().max()) / len(F)
+    lasso = Lasso(alpha, fit_intercept=False, positive=positive, tol=1e-12, max_iter=10**5).fit(
+        F, y
+    )
+    found = networks.FISTA(F, positive, whiten=False)(y[None], 0.1, 2000)[0]
+    np.testing.assert_allclose(found, lasso.coef_, atol=1e-6)
+
+
+def test_lista_learns():
+    F, y, w = problems.draw(20, 40, 0.1, 0.01, batch=600)
+    network = networks.LISTA(F, False, y, 6)
+    before = problems.nmse_db(network(y[500:]), w[500:])
+    network.fit(lambda x: torch.dist(x(y[:500]), w[:500]), 60)
+    assert problems.nmse_db(network(y[500:]), w[500:]) < min(-15, before - 3)
+
+
+@pytest.mark.parametrize("module", [deep, peers, priors, scaling, tables])
+def test_every_table_is_printed_and_published(module, capsys, tmp_path):
+    harness.main(None, module.TABLES, ["--quick", "--out", str(tmp_path)])
     printed = capsys.readouterr().out
     assert printed.count("\n|---") == len(module.TABLES) and "nan" not in printed
+    page = tmp_path / "README.md"
+    markers = [f"<!-- table: {x.__name__} -->\nstale\n<!-- end -->\n" for x in module.TABLES]
+    page.write_text("".join(markers) + "<!-- table: other -->\nkept\n<!-- end -->")
+    publish.publish(tmp_path / "quick", tmp_path)
+    rows = [line for line in page.read_text().splitlines() if line.startswith("|")]
+    assert rows == [line for line in printed.splitlines() if line.startswith("|")]
+    assert "stale" not in page.read_text() and "kept" in page.read_text()

@@ -1,4 +1,4 @@
-"""Every example runs in its quick mode, and so does the code in the README and the docs."""
+"""Every example runs in its quick mode, and gives the result that it is meant to show."""
 
 import os
 import re
@@ -11,34 +11,65 @@ from pathlib import Path
 import pyro
 import pytest
 
-ROOT = Path(__file__).parents[1]
-EXAMPLES = ROOT / "examples"
-CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if CODE.search(page.read_text())
-]
+EXAMPLES = Path(__file__).parents[1] / "examples"
+pytestmark = pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
 
 
-@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    [
-        ("quickstart", r"error -\d.* dB\nlearned rho 0\.\d"),
-        ("learn_rho", r"by descent 0\.3\d+, by fit 0\.1"),
-        ("digits", r"layer +-\d"),
-        ("image", r"EP +\d+\.\d dB"),
-        ("pyro_comparison", r"\| exact \| -\d"),
-    ],
-)
-def test_example(name, expected, tmp_path, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(EXAMPLES)
-    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
-    with pyro.validation_enabled():
-        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-    assert re.search(expected, capsys.readouterr().out)
-    assert (tmp_path / f"{name}.png").stat().st_size > 1000
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs an example. Returns a reader of the numbers on the first line that has a given text."""
+
+    def example(name):
+        monkeypatch.syspath_prepend(EXAMPLES)
+        monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
+        with pyro.validation_enabled():
+            runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert (tmp_path / f"{name}.png").stat().st_size > 1000
+        printed = capsys.readouterr().out
+        return lambda text: [
+            float(x) for x in re.findall(r"-?\d+\.?\d*", printed.split(text)[1].splitlines()[0])
+        ]
+
+    return example
+
+
+def test_quickstart(run):
+    after = run("quickstart")
+    assert after("error")[0] < min(-18.5, after("hindsight")[0] - 4)
+    assert 85 < after("covers")[0] < 99
+
+
+def test_learn_rho(run):
+    assert run("learn_rho")("true rho") == pytest.approx([0.125] * 3, abs=0.025)
+
+
+def test_digits(run):
+    untrained, trained = run("digits")("| layer")
+    assert trained < min(-7, untrained - 3)
+
+
+def test_image(run):
+    *others, ours = run("image")("| random transform")[::2]
+    assert ours > max(19, *others)
+
+
+def test_selection(run):
+    after = run("selection")
+    assert after("sets hold")[0] == 3 and len(after("at least one of")) < 10
+
+
+def test_damaged(run):
+    after = run("damaged")
+    for damage in ("clipped", "outliers"):
+        assert after(f"{damage}, modelled")[0] > max(21, after(f"{damage}, ignored")[0] + 5)
+
+
+def test_pyro_comparison(run):
+    after = run("pyro_comparison")
+    exact = after("small | Enumeration")[0]
+    assert exact < -10
+    for method in ("EP", "Sampler", "Mean field, coordinate ascent"):
+        assert after(f"small | {method}")[0] == pytest.approx(exact, abs=1)
 
 
 def test_digits_under_torchrun(tmp_path):
@@ -57,13 +88,3 @@ def test_digits_under_torchrun(tmp_path):
     done = subprocess.run(command, env=loopback, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("saved") == 1
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_documented_code(page, tmp_path, monkeypatch):
-    """The blocks of a page run in order, as one program, with their own assertions."""
-    monkeypatch.chdir(tmp_path)
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(CODE.findall(page.read_text())))
-    assert "assert " in script.read_text()
-    runpy.run_path(str(script))

@@ -12,7 +12,7 @@ from .monitor import TensorBoardMonitor
 from .posterior import Posterior
 from .unrolled import UnrolledEPLayer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -34,6 +34,11 @@ class Operator(nn.Module):
         bands: (N,) integer labels of coordinates that are alike, such as wavelet sub-bands. If
             F measures some bands much better than others, tied EP needs them to converge.
             A product has those of its right factor.
+
+    Examples:
+        >>> shift = csep.Operator(lambda w: w.roll(1, -1), lambda y: y.roll(-1, -1), (3, 3))
+        >>> shift(torch.tensor([1, 2, 3]))
+        tensor([3, 1, 2])
     """
 
     bands: Tensor | None

@@ -1,5 +1,6 @@
 """One call to the solver, from its checked options to the Posterior and its warnings."""
 
+import sys
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -14,8 +15,8 @@ from ._checks import ArrayLike, as_tensor, broadcasts_to
 from ._inputs import Inputs, map_prior, tensors_of
 from ._measured import checked_likelihood, is_scale_free
 from ._operator import Operator
+from ._refusals import refuse_faint_noise, refuse_unsupported
 from ._status import named
-from ._support import refuse_faint_noise, refuse_unsupported
 from ._torch import is_transforming, refuse_other_derivatives
 from ._warnings import index_of, warn_of_failures, warn_of_scale
 from .likelihoods import Outliers
@@ -57,12 +58,13 @@ class Request:
     evidence: bool = True
 
     def __post_init__(self) -> None:
-        for name, least in (("restarts", 0), ("seed", 0), ("draws", 2)):
-            value = getattr(self, name)
-            if not (isinstance(value, Integral) and int(value) >= least) and (name, value) != (
-                "draws",
-                None,
-            ):
+        draws = 2 if self.draws is None else self.draws
+        for name, value, least in (
+            ("restarts", self.restarts, 0),
+            ("seed", self.seed, 0),
+            ("draws", draws, 2),
+        ):
+            if not (isinstance(value, Integral) and int(value) >= least):
                 raise ValueError(f"{name} must be an integer from {least} up, but it is {value!r}.")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(
@@ -123,16 +125,16 @@ class Session:
         method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else method
         adaptive = options["tol"] is None
         settings = ep.Settings(
-            method,
-            options["tol"] or DEFAULT_TOL[self.inputs.dtype],
-            min(options["max_iter"], START_SWEEPS) if self.sampling else options["max_iter"],
-            options["damping"],
-            adaptive,
-            request.thrifty and adaptive and options["method"] == method == "auto",
-            request.evidence or request.progress or callback is not None,
-            int(request.restarts),
-            request.draws and int(request.draws),
-            int(request.seed),
+            method=method,
+            tol=options["tol"] or DEFAULT_TOL[self.inputs.dtype],
+            max_iter=min(options["max_iter"], START_SWEEPS if self.sampling else sys.maxsize),
+            damping=options["damping"],
+            adaptive=adaptive,
+            thrifty=request.thrifty and adaptive and method == "auto",
+            evidence=request.evidence or request.progress or callback is not None,
+            restarts=int(request.restarts),
+            draws=request.draws and int(request.draws),
+            seed=int(request.seed),
         )
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
         self._callback = None if skipped else callback
@@ -217,14 +219,32 @@ class Session:
             solution = self._run(
                 replace(fixed, norms=fixed.column_power() if shared else None), start, learned
             )
-        answer, gate, outliers = ep.answer_on_w(
-            task, ep.attach_gradients(task, self.context, solution)
-        )
+        answer = ep.attach_gradients(task, self.context, solution)
         plain, (fixed, solution) = fixed.plain(), ep.gaussian_on_w(fixed, solution)
         if learned is None and not is_scale_free(self.likelihood):
             warn_of_scale(plain, solution, inputs.layout.batch)
+        posterior = self._posterior(
+            prior, noise_std, fixed, solution, *ep.answer_on_w(task, answer)
+        )
+        if hasattr(self._callback, "finish"):
+            self._callback.finish(posterior)  # type: ignore[union-attr]
+        warn_of_failures(fixed, solution, self.context.settings, learned is not None)
+        return posterior
+
+    def _posterior(
+        self,
+        prior: ep.Prior,
+        noise_std: ArrayLike,
+        task: ep.Task,
+        solution: ep.Solution,
+        answer: ep.Answer,
+        gate: ep.Prior,
+        outliers: Tensor | None,
+    ) -> Posterior:
+        """The result in the user's shapes. `task` and `solution` have no graph."""
+        inputs = self.inputs
         joint = ep.Joint(
-            fixed,
+            task,
             self.context.settings.method,
             solution.sites.var,
             self.context.cache,
@@ -236,7 +256,7 @@ class Session:
         # An optimiser's next step must not change the result.
         trained = any(x.requires_grad for x in tensors_of(prior))
         r_hat, ess = [restore(x[:, 0]) for x in solution.diagnostics or ()] or (None, None)
-        posterior = Posterior(
+        return Posterior(
             mean=restore(answer.mean),
             variance=restore(answer.variance),
             inclusion=restore(answer.inclusion),
@@ -256,10 +276,6 @@ class Session:
             if outliers is not None and isinstance(self.likelihood, Outliers)
             else None,
         )
-        if hasattr(self._callback, "finish"):
-            self._callback.finish(posterior)  # type: ignore[union-attr]
-        warn_of_failures(fixed, solution, self.context.settings, learned is not None)
-        return posterior
 
     def without_graph(self, task: ep.Task) -> AbstractContextManager[None]:
         """Small operations are faster in inference mode, but a user's code may not suit it."""

@@ -49,7 +49,7 @@ class SpikeAndSlabRegressor(RegressorMixin, BaseEstimator):
         noise_std_: The noise level, in the shape of `intercept_`.
         posterior_: The `Posterior` of the standardised coefficients, with one row for each target.
 
-    Example:
+    Examples:
         >>> X, y, w = csep.problems.draw(100, 20, rho=0.1, noise_std=0.02)
         >>> model = SpikeAndSlabRegressor().fit(X.numpy(), y.numpy() + 5)
         >>> int((model.inclusion_ > 0.5).sum()), round(float(model.intercept_), 1)
@@ -141,6 +141,12 @@ class SpikeAndSlabClassifier(ClassifierMixin, BaseEstimator):
         intercept_: (1,) or (n_classes,).
         inclusion_: The probability that each coefficient is not zero, in the shape of `coef_`.
         posterior_: The `Posterior` of the standardised coefficients, followed by the intercept.
+
+    Examples:
+        >>> X, y, w = csep.problems.draw(200, 10, rho=0.2)
+        >>> model = SpikeAndSlabClassifier().fit(X.numpy(), y.numpy() > 0)
+        >>> model.predict_proba(X[:3].numpy()).shape
+        (3, 2)
     """
 
     def __init__(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -66,10 +67,10 @@ def solve(
         joint: Whether the signals along the last batch dimension share one support. Their free
             energies then only have a meaning as a sum.
         method: "full" is EP with one variance for each coordinate. "tied" has one for each
-            signal, and factorises F only once. "auto" gives the exact solution or full EP's
-            answer, sooner. For an `Operator` it means "tied".
-        tol: The mismatch of moments at which to stop, relative to the slab's scale. By default
-            1e-6, or 1e-5 for float32 inputs. For tied EP it is 1e-5 to 1e-2, as the noise rises.
+            signal, and factorises F only once. "auto" takes the cheapest route that comes close
+            to "full". "gibbs" samples the exact posterior.
+        tol: The mismatch of moments at which to stop, relative to the slab's scale. By default it
+            follows each signal's noise. If it is given, "auto" goes on to full EP's fixed point.
         max_iter: The most sweeps for one signal, in all phases together.
         damping: The share of the old moments that a sweep keeps, from 0 to below 1.
         init: An earlier posterior to start from.
@@ -81,6 +82,12 @@ def solve(
             disagree then get a longer run.
         seed: Fixes the random choices of "gibbs" and `restarts`. The global generator is not used.
         progress: Show a bar that counts the sweeps.
+
+    Examples:
+        >>> F, y, w = csep.problems.draw(40, 80, rho=0.1, batch=2)
+        >>> post = csep.solve(F, y, csep.SpikeAndSlab(rho=0.1))
+        >>> post.status, torch.allclose(post.mean, w)
+        ([EXACT, EXACT], True)
     """
     options = checked_options(method, tol, max_iter, damping, real_signal, sampler=True)
     request = Request(callback, mask, restarts, draws, seed, progress, likelihood, joint)
@@ -142,8 +149,14 @@ def fit(
             (..., N, K) for a mixture.
         noise_std: The noise's standard deviation in the units of y.
         slab: "gaussian", "nonnegative", or "mixture" for three Normals of learned widths.
-        groups: (N,) integer labels. Coordinates with one label share their learned values.
+        groups: (N,) labels, as integers or strings. Coordinates with one label share their learned values.
         shared: Learn one set of values for the whole batch, not one for each signal.
+
+    Examples:
+        >>> F, y, w = csep.problems.draw(40, 80, rho=0.1, noise_std=0.02)
+        >>> post = csep.fit(F, y)
+        >>> round(post.prior.rho.item(), 1), round(post.noise_std.item(), 2)
+        (0.1, 0.02)
     """
     family = family_of(slab)
     if (
@@ -185,19 +198,16 @@ def fit(
             given, noise_std = first | given, 1.0 if noise_std is None else noise_std
         elif free or learner.noise or any(outliers):
             learned = session.learn(task, learner, start)
+            export = partial(_export, layout=inputs.layout, shared=shared)
             for name in ("logits" if name == "rho" else name for name in first if name in free):
-                given[name] = _export(getattr(learned.prior, name), inputs.layout, shared)
+                given[name] = export(getattr(learned.prior, name))
             if learner.noise:
                 level = learned.noise_var.sqrt() * (math.sqrt(2) if inputs.stacked else 1)
-                noise_std = _export(level, inputs.layout, shared)
+                noise_std = export(level)
             if isinstance(likelihood, Outliers) and isinstance(learned, ep.Learned):
-                found = {
-                    k: _export(x, inputs.layout, shared)
-                    for k, x in vars(learned.likelihood).items()
-                }
-                session.likelihood = Outliers(
-                    **found | {k: x for k, x in vars(likelihood).items() if x is not None}
-                )
+                found = ep.map_tensors(export, learned.likelihood)
+                unknown = {k: x for k, x in vars(found).items() if vars(likelihood)[k] is None}
+                session.likelihood = replace(likelihood, **unknown)
         prior = family(**given, loc=0j if inputs.complex_signal else 0.0)
         return session.solve(session.task(prior, noise_std), prior, noise_std, start, learned)
 

@@ -37,9 +37,22 @@ class EPLayer(Decoder):
             copied, and stored as `prior_<name>`. They are learned without constraints.
         likelihood: As for `solve`. Its tensor fields are stored as `likelihood_<name>`, and `learn`
             takes "likelihood" or "likelihood.name". Those of `Outliers` are stored unconstrained.
-        joint, method, tol, max_iter, damping, real_signal: As for `solve`.
+        joint: As for `solve`.
+        method: As for `solve`.
+        tol: As for `solve`.
+        max_iter: As for `solve`.
+        damping: As for `solve`.
+        real_signal: As for `solve`.
         callback: As for `solve`. It is the attribute `callback`, which copies and pickles omit.
-        device, dtype: Of the state, as for `nn.Linear`. By default they are those of F.
+        device: Of the state, as for `nn.Linear`. By default it is that of F.
+        dtype: Likewise.
+
+    Examples:
+        >>> F, y, w = csep.problems.draw(40, 80, rho=0.1, noise_std=0.02)
+        >>> layer = csep.EPLayer(F, rho=0.5, noise_std=0.02, learn="rho")
+        >>> layer(y, return_posterior=True).free_energy.backward()
+        >>> bool(layer.rho_logit.grad > 0)  # so a step of descent lowers rho
+        True
     """
 
     def __init__(

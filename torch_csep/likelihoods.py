@@ -51,7 +51,7 @@ class _BuiltIn(Likelihood):
 class Sign(_BuiltIn):
     """y is +1 or -1, the sign of x. Only the ratio of w to the noise can be known.
 
-    Example:
+    Examples:
         >>> F, x, w = csep.problems.draw(300, 50, rho=0.1)
         >>> sign = csep.likelihoods.Sign()
         >>> post = csep.solve(F, x.sign(), csep.SpikeAndSlab(0.1), likelihood=sign)
@@ -78,6 +78,10 @@ class Quantized(_BuiltIn):
 
     Args:
         edges: (K,) increasing thresholds, in the units of F w.
+
+    Examples:
+        >>> csep.likelihoods.Quantized([-1, 0, 1]).sample(torch.tensor([-3.0, 0.5]))
+        tensor([0, 2])
     """
 
     edges: ArrayLike
@@ -120,7 +124,12 @@ class Clipped(_BuiltIn):
     """y is `x.clamp(low, high)`. A value at a limit only says that x was beyond it.
 
     Args:
-        low, high: The limits, which broadcast to (..., M). One may be infinite.
+        low: The lower limit. It broadcasts to (..., M), and may be infinite.
+        high: The upper one.
+
+    Examples:
+        >>> csep.likelihoods.Clipped(high=1).sample(torch.tensor([-3.0, 3.0]))
+        tensor([-3.,  1.])
     """
 
     low: ArrayLike = -torch.inf
@@ -160,6 +169,12 @@ class Outliers(_BuiltIn):
     Args:
         share: The probability of such an error. It broadcasts to (..., M).
         scale: The error's standard deviation, in the units of y.
+
+    Examples:
+        >>> F, y, w = csep.problems.draw(40, 80, rho=0.1, noise_std=0.02)
+        >>> y[7] = 10
+        >>> int(csep.fit(F, y, likelihood=csep.likelihoods.Outliers()).outliers.argmax())
+        7
     """
 
     share: ArrayLike | None = None

@@ -43,8 +43,20 @@ class SparseLinearModel(TorchDistribution):
         per_signal: Whether the prior, the likelihood and `noise_std` hold one value for each
             signal, and so have only batch dimensions. Use it when Pyro samples them: they are then
             right under any plate and with vectorised particles.
-        likelihood, method, tol, max_iter, damping, callback, real_signal: As for `solve`.
+        likelihood: As for `solve`.
+        method: As for `solve`.
+        tol: As for `solve`.
+        max_iter: As for `solve`.
+        damping: As for `solve`.
+        callback: As for `solve`.
+        real_signal: As for `solve`.
         validate_args: Whether to check the parameters now. `log_prob` always does.
+
+    Examples:
+        >>> F, y, w = csep.problems.draw(40, 80, rho=0.1, noise_std=0.02)
+        >>> prior = csep.SpikeAndSlab(torch.tensor([0.02, 0.1, 0.5]))
+        >>> int(csep.SparseLinearModel(F, prior, 0.02, per_signal=True).log_prob(y).argmax())
+        1
     """
 
     arg_constraints: ClassVar = {}

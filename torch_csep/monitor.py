@@ -43,6 +43,11 @@ class TensorBoardMonitor:
         log_dir: A directory or URL, or a `SummaryWriter` of your own, which is left open.
         every: Log the first call and each n-th after it. The others compute nothing for it.
         prefix: Tags are `prefix/...` for a sweep and `prefix_call/...` for a call.
+
+    Examples:
+        >>> F, y, w = csep.problems.draw(40, 80, rho=0.1, noise_std=0.02)
+        >>> with csep.TensorBoardMonitor("runs/fit") as monitor:
+        ...     post = csep.fit(F, y, callback=monitor)
     """
 
     def __init__(

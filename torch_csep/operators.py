@@ -30,6 +30,11 @@ class SubsampledFourier(Operator):
     Args:
         mask: Booleans of the signal's shape, in the order of `torch.fft.fftn`: the zero
             frequency comes first. M is their count. Measurements are complex.
+
+    Examples:
+        >>> F = csep.operators.SubsampledFourier(torch.eye(8, dtype=torch.bool))
+        >>> F.shape, F(torch.ones(64)).dtype
+        ((8, 64), torch.complex64)
     """
 
     places: Tensor
@@ -63,6 +68,11 @@ class RandomHartley(Operator):
         m: The number of measurements, at most `n`.
         n: The length of the signal.
         seed: Fixes the random choices. The global generator is left alone.
+
+    Examples:
+        >>> F, w = csep.operators.RandomHartley(500, 1000), csep.problems.signal(1000, rho=0.1)
+        >>> csep.problems.nmse_db(csep.solve(F, F(w), csep.SpikeAndSlab(0.1)).mean, w) < -60
+        True
     """
 
     signs: Tensor
@@ -125,6 +135,11 @@ class Wavelet(Operator):
     Attributes:
         bands: (N,) the sub-band of each coefficient, from 0 for the coarsest. Pass it to `fit`
             as `groups`.
+
+    Examples:
+        >>> basis = csep.operators.Wavelet((8, 8), "haar")
+        >>> int((basis.adjoint(torch.ones(64)).abs() > 1e-6).sum())  # a flat image is sparse
+        1
     """
 
     bands: Tensor

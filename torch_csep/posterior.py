@@ -96,6 +96,13 @@ class Posterior:
         ess: (...) after "gibbs", the least effective sample size among the coordinates.
         likelihood: The likelihood, if there is one, with the learned values after `fit`.
         outliers: (..., M) under `Outliers`, the probability that each measurement is one.
+
+    Examples:
+        >>> F, y, w = csep.problems.draw(40, 80, rho=0.1, noise_std=0.02)
+        >>> post = csep.fit(F, y)
+        >>> mean, variance = post.predict(F[:3])
+        >>> mean.shape, post.sample((5,)).shape
+        (torch.Size([3]), torch.Size([5, 80]))
     """
 
     mean: Tensor

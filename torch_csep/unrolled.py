@@ -26,14 +26,20 @@ class UnrolledEPLayer(Decoder):
 
     Args:
         F: (M, N) the measurement matrix, which is copied.
-        rho, scale, slab, weights, prior, device, dtype: As for `EPLayer`.
+        rho: As for `EPLayer`.
+        scale: As for `EPLayer`.
+        slab: As for `EPLayer`.
+        weights: As for `EPLayer`.
+        prior: As for `EPLayer`.
+        device: As for `EPLayer`.
+        dtype: As for `EPLayer`.
         noise_std: A number, (..., 1) for each signal, or (M,) for each measurement.
         sweeps: How many to make. Each costs two products with F.
         damping: The share of the old moments kept, or one for each sweep. By default it rises
             from 0.1 to 0.6. It is 0.7 if the columns of F resemble each other: use 20 sweeps then.
         learn: As for `EPLayer`, and "damping".
 
-    Example:
+    Examples:
         >>> F, y, w = csep.problems.draw(64, 128, rho=0.1, noise_std=0.02, batch=4)
         >>> layer = csep.UnrolledEPLayer(F, 0.1, noise_std=0.02, learn=("rho", "damping"))
         >>> torch.func.jacrev(layer)(y[0]).shape

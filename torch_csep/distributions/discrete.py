@@ -18,7 +18,7 @@ class Discrete(ep.Points):
         values: (..., K) the values. The leading dimensions broadcast to (..., N).
         probs: (..., K) their probabilities, equal by default. They are normalised.
 
-    Example:
+    Examples:
         >>> F, _, w = csep.problems.draw(40, 100, rho=0.1)
         >>> bits = (w != 0).double()
         >>> post = csep.solve(F, F @ bits, csep.Discrete([0, 1], [0.9, 0.1]), noise_std=0.05)

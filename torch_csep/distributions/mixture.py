@@ -25,6 +25,10 @@ class MixtureSpikeAndSlab(GatedDistribution):
         loc: (..., K) the mean of each component. If complex, the components are circular.
         logits: The log-odds of a non-zero, in place of `rho`.
         validate_args: Whether to check the parameters now, and the values in `log_prob`.
+
+    Examples:
+        >>> csep.MixtureSpikeAndSlab(rho=0.5, scale=[1.0, 3.0], weights=[0.75, 0.25]).variance
+        tensor(1.5000)
     """
 
     arg_constraints: ClassVar = SpikeAndSlab.arg_constraints | {"weights": constraints.positive}

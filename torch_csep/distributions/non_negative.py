@@ -21,6 +21,10 @@ class NonNegativeSpikeAndSlab(GatedDistribution):
 
     The arguments are those of `SpikeAndSlab`. With `loc=0` the slab is half-normal, and `scale`
     is the root mean square of a non-zero. The signal is real.
+
+    Examples:
+        >>> bool((csep.NonNegativeSpikeAndSlab(rho=0.5).sample((100,)) >= 0).all())
+        True
     """
 
     arg_constraints: ClassVar = SpikeAndSlab.arg_constraints

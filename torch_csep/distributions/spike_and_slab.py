@@ -24,6 +24,11 @@ class SpikeAndSlab(GatedDistribution):
         loc: The slab's mean. If it is complex, the slab is circular with E|w - loc|^2 = scale^2.
         logits: The log-odds of a non-zero, in place of `rho`.
         validate_args: Whether to check the parameters now, and the values in `log_prob`.
+
+    Examples:
+        >>> prior = csep.SpikeAndSlab(rho=0.25, scale=2.0)
+        >>> prior.variance, prior.sample((3,)).shape
+        (tensor(1.), torch.Size([3]))
     """
 
     arg_constraints: ClassVar = {

@@ -26,5 +26,15 @@ from .loop.schedules import Contradiction, solve
 from .loop.trace import Callback, Progress, Tracer
 from .sampling.draws import Mixture
 from .sampling.run import Sampled, sample
-from .state import FLAT_CAVITY, ConvergenceWarning, Draws, Normals, Settings, Solution, Status, Task
+from .state import (
+    FLAT_CAVITY,
+    Answer,
+    ConvergenceWarning,
+    Draws,
+    Normals,
+    Settings,
+    Solution,
+    Status,
+    Task,
+)
 from .unrolled import Spectrum, spectrum_of, unrolled_mean

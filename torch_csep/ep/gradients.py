@@ -114,11 +114,11 @@ def _pull_back(
     swept = ~exact & (solution.answer.free_energy + solution.residual)[:, 0].isfinite()
     tied, longest, run = solution.tied[:, 0], max(m, n), task.channels
     routes = (
-        (exact, m * min(m, n)),
-        (swept & tied, longest * TIED_WORK),
-        (swept & ~tied, longest * n),
+        ("exact", exact, m * min(m, n)),
+        ("tied", swept & tied, longest * TIED_WORK),
+        ("full", swept & ~tied, longest * n),
     )
-    for wanted, each in routes if weights else ():
+    for route, wanted, each in routes if weights else ():
         if not wanted.any():
             continue
         for signals in (part for block in task.blocks(wanted) for part in chunks(block, each, run)):
@@ -126,10 +126,10 @@ def _pull_back(
             leaves = {name: named_tensors(part)[name].detach().requires_grad_() for name in names}
             part = with_tensors(part, leaves)
             own = {name: take(x, signals) for name, x in weights.items()}
-            if wanted is exact:
+            if route == "exact":
                 loss = _weigh(own, _at_exact(part, known))
             else:
-                loss = _at_fixed_point(part, context, known, own, wanted is routes[1][0])
+                loss = _at_fixed_point(part, context, known, own, route == "tied")
             if loss.requires_grad:
                 loss.backward()
             for name, leaf in leaves.items():
@@ -181,9 +181,8 @@ def _at_fixed_point(
     update = _pack(sites_for(model, cavity, target, site_var), units)
 
     def product(v: Tensor) -> Tensor:
-        return v - torch.autograd.grad(update, move, v.view_as(move), retain_graph=True)[0].view_as(
-            v
-        )
+        (moved,) = torch.autograd.grad(update, move, v.view_as(move), retain_graph=True)
+        return v - moved.view_as(v)
 
     (slope,) = torch.autograd.grad(loss, move, retain_graph=True, materialize_grads=True)
     run = task.channels  # whose equations are coupled

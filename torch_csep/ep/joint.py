@@ -147,9 +147,8 @@ def _matching(correlation: Tensor, variance: Tensor) -> Tensor:
         covariance = moved @ correlation @ moved.mH
         now = diagonal(covariance).real
         coupling = abs2(covariance) / (now[:, None] * now[..., None]) + 1e-3 * identity
-        step = torch.linalg.solve_ex(coupling, (variance / now).log() / 2).result.nan_to_num(
-            0.0, 0.0, 0.0
-        )
+        step = torch.linalg.solve_ex(coupling, (variance / now).log() / 2).result
+        step = step.nan_to_num(0.0, 0.0, 0.0)
         step = step / (2 * step.abs().amax(-1, keepdim=True)).clamp_min(1)
         gain = (step / now).nan_to_num(0.0, 0.0, 0.0)[..., None]
         weights = weights + (identity + weights @ correlation) @ moved.mH @ (gain * moved)

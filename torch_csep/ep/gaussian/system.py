@@ -89,9 +89,8 @@ def whitening_of(
 def build_system(task: Task, white: Whitening, method: str) -> System:
     """The system of a block with a dense F and white noise.
 
-    The row transform is a constant to autograd. Any
-    invertible one leaves the posterior as it is, so the derivatives are exact, and none passes
-    through an eigenvector.
+    The row transform is a constant to autograd. Any invertible one leaves the posterior as it is,
+    so the derivatives are exact, and none passes through an eigenvector.
     """
     assert isinstance(task.F, Tensor)
     noiseless = bool(task.noiseless.all())

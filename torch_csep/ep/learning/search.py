@@ -15,15 +15,9 @@ from ..gaussian.weighting import weighted
 from ..linalg.batch import assemble, choose, everyone, indices, put, take, unshare
 from ..linalg.numerics import half_dof, log_gaussian, squared_norm
 from ..loop.block import Block, Context
-from ..loop.schedules import (
-    COARSE_TOL,
-    HANDOVER_TOL,
-    RETRY_DAMPING,
-    precisions,
-    redistribution,
-    solve,
-)
+from ..loop.schedules import redistribution, solve
 from ..loop.stopping import is_unresolved
+from ..loop.tuning import COARSE_TOL, HANDOVER_TOL, RETRY_DAMPING, precisions
 from ..state import Normals, Solution, Status, Task
 from .em import RAREST, Learner, Slab, rescaled, slab_of
 from .starts import Start, bound, dense_start, ridge_start, signal_power, sparse_start
@@ -171,7 +165,7 @@ class _Search:
 
     def _score(self, energy: Tensor, prior: Slab) -> Tensor:
         penalty = self.learner.penalty(prior, (len(energy), self.task.size[1]))
-        return self.learner.total(energy + penalty)
+        return self.learner.total((energy + penalty).nan_to_num(math.inf, math.inf, -math.inf))
 
     def _can_improve(self, best: Found) -> Tensor:
         return (best.score > -math.inf) & ~self._is_faint(best)
@@ -235,8 +229,9 @@ class _Search:
             # Away from a fixed point the free energy means little, but the bound still holds.
             known = *take((prior, noise_var), rest), self.sparse.support[signals[rest]]
             energy, cavity = put((energy, cavity), rest, bound(task.part(rest), *known))
-        score = (energy + learner.penalty(prior, answer.mean.shape)).nan_to_num(math.inf, math.inf)
-        score = learner.total(score.masked_fill(exact, -math.inf))
+        score = self._score(
+            energy.nan_to_num(math.inf, math.inf).masked_fill(exact, -math.inf), prior
+        )
         # One more step ties shared values together again, and reads exact ones off the solution.
         values = learner.refit(prior, answer.cavity, sane, exact), learner.pool(noise_var * ~exact)
         failed = learner.pool(sane.double()) < 0.5

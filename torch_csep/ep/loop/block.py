@@ -146,12 +146,9 @@ class Block:
 
     def certify_greedy(self) -> None:
         """Put a greedy support to the proof for the noiseless signals that are not EXACT."""
-        before = self.state, self.status
+        state, status = self.state, self.status
         self.certify(self.try_support(self.status != Status.EXACT, greedy=True))
-        self.state, self.status = (
-            before[0],
-            self.status.where(self.status == Status.EXACT, before[1]),
-        )
+        self.state, self.status = state, self.status.where(self.status == Status.EXACT, status)
 
     def explains_y(self) -> Tensor:
         """The signals whose tilted means fit y about as well as zeros do, or better."""
@@ -322,9 +319,8 @@ class Block:
             ranks = inclusion.new_full((1, 1), rank)
         passed, answer = certify(task.part(signals), ranks, inclusion)
         if redundant:
-            passed &= (answer.variance == 0).logical_and(answer.inclusion > 0).sum(-1) < take(
-                task.count, signals
-            )[:, 0]
+            size = ((answer.variance == 0) & (answer.inclusion > 0)).sum(-1)
+            passed &= size < take(task.count, signals)[:, 0]
         passed = indices(passed)
         if len(passed) >= (len(self.status) if together else 1):
             signals, answer = signals[passed], take(answer, passed)
@@ -335,11 +331,8 @@ class Block:
         """The answers. A signal without one sound sweep keeps its prior."""
         parts = []
         for signals, answer in self._exact:
-            sites, zero = (
-                Normals(answer.mean, answer.variance),
-                torch.zeros_like(answer.free_energy),
-            )
-            parts.append((signals, (answer, sites, zero)))
+            sites = Normals(answer.mean, answer.variance)
+            parts.append((signals, (answer, sites, torch.zeros_like(answer.free_energy))))
         if len(signals := indices(self.status != Status.EXACT)):
             state = take(self.state, signals)
             last = self._completed(signals, state)

@@ -7,11 +7,7 @@ from ..factors.composite import Lifted
 from ..linalg.batch import Stack, over_runs, unshare
 from ..state import FLAT_CAVITY, Normals
 from .block import Block
-
-# Sweeps that have stalled get a second try with this much damping.
-HEAVY_DAMPING = 0.7
-# Tied sweeps hand over to full ones at this residual.
-HANDOVER = 1e-2
+from .tuning import HANDOVER_TOL, HEAVY_DAMPING
 
 
 def begin(block: Block, start: Normals | None) -> None:
@@ -28,7 +24,7 @@ def begin(block: Block, start: Normals | None) -> None:
     mean, variance, _ = lifted.prior.tilt(start.mean, start.var)
     F = Stack.of(task.F, task.owner) if isinstance(task.F, Tensor) else task.F
     # The start may come from other measurements, so it is not fully trusted.
-    doubt = (lifted.power * (variance + HANDOVER * mean * mean)).sum(-1, keepdim=True)
+    doubt = (lifted.power * (variance + HANDOVER_TOL * mean * mean)).sum(-1, keepdim=True)
     block.begin_at(Normals(lifted.join(start.mean, F.times(mean)), lifted.join(start.var, doubt)))
 
 
@@ -47,8 +43,8 @@ def sweep(block: Block, tol: Tensor | float, most: int) -> None:
     if method == "tied":
         return
     if method == "auto":
-        block.sweep_tied(~enough, HANDOVER, share=0.5, most=most)
+        block.sweep_tied(~enough, HANDOVER_TOL, share=0.5, most=most)
     rest = block.open & ~(enough & block.met(tol))
-    block.restart(rest & ~block.met(10 * HANDOVER) & (block.state.phase > 0))
+    block.restart(rest & ~block.met(10 * HANDOVER_TOL) & (block.state.phase > 0))
     block.sweep_full(rest, tol, most=most)
     block.sweep_full(rest & ~block.met(tol), tol, least_damping=HEAVY_DAMPING, most=most)

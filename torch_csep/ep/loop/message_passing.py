@@ -1,7 +1,7 @@
 """Approximate message passing: a search for the support that needs no factorisation of F.
 
-This is AMP (Donoho, Maleki and Montanari, 2009). Were the entries of F
-independent, tied EP without noise would come down to
+This is AMP (Donoho, Maleki and Montanari, 2009). Were the entries of F independent, tied EP
+without noise would come down to
 
     echo = y - F w + echo * sum(v) / (M s)              w, v: the tilted moments
     mu_i = w_i + f_i' echo / |f_i|^2                    s = |echo|^2 / (M mean |f_i|^2)

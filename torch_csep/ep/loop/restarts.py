@@ -10,7 +10,8 @@ from ..linalg.batch import indices, put, take, unshare
 from ..state import Solution, Status, Task
 from ..support.certificate import certify
 from .block import Context
-from .schedules import RETRY_DAMPING, solve
+from .schedules import solve
+from .tuning import RETRY_DAMPING
 
 # Each try moves the prior's log-odds by Normal draws of this size.
 JITTER = 0.5

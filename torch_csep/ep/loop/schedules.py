@@ -16,25 +16,16 @@ from .block import Block, Context
 from .message_passing import is_worth_trying
 from .stopping import is_unresolved
 from .sweep import LinearisedSweep
+from .tuning import COARSE_TOL, HANDOVER_TOL, HEAVY_DAMPING, RETRY_DAMPING, precisions
 
-# What float32 reaches with room to spare.
-COARSE_TOL = 1e-4
-# What it reaches in full sweeps, whose rounding grows with the ratio of signal to noise.
-LOOSE_TOL = 2e-3
 # Without noise, this mostly reveals the support.
 REVEALING_TOL = 3e-3
-# With noise, the fixed points of tied and full EP differ by more than this anyway.
-HANDOVER_TOL = 1e-2
-# Sweeps that have stalled get a second try with this much damping.
-RETRY_DAMPING = 0.5
-# Tied sweeps need this much on coherent columns.
-COHERENT_DAMPING = 0.7
 # By default, a signal that takes more tied sweeps than this stops at so many times its tolerance.
 PROMPT, SLOW_TOL = 18, 3.0
 # The cheap route makes full sweeps only while they make quick progress.
 BRIEFLY: dict[str, Any] = {"least_damping": RETRY_DAMPING, "patience": 2, "progress": (0.5, 0.9)}
 # Many similar columns can overshoot together at first. A signal that is still this far off goes on.
-OVERSHOT, GENTLY = 0.3, BRIEFLY | {"least_damping": COHERENT_DAMPING, "patience": 3}
+OVERSHOT, GENTLY = 0.3, BRIEFLY | {"least_damping": HEAVY_DAMPING, "patience": 3}
 # Near a fixed point, eight cheap sweeps cost about one factorisation. Further off, they run away.
 POLISHING = LinearisedSweep(count=8, least_damping=0.3, below=0.1, patience=4)
 # Without noise the work lies in the search. Two are safe anywhere, and find more supports.
@@ -175,7 +166,9 @@ def _sweep_noisy(block: Block, *, warm: bool) -> None:
 def _frugal(block: Block) -> None:
     """Tied sweeps. If allowed, a few full ones serve coherent columns and what tied EP fails on."""
     forms = block.forms
-    coherent = forms.coherent if forms.dense and not block.task.is_small else block.open & False
+    coherent = (
+        forms.coherent if forms.dense and not block.task.is_small else torch.zeros_like(block.open)
+    )
     _tied(block, ~coherent)
     if not (rest := block.open & (coherent | ~block.met(block.tol))).any():
         return
@@ -186,12 +179,7 @@ def _frugal(block: Block) -> None:
         block.sweep_full(rest & ~block.met(OVERSHOT), block.tol, **GENTLY)
     else:
         precision = torch.float32 if block.tol.min() >= COARSE_TOL else torch.float64
-        block.sweep_tied(coherent, block.tol, precision, least_damping=COHERENT_DAMPING)
-
-
-def precisions(tol: Tensor) -> tuple[tuple[torch.dtype, Tensor], ...]:
-    """The signals whose full sweeps each precision serves. A loose `tol` means much noise."""
-    return (torch.float32, tol >= LOOSE_TOL), (torch.float64, tol < LOOSE_TOL)
+        block.sweep_tied(coherent, block.tol, precision, least_damping=HEAVY_DAMPING)
 
 
 def _settle(block: Block) -> None:

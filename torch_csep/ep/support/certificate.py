@@ -154,9 +154,8 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
 def _repeats(x: Tensor, tolerance: float) -> Tensor:
     """(B, 1) the share of the non-zero entries whose size occurs earlier too."""
     sizes = x.abs().sort().values
-    return (sizes.diff() < tolerance * sizes[:, 1:]).sum(-1, keepdim=True) / (sizes > 0).sum(
-        -1, keepdim=True
-    )
+    repeated = sizes.diff() < tolerance * sizes[:, 1:]
+    return repeated.sum(-1, keepdim=True) / (sizes > 0).sum(-1, keepdim=True)
 
 
 def _has_rival(columns: Columns, y: Tensor, support: Tensor) -> Tensor:
