@@ -52,9 +52,8 @@ def dense(run: Run) -> Rows:
     """M = N / 2 and rho 0.15. Memory is the peak above the imports, inputs and outputs included."""
     yield "Signals", "N", "Noise", "Method", "Seconds", "MB"
     sizes = [(1000, 256), (10_000, 256), (4, 256), (4, 2560)]
-    cases = [
-        (*size, *rest) for rest in [(0, "auto"), (0.05, "auto"), (0.05, "full")] for size in sizes
-    ]
+    cases = [(*size, noise_std, "auto") for noise_std in (0, 0.05) for size in sizes]
+    cases += [(batch, 256, 0.05, "full") for batch in (100, 1000)]
     for case in [(4, 16, 0, "auto")] if run.quick else cases:
         yield *case, *in_fresh_process(_dense, run, *case)
 
@@ -78,6 +77,7 @@ def operators(run: Run) -> Rows:
 def _training_step(run: Run, name: str, learn: str, options: dict[str, str]) -> tuple[float, float]:
     F, y, w = (x.float() for x in run.draw(128, 256, 0.15, 0.05, batch=2 if run.quick else 256))
     layer = getattr(csep, name)(F, 0.15, 1.0, 0.05, learn=learn.split(", "), **options)
+    layer(y[:2]).sum().backward()  # the first one imports parts of torch
     mean, forward = timed(lambda: layer(y))
     loss = (mean - w).square().sum()
     return 1e3 * forward, 1e3 * timed(lambda: loss.backward(retain_graph=True))[1]

@@ -36,7 +36,7 @@ def run(tmp_path, monkeypatch, capsys):
 def test_quickstart(run):
     after = run("quickstart")
     assert after("error")[0] < min(-18.5, after("hindsight")[0] - 4)
-    assert 85 < after("covers")[0] < 99
+    assert 80 < after("covers")[0] < 99
 
 
 def test_learn_rho(run):

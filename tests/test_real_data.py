@@ -245,3 +245,22 @@ def test_a_richer_prior_explains_a_recording_no_worse(seed):
     F, y = basis.adjoint(sensor), sensor @ (ecg - ecg.mean())
     plain, rich = (csep.fit(F, y, slab=x, groups=basis.bands) for x in ("gaussian", "mixture"))
     assert rich.converged and rich.free_energy < plain.free_energy + 3
+
+
+@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
+def test_near_copies_that_noise_hides_do_not_multiply_the_effects():
+    rng = np.random.default_rng(0)
+    F = np.repeat(rng.normal(size=(150, 10)), 20, 1) + 0.2 * rng.normal(size=(150, 200))
+    post = csep.fit(F, F[:, 0] + F[:, 100] + 2 * rng.normal(size=(24, 150)))
+    assert post.inclusion.sum(-1).quantile(0.92) < 4
+
+
+def test_a_dense_signal_is_not_taken_for_noise():
+    F, y, w = problems.draw(96, 256, 1.0, batch=40)
+    assert problems.nmse_db(csep.fit(F, y).mean, w) < -1.2  # ridge regression reaches -2
+
+
+@pytest.mark.parametrize("kind", ["iid", "correlated"])
+def test_a_learned_noise_is_followed_down_to_zero(kind):
+    F, y, _ = problems.draw(128, 256, 0.25, kind=kind, batch=32)
+    assert (csep.fit(F, y).status == Status.EXACT).sum() >= 29

@@ -41,8 +41,7 @@ def warn_of_scale(task: ep.Task, solution: ep.Solution, batch: torch.Size) -> No
     misfit = (solution.misfit > SURPRISING_MISFIT) & (solution.status != ep.Status.UNCONVERGED)
     if not ((size > SURPRISING_SIZE) | unproven | misfit).any():
         return
-    rho = task.prior.tilt(task.y.new_zeros(1, 1), ep.FLAT_CAVITY * unit_var).inclusion
-    expected = task.size[1] * rho.mean(-1, keepdim=True)
+    expected = task.size[1] * ep.moments_of(task.prior).inclusion.mean(-1, keepdim=True)
     for signals, problem in (
         (
             size > SURPRISING_SIZE,

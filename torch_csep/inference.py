@@ -149,7 +149,7 @@ def fit(
             (..., N, K) for a mixture.
         noise_std: The noise's standard deviation in the units of y.
         slab: "gaussian", "nonnegative", or "mixture" for three Normals of learned widths.
-        groups: (N,) labels, as integers or strings. Coordinates with one label share their learned values.
+        groups: (N,) integers or strings. Coordinates with one label share their learned values.
         shared: Learn one set of values for the whole batch, not one for each signal.
 
     Examples:

@@ -174,8 +174,7 @@ class SparseLinearModel(TorchDistribution):
         prior = self._prior_of_shape(self.batch_shape)
         if isinstance(prior, GatedDistribution):
             return prior.mean, prior.variance
-        flat = ep.FLAT_CAVITY * prior.unit() ** 2
-        return prior.tilt(torch.zeros_like(flat), flat)[:2]
+        return ep.moments_of(prior)[:2]
 
     def _measure(self, w: Tensor) -> Tensor:
         F = self.F

@@ -27,7 +27,6 @@ from .loop.trace import Callback, Progress, Tracer
 from .sampling.draws import Mixture
 from .sampling.run import Sampled, sample
 from .state import (
-    FLAT_CAVITY,
     Answer,
     ConvergenceWarning,
     Draws,
@@ -36,5 +35,6 @@ from .state import (
     Solution,
     Status,
     Task,
+    moments_of,
 )
 from .unrolled import Spectrum, spectrum_of, unrolled_mean

@@ -7,7 +7,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from .factors import Prior
+from .factors import Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost
 from .linalg.batch import chunks, everyone, indices, take
 from .linalg.linear_map import LinearMap
@@ -17,6 +17,12 @@ from .linalg.numerics import half_dof, squared_column_norms
 FLAT_CAVITY = 1e12
 # Below this min(M, N)^2 N, a problem is small.
 SMALL_WORK = 2**20
+
+
+def moments_of(prior: Prior) -> Tilted:
+    """The prior's own mean, variance and inclusion."""
+    flat = FLAT_CAVITY * prior.unit() ** 2
+    return prior.tilt(torch.zeros_like(flat), flat)
 
 
 class ConvergenceWarning(UserWarning):

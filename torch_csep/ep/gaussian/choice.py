@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.batch import Stack, cast, chunks, take
-from ..state import SMALL_WORK, Task
+from ..state import SMALL_WORK, Task, moments_of
 from . import Form
 from .full import CovarianceForm, NullSpaceForm
 from .lifted import FullLiftedForm, OperatorLiftedForm, TiedLiftedForm
@@ -62,8 +62,25 @@ class Forms:
 
     @cached_property
     def coherent(self) -> Tensor:
-        """(B or 1, 1) the signals whose dense F needs a variance for each coordinate."""
-        return self.system.basis.per_signal(self._whitening.coherence > COHERENT)
+        """(B or 1, 1) the signals whose dense F needs a variance for each coordinate.
+
+        Factors that many columns share do no harm, unless the non-zeros are about as few.
+        """
+        coherent = self.system.basis.per_signal(self._whitening.coherence > COHERENT)
+        if self.method == "tied" or not self.correlated.any():
+            return coherent
+        rho = moments_of(self.task.plain().prior).inclusion.mean(-1, keepdim=True)
+        return coherent | (self.correlated & (rho * self.task.size[1] < 2 * self._effective_rank))
+
+    @cached_property
+    def correlated(self) -> Tensor:
+        """(B or 1, 1) whether a dense F has under half the effective rank of a random one."""
+        return self._effective_rank * (1 / self.task.count + 1 / self.task.size[1]) < 0.5
+
+    @cached_property
+    def _effective_rank(self) -> Tensor:
+        values = (1 / self.system.gain).nan_to_num(posinf=0.0)
+        return values.sum(-1, keepdim=True) ** 2 / (values * values).sum(-1, keepdim=True)
 
     @cached_property
     def direct(self) -> TiedForm | OperatorForm:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -48,6 +49,9 @@ class Learner:
     shared: bool
     groups: Tensor | None  # (N,) labels 0, 1, ..., each in use
     outliers: tuple[bool, bool] = (False, False)  # their share and their scale
+    # Whether the prior on rho also judges between starts. On unlike columns a dense signal
+    # resembles noise, and it would tip the answer to zero.
+    parsimonious: bool = True
 
     def pool(self, x: Tensor, voice: Tensor | None = None) -> Tensor:
         """Average (..., B, K) over the signals that share their values, or those with a `voice`."""
@@ -78,12 +82,19 @@ class Learner:
     def penalty(self, prior: Slab, size: Sequence[int]) -> Tensor:
         """(B or 1, 1) each signal's part of -log p(rho), up to a constant."""
         members = self.members(size, prior.logits)
-        each = self._parsimony * (members * prior.logits.sigmoid()).log1p() / members
+        each = (
+            self.parsimonious
+            * self._parsimony
+            * (members * prior.logits.sigmoid()).log1p()
+            / members
+        )
         return size[1] * each.mean(-1, keepdim=True)
 
-    @property
+    @cached_property
     def _parsimony(self) -> float:
-        return PARSIMONY if self.rho and self.scale else 0.0
+        """Groups share it, or each would pull as hard as the whole."""
+        groups = 1 if self.groups is None else int(self.groups.max()) + 1
+        return PARSIMONY / groups if self.rho and self.scale else 0.0
 
     def refit(
         self, prior: Prior, cavity: Normals, voice: Tensor | None, exact: Tensor | None = None

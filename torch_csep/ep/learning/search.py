@@ -33,9 +33,9 @@ THRIFTY_TOL = 3e-3
 # Up to this residual the free energy is good to a few nats. Values that still drift keep it up.
 TRUSTED_TOL = 0.05
 # A later start must win by this many nats.
-MARGIN = 1.0
+MARGIN = 0.3
 # A learned noise below this share of y's power may be none at all, and is put to the proof.
-FAINT_NOISE = 1e-4
+FAINT_NOISE = 1e-3
 # Shared values are learned from as many signals as have matrices of this many elements in all.
 MOST_SHARED_ELEMENTS = 2**23
 
@@ -105,8 +105,13 @@ class _Search:
             # One block has one kind of noise.
             least = task.rounding * self.power.sqrt()
             task = replace(task, noise_std=task.noise_std.where(task.noise_std > 0, least))
-        self.task = task
-        self.sparse = sparse_start(task, learner, None) if isinstance(task.F, Tensor) else None
+        self.task, self.forms = task, Forms(task, context.settings.method, context.cache)
+        self.alike = torch.zeros_like(self.power, dtype=torch.bool)
+        if self.forms.dense and not self.forms.noiseless:
+            alike = self.forms.coherent | self.forms.correlated
+            self.alike = self.alike | (learner.pool(alike.double()) > 0.5)
+            self.learner = replace(learner, parsimonious=bool(self.alike.any()))
+        self.sparse = sparse_start(task, self.learner, None) if self.forms.dense else None
 
     def run(self, start: Normals | None) -> Found:
         """The best of all starts. The first dense one begins at the cavities `start`."""
@@ -115,26 +120,20 @@ class _Search:
             best, profile = self._as_found(self.sparse), self.sparse.profile
             first = replace(task, prior=best.prior, noise_std=best.noise_var.sqrt())
             attempt = self._attempt(first, everyone(task.y), best.cavity, best.sweeps, sparse=True)
-            best = _better(best, attempt, 0.0)
-        agreed = coherent = torch.zeros_like(self.power, dtype=torch.bool)
-        if best is not None and self._can_improve(best).any():
-            best, coherent = self._or_ridge(best, profile)
+            best = self._or_ridge(_better(best, attempt, 0.0), profile)
         for noise_share in (FIRST_NOISE, SECOND_NOISE)[: 2 if learner.noise else 1]:
             dense = dense_start(task, learner, noise_share, profile)
             if best is None:
                 best, start = self._attempt(dense, everyone(task.y), start, None), None
                 continue
-            worth = self._can_improve(best) & ~agreed
+            worth = self._can_improve(best)
             if noise_share == SECOND_NOISE:
-                worth &= (best.noise_var > 3 * noise_share * self.power) | best.score.isinf()
+                worth &= (best.noise_var > 5 * noise_share * self.power) | best.score.isinf()
             if len(again := indices(worth)):
                 (old, warm), start = take((best, start), again), None
                 new = self._attempt(dense.part(again), again, warm, old.sweeps)
-                rough = coherent[again] & self.context.settings.thrifty & (not task.is_small)
+                rough = self.alike[again] & self.context.settings.thrifty & (not task.is_small)
                 best = put(best, again, self._confirmed(old, new, again, rough))
-                # Where starts of two kinds have met at little noise, a third would only join them.
-                quiet = new.noise_var < FIRST_NOISE / 3 * self.power[again]
-                agreed = put(agreed, again, quiet & ((new.score - old.score).abs() < MARGIN))
         assert best is not None
         faint = self._is_faint(best) & (best.score > -math.inf)
         if self.sparse is not None and faint.any():
@@ -144,24 +143,17 @@ class _Search:
             best = choose(faint & (new.score < best.score), new, best)
         return _or_only_noise(task, learner, best, self.power)
 
-    def _or_ridge(self, best: Found, profile: Tensor) -> tuple[Found, Tensor]:
-        """Try ridge regression's values on the (B, 1) signals with coherent columns, returned too.
-
-        EM can run away from every other start there.
-        """
-        task, learner, context = self.task, self.learner, self.context
-        dense = dense_start(task, learner, FIRST_NOISE, profile)
-        forms = Forms(dense, context.settings.method, context.cache)
-        coherent = self._can_improve(best) & (not forms.noiseless)
-        if not forms.noiseless:
-            coherent &= learner.pool(forms.coherent.double()) > 0.5
-        if learner.rho and learner.scale and coherent.any():
-            ridge, energy = ridge_start(task, learner, forms.system, profile)
-            new = replace(best, prior=slab_of(ridge.prior), noise_var=ridge.noise_std**2)
-            score = self._score(energy, new.prior).where(coherent, math.inf)
-            new = unshare(replace(new, score=score), len(score))
-            best = self._confirmed(best, new, everyone(task.y), coherent)
-        return best, coherent
+    def _or_ridge(self, best: Found, profile: Tensor) -> Found:
+        """Try ridge regression's values on similar columns, where EM can run away from others."""
+        task, learner, worth = self.task, self.learner, self.alike & self._can_improve(best)
+        if not (learner.rho and learner.scale and worth.any()):
+            return best
+        ridge, energy = ridge_start(task, learner, self.forms.system, profile)
+        new = replace(best, prior=slab_of(ridge.prior), noise_var=ridge.noise_std**2)
+        # The sparser prior may do a few nats better than ridge's own, so its penalty is left out.
+        score = learner.total(energy).where(worth, math.inf)
+        new = unshare(replace(new, score=score), len(score))
+        return self._confirmed(best, new, everyone(task.y), worth)
 
     def _score(self, energy: Tensor, prior: Slab) -> Tensor:
         penalty = self.learner.penalty(prior, (len(energy), self.task.size[1]))
@@ -171,26 +163,26 @@ class _Search:
         return (best.score > -math.inf) & ~self._is_faint(best)
 
     def _confirmed(self, old: Found, new: Found, signals: Tensor, rough: Tensor) -> Found:
-        """The better one. A `rough` score that would win is replaced by that of a real solve.
+        """The better one. Where a `rough` score would win, real solves decide.
 
-        On similar columns the free energy of tied EP can be far too low.
+        On similar columns the free energy of tied EP can be far too low, and a bound far too high.
         """
-        if len(doubted := indices(rough & (new.score < old.score - MARGIN))):
-            values, settings = take(new, doubted), self.context.settings
-            task = self.task.part(signals[doubted])
-            task = replace(task, prior=values.prior, noise_std=values.noise_var.sqrt())
-            context = replace(
-                self.context, settings=replace(settings, max_iter=settings.max_iter // 2)
-            )
-            solution = solve(task, context, None, values.sweeps)
-            answer, sound = solution.answer, solution.status != Status.UNCONVERGED
-            energy = self.learner.pool(answer.free_energy, sound).expand_as(sound)
-            energy = energy.where(self.learner.pool(sound.double()) > 0.5, math.inf)
-            score, sweeps = self._score(energy, values.prior), solution.iterations
-            new = put(
-                new, doubted, replace(values, cavity=answer.cavity, sweeps=sweeps, score=score)
-            )
+        if len(doubted := indices(rough & (new.score < old.score - MARGIN) & new.score.isfinite())):
+            task, (first, second) = self.task.part(signals[doubted]), take((old, new), doubted)
+            second = self._solved(task, second, second.sweeps)
+            first = _better(first, self._solved(task, first, second.sweeps), 0.0)
+            old, new = put((old, new), doubted, (first, replace(second, sweeps=first.sweeps)))
         return _better(old, new, MARGIN)
+
+    def _solved(self, task: Task, found: Found, spent: Tensor) -> Found:
+        task = replace(task, prior=found.prior, noise_std=found.noise_var.sqrt())
+        settings = replace(self.context.settings, max_iter=self.context.settings.max_iter // 2)
+        solution = solve(task, replace(self.context, settings=settings), found.cavity, spent)
+        answer, sound = solution.answer, solution.status != Status.UNCONVERGED
+        energy = self.learner.pool(answer.free_energy, sound).expand_as(sound)
+        energy = energy.where(self.learner.pool(sound.double()) > 0.5, math.inf)
+        score = self._score(energy, found.prior)
+        return replace(found, cavity=answer.cavity, sweeps=solution.iterations, score=score)
 
     def _as_found(self, start: Start) -> Found:
         score = self._score(start.energy, start.prior)
@@ -250,10 +242,12 @@ def _sweep_and_learn(block: Block, learner: Learner, power: Tensor, sparse: bool
     method, limit = block.settings.method, block.settings.max_iter // 2
     block.limit = limit
 
+    def faint() -> Tensor:
+        return (block.state.noise_var <= FAINT_NOISE * power) | (power == 0)
+
     def prove(swept: Tensor) -> None:
         if learner.noise or block.forms.noiseless:
-            faint = (block.state.noise_var <= FAINT_NOISE * power) | (power == 0)
-            block.certify(swept & faint, together=learner.shared, redundant=learner.noise)
+            block.certify(swept & faint(), together=learner.shared, redundant=learner.noise)
 
     def met(tol: float) -> Tensor:
         return learner.pool(block.met(tol).double()) > 0.5
@@ -275,6 +269,10 @@ def _sweep_and_learn(block: Block, learner: Learner, power: Tensor, sparse: bool
         tuning = {"least_damping": RETRY_DAMPING, "most": MOST_SWEEPS // 6}
         for precision, who in precisions(learner.pool(block.tol)):
             block.sweep_full(coherent & who, THRIFTY_TOL, precision=precision, **tuning)
+        if learner.noise:  # a faint one may still be on its way to zero
+            prove(swept)
+            swept = block.open & faint() & ~coherent
+            block.sweep_tied(swept, COARSE_TOL, torch.float32, most=MOST_SWEEPS // 2)
     else:
         if method == "auto" and not sparse:
             block.sweep_tied(swept, COARSE_TOL, torch.float32, most=MOST_SWEEPS)
@@ -295,9 +293,11 @@ def _or_only_noise(task: Task, learner: Learner, best: Found, power: Tensor) -> 
     y, m, prior = task.y, task.count.expand(len(power), 1), best.prior
     alone = -log_gaussian(squared_norm(y) / power, m * power.log(), m, half_dof(y))
     charge = (learner.rho + learner.scale) / 2 * learner.total(m).log()
-    silent = best.score.isfinite() & (
-        learner.total(alone - task.log_jacobian()) < best.score + charge
+    # The criterion's charge replaces the prior on rho, which would count the same thing again.
+    alone = learner.total(
+        alone - task.log_jacobian() + learner.penalty(prior, (len(y), task.size[1]))
     )
+    silent = best.score.isfinite() & (alone < best.score + charge)
     rare = replace(prior, logits=torch.full_like(power, RAREST).logit())
     quiet = rare if learner.rho else rescaled(prior, math.sqrt(RAREST))
     prior, noise_var = choose(silent, (quiet, power), (prior, best.noise_var))

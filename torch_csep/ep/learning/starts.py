@@ -43,19 +43,16 @@ def signal_power(task: Task, learner: Learner) -> Tensor:
 
 
 def dense_start(task: Task, learner: Learner, noise_share: float, profile: Tensor) -> Task:
-    """Take the free values from the data's own scale, with 0.4 non-zeros for each measurement."""
+    """Take the free values from the data's own scale."""
     power = signal_power(task, learner)
     power = power.where(power > 0, 1.0)
-    return _spread(task, learner, 0.4, power, noise_share * power, profile)
+    return _spread(task, learner, power, noise_share * power, profile)
 
 
 def ridge_start(
     task: Task, learner: Learner, system: System, profile: Tensor
 ) -> tuple[Task, Tensor]:
-    """The signal and the noise that ridge regression's evidence prefers, and (B, 1) its energy.
-
-    With a non-zero for each measurement, F w is nearly as Gaussian as under ridge's own prior.
-    """
+    """The signal and the noise that ridge regression's evidence prefers, and (B, 1) its energy."""
     live, count = 1 - system.padding, learner.pool(task.count).clamp_min(1)
     strength = learner.pool((live / (system.gain + system.padding)).sum(-1, keepdim=True)) / count
     ratio = strength * strength.new_tensor(RIDGE_RATIOS)[:, None, None]
@@ -71,16 +68,16 @@ def ridge_start(
     )
     best = learner.pool(energy).argmin(0, keepdim=True)
     energy, slab_var, ratio = (x.take_along_dim(best, 0)[0] for x in (energy, slab_var, ratio))
-    return _spread(task, learner, 0.99, slab_var * strength, slab_var * ratio, profile), energy
+    return _spread(task, learner, slab_var * strength, slab_var * ratio, profile), energy
 
 
 def _spread(
-    task: Task, learner: Learner, rate: float, power: Tensor, noise_var: Tensor, profile: Tensor
+    task: Task, learner: Learner, power: Tensor, noise_var: Tensor, profile: Tensor
 ) -> Task:
-    """Values under which `rate` non-zeros for each measurement give F w this mean square."""
+    """Values under which 0.4 non-zeros for each measurement give F w this mean square."""
     n, prior, m = task.size[1], slab_of(task.prior), learner.pool(task.count).clamp_min(1)
     if learner.rho:
-        prior = replace(prior, logits=(rate * (m / n).clamp_max(1)).logit())
+        prior = replace(prior, logits=(0.4 * (m / n).clamp_max(1)).logit())
     if learner.scale:
         gain = prior.logits.sigmoid() * task.column_power() * profile**2
         gain = learner.pool(gain.mean(-1, keepdim=True))

@@ -144,6 +144,12 @@ class Block:
         self.status = self.status.masked_fill(moved, Status.UNCONVERGED)
         return moved
 
+    def certify_start(self) -> None:
+        """Put the support of the first cavities to the proof."""
+        state, self.state = self.state, replace(self.state, sound=self.open)
+        self.certify()
+        self.state = state
+
     def certify_greedy(self) -> None:
         """Put a greedy support to the proof for the noiseless signals that are not EXACT."""
         state, status = self.state, self.status

@@ -7,7 +7,7 @@ from ..factors import Prior
 from ..factors.slabs import NonNegativeSlab
 from ..linalg.batch import Stack
 from ..linalg.numerics import squared_norm
-from ..state import FLAT_CAVITY, Normals, Task
+from ..state import FLAT_CAVITY, Normals, Task, moments_of
 from ..support.certificate import precision_of
 from ..support.conditional import Conditional, condition
 from ..support.greedy import select
@@ -28,7 +28,7 @@ def allowed_misfit(task: Task, noise_var: Tensor, count: Tensor) -> Tensor:
 def greedy_support(task: Task, noise_var: Tensor | None) -> Tensor:
     """(B, N) by forward selection among the columns that the prior allows."""
     prior = task.prior
-    possible = prior.tilt(task.y.new_zeros(1, 1), FLAT_CAVITY * prior.unit() ** 2).inclusion
+    possible = torch.atleast_2d(moments_of(prior).inclusion)
     chosen = select(task, possible > 0, noise_var, positive=isinstance(prior, NonNegativeSlab))
     # Columns without a spike belong to any support, unless they are too many to make one.
     ungated = (possible == 1).expand(chosen.shape)

@@ -93,6 +93,8 @@ def _tied(block: Block, who: Tensor) -> None:
 def _noiseless(block: Block, *, warm: bool) -> Solution:
     """Search for the support, and put it to the proof after each phase."""
     method, tol, coarse = block.settings.method, block.tol, block.tol.clamp_min(COARSE_TOL)
+    if warm:  # the start may be the solution, from whose narrow cavities sweeps would only stray
+        block.certify_start()
     if method == "tied":
         _tied(block, block.open)
     else:
