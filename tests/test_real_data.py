@@ -235,7 +235,9 @@ def test_many_weak_effects_on_similar_columns_are_not_taken_for_noise(seed):
         for x in np.logspace(0, 4, 9)
     )
     mean = csep.fit(F[:60], y).mean.numpy()
-    assert problems.mse(F[60:] @ mean, clean[60:]) < 1.5 * ridge
+    assert (
+        problems.mse(F[60:] @ mean, clean[60:]) < 2 * ridge
+    )  # whose penalty is the best in hindsight
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -70,6 +70,7 @@ def test_transforms(learn, slab, noisy):
     torch.compiler.reset()
     assert_close(torch.compile(layer, fullgraph=True, backend="aot_eager")(y), expected, 1e-4)
     assert_close(torch.export.export(layer, (y,)).module()(y), expected, 1e-4)
+    assert_close(torch.jit.trace(layer, y.flip(0))(y), expected, 1e-4)
     assert_close(vmap(layer)(y), expected, 1e-4)
     assert_close(jacfwd(layer)(y[0]), jacrev(layer)(y[0]), 1e-3)
 

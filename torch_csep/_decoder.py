@@ -174,7 +174,7 @@ class Decoder(nn.Module):
         logits = self.rho_logit
         logits = logits.where(logits.abs() < BOUNDLESS / 2, logits.detach() * torch.inf)
         mixture = {"weights": self.weight_logits.exp()} if self._slab == "mixture" else {}
-        return {"logits": logits, "scale": self.scale} | mixture
+        return {"logits": logits, "scale": self.scale, **mixture}
 
     def _like_input(self, mean: Tensor, y: object) -> Tensor:
         """A layer in half precision hands that precision on, though it works in a higher one."""

@@ -39,7 +39,8 @@ class SpikeAndSlabRegressor(RegressorMixin, BaseEstimator):
             do not matter. The results are in the original units either way.
         rho: The prior probability that a column matters. It is learned by default.
         noise_std: The noise's standard deviation in the units of y. It is learned by default.
-        slab, method: As for `torch_csep.fit`. On columns that resemble each other, "gibbs" gives
+        slab: As for `torch_csep.fit`.
+        method: As for `torch_csep.fit`. On columns that resemble each other, "gibbs" gives
             trustworthy inclusions and `posterior_.credible_sets()`, in ten times the time or more.
 
     Attributes:
@@ -133,7 +134,8 @@ class SpikeAndSlabClassifier(ClassifierMixin, BaseEstimator):
     Args:
         fit_intercept: Whether to fit a constant, which has a prior of its own.
         standardize: As for `SpikeAndSlabRegressor`.
-        slab, method: As for `torch_csep.fit`.
+        slab: As for `torch_csep.fit`.
+        method: As for `torch_csep.fit`.
 
     Attributes:
         classes_: The labels.

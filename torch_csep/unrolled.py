@@ -1,7 +1,7 @@
 """The decoder as a fixed sequence of ordinary tensor operations."""
 
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from numbers import Integral
 from typing import Any
 
@@ -118,7 +118,12 @@ class UnrolledEPLayer(Decoder):
         dtype = torch.promote_types(torch.promote_types(F.dtype, torch.float32), y.dtype)
         if dtype.is_complex and self._slab == "nonnegative":
             raise ValueError("A non-negative signal is real. Use EPLayer with real_signal=True.")
-        with torch.autocast(y.device.type, enabled=False):
+        kind = y.device.type  # torch 2.4 cannot export an autocast block
+        with (
+            torch.autocast(kind, enabled=False)
+            if torch.is_autocast_enabled(kind)
+            else nullcontext()
+        ):
             y = y.to(dtype)
             real = y.real.dtype
             noise, damping = (
@@ -142,7 +147,7 @@ class UnrolledEPLayer(Decoder):
         fields: dict[str, Any] = {name: x.to(dtype) for name, x in self._prior_fields().items()}
         fields["loc"] = zero = fields["scale"].new_zeros(())
         if self._slab == "mixture":
-            fields |= {name: fields[name].unbind(-1) for name in ("scale", "weights")}
+            fields.update({name: fields[name].unbind(-1) for name in ("scale", "weights")})
             fields["loc"] = (zero,) * len(fields["scale"])
         return FAMILIES[self._slab]._engine_type(**fields)
 

@@ -92,7 +92,8 @@ class GaussianSlab(Gated):
         odds = torch.add(add_inner(self.logits, self.loc, shift, -half), keep.log(), alpha=half)
         inclusion = add_inner(odds, field, mean, half).sigmoid_()
         gated = inclusion * mean
-        if torch.is_grad_enabled() or gated.is_complex() or gated.shape != mean.shape:
+        recorded = torch.is_grad_enabled() or torch.jit.is_tracing()
+        if recorded or gated.is_complex() or gated.shape != mean.shape:
             return Tilted(gated, add_inner(inclusion * var, gated, mean - gated, 1), inclusion)
         # Fresh memory costs more than the arithmetic does.
         return Tilted(gated, mean.sub_(gated).mul_(gated).addcmul_(inclusion, var), inclusion)

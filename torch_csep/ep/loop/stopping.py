@@ -64,7 +64,8 @@ class StoppingRule:
         progressed = history.progressed.masked_fill(better.any(-1, keepdim=True), number)
         running = (residual > history.tol) & (history.budget > number)
         running &= progressed > number - self.patience
-        marks = (figures * figures.new_tensor(self.progress)).where(better, history.marks)
+        shares = torch.tensor(self.progress, dtype=figures.dtype, device=figures.device)
+        marks = (figures * shares).where(better, history.marks)
         return History(history.tol, history.budget, marks, progressed, kept), running
 
 
