@@ -44,9 +44,11 @@ def regression(run: Run) -> Rows:
 def classification(run: Run) -> Rows:
     """The breast cancer table, 569 x 30, over five folds."""
     X, y = datasets.load_breast_cancer(return_X_y=True)
+    # The way to ask for an L1 penalty changed in scikit-learn 1.8.
+    l1 = {"penalty": "l1"} if LogisticRegression().l1_ratio is None else {"l1_ratio": 1}
     penalties = {"C": np.logspace(-2, 2, 2 if run.quick else 10)}
     logistic = GridSearchCV(
-        LogisticRegression(l1_ratio=1, solver="liblinear"), penalties, scoring="neg_log_loss"
+        LogisticRegression(**l1, solver="liblinear"), penalties, scoring="neg_log_loss"
     )
     folds = StratifiedKFold(2 if run.quick else 5, shuffle=True, random_state=0)
     yield "", "Accuracy", "Log loss", "Seconds for one fit"

@@ -26,9 +26,8 @@ def main() -> None:
     band = 2 * (variance + post.noise_std**2 * len(sensor) / n).sqrt()
     covered = ((estimate - ecg).abs() < band).double().mean()
 
-    path = lasso_path(
-        F.numpy(), y.numpy(), eps=1e-4, alphas=10 if args.quick else 100, max_iter=10_000
-    )[1]
+    penalties = (y @ F).abs().max() / len(y) * torch.logspace(0, -4, 10 if args.quick else 100)
+    path = lasso_path(F.numpy(), y.numpy(), alphas=penalties.numpy(), max_iter=10_000)[1]
     lasso = min(torch.tensor(path.T) @ basis.T, key=lambda x: nmse_db(x, ecg))
     ours, theirs = nmse_db(estimate, ecg), nmse_db(lasso, ecg)
     print(f"{len(sensor)} measurements of {n} samples: error {ours:.1f} dB")

@@ -70,3 +70,12 @@ def test_the_lean_sweep_finds_the_fixed_point_of_the_general_one():
     lean, general = (csep.solve(x, y, PRIOR, 0.03, method="tied", tol=1e-9) for x in (F, operator))
     assert_close(lean.mean, general.mean)
     assert_close(lean.free_energy, general.free_energy)
+
+
+@pytest.mark.parametrize(("rho", "full"), [(0.01, True), (0.1, False)])
+def test_an_ill_conditioned_matrix_gets_full_sweeps_only_for_few_non_zeros(rho, full):
+    left, _, right = torch.linalg.svd(problems.matrix(250, 500), full_matrices=False)
+    F = left * torch.logspace(0.5, -1.5, 250) @ right
+    y = F @ problems.signal(500, rho) + 0.005 * torch.randn(250)
+    seen = phases(lambda x: csep.solve(F, y, csep.SpikeAndSlab(rho), 0.005, callback=x))
+    assert ("full" in seen) == full

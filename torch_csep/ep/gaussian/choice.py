@@ -22,6 +22,8 @@ LARGE_WORK = 2**26
 NULL_SPACE_RATE = 0.6
 # Up to this coherence tied EP is within about 0.15 dB of full EP.
 COHERENT = 0.1
+# On correlated columns, it can lose a decibel if fewer non-zeros than this are expected.
+FEW = 15
 
 
 def is_coherent(F: Tensor) -> bool:
@@ -64,23 +66,20 @@ class Forms:
     def coherent(self) -> Tensor:
         """(B or 1, 1) the signals whose dense F needs a variance for each coordinate.
 
-        Factors that many columns share do no harm, unless the non-zeros are about as few.
+        Factors that many columns share do no harm, unless the non-zeros are few.
         """
         coherent = self.system.basis.per_signal(self._whitening.coherence > COHERENT)
         if self.method == "tied" or not self.correlated.any():
             return coherent
         rho = moments_of(self.task.plain().prior).inclusion.mean(-1, keepdim=True)
-        return coherent | (self.correlated & (rho * self.task.size[1] < 2 * self._effective_rank))
+        return coherent | (self.correlated & (rho * self.task.size[1] < FEW))
 
     @cached_property
     def correlated(self) -> Tensor:
         """(B or 1, 1) whether a dense F has under half the effective rank of a random one."""
-        return self._effective_rank * (1 / self.task.count + 1 / self.task.size[1]) < 0.5
-
-    @cached_property
-    def _effective_rank(self) -> Tensor:
         values = (1 / self.system.gain).nan_to_num(posinf=0.0)
-        return values.sum(-1, keepdim=True) ** 2 / (values * values).sum(-1, keepdim=True)
+        rank = values.sum(-1, keepdim=True) ** 2 / (values * values).sum(-1, keepdim=True)
+        return rank * (1 / self.task.count + 1 / self.task.size[1]) < 0.5
 
     @cached_property
     def direct(self) -> TiedForm | OperatorForm:
