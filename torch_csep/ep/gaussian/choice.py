@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..factors.composite import innermost
 from ..linalg.batch import Stack, cast, chunks, take
 from ..state import SMALL_WORK, Task, moments_of
 from . import Form
@@ -71,13 +72,13 @@ class Forms:
         coherent = self.system.basis.per_signal(self._whitening.coherence > COHERENT)
         if self.method == "tied" or not self.correlated.any():
             return coherent
-        rho = moments_of(self.task.plain().prior).inclusion.mean(-1, keepdim=True)
+        rho = moments_of(innermost(self.task.prior)).inclusion.mean(-1, keepdim=True)
         return coherent | (self.correlated & (rho * self.task.size[1] < FEW))
 
     @cached_property
     def correlated(self) -> Tensor:
         """(B or 1, 1) whether a dense F has under half the effective rank of a random one."""
-        values = (1 / self.system.gain).nan_to_num(posinf=0.0)
+        values = self.system.eigenvalues
         rank = values.sum(-1, keepdim=True) ** 2 / (values * values).sum(-1, keepdim=True)
         return rank * (1 / self.task.count + 1 / self.task.size[1]) < 0.5
 

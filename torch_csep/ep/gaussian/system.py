@@ -33,6 +33,11 @@ class System:
     noiseless: bool
     scratch: Scratch
 
+    @property
+    def eigenvalues(self) -> Tensor:
+        """(B, R) those of F diag(profile) F' if there is noise. They are zero on padding."""
+        return (1 - self.padding) / (self.gain + self.padding)
+
     def row_noise(self, noise_var: Tensor) -> Tensor:
         """(B, R) variances. Padding rows get one, so that they add nothing to a determinant."""
         return torch.addcmul(self.padding, torch.maximum(noise_var, self.least_noise), self.gain)

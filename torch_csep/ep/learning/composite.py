@@ -151,7 +151,7 @@ def _attempt(
     composite.sweep(block, TOL, MOST_SWEEPS)
     answer, state, size = block.conclude().answer, block.state, (len(task.y), task.size[1])
     score = answer.free_energy + learner.penalty(slab_of(state.prior), size) / task.channels
-    trusted = learner.pool(block.met(TRUSTED_TOL).double()) > 0.5
+    trusted = learner.majority(block.met(TRUSTED_TOL))
     score = score.nan_to_num(torch.inf, torch.inf).where(trusted, torch.inf)
     noise_var = state.prior.noise_var if isinstance(state.prior, Lifted) else state.noise_var
     score = learner.total(over_runs(torch.sum, score, task.channels))

@@ -59,6 +59,10 @@ class Learner:
             return x.where(voice, 0.0).sum(-2, keepdim=True) / voice.sum()
         return x.mean(-2, keepdim=True) if self.shared else x
 
+    def majority(self, holds: Tensor) -> Tensor:
+        """Whether (B, 1) `holds` for most of the signals that share their values."""
+        return self.pool(holds.double()) > 0.5
+
     def average(self, x: Tensor, voice: Tensor | None = None) -> Tensor:
         """Average (..., B, N) over the coordinates and signals that share their values."""
         x = self.pool(x, voice)

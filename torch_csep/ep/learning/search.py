@@ -109,7 +109,7 @@ class _Search:
         self.alike = torch.zeros_like(self.power, dtype=torch.bool)
         if self.forms.dense and not self.forms.noiseless:
             alike = self.forms.coherent | self.forms.correlated
-            self.alike = self.alike | (learner.pool(alike.double()) > 0.5)
+            self.alike = self.alike | learner.majority(alike)
             self.learner = replace(learner, parsimonious=bool(self.alike.any()))
         self.sparse = sparse_start(task, self.learner, None) if self.forms.dense else None
 
@@ -180,7 +180,7 @@ class _Search:
         solution = solve(task, replace(self.context, settings=settings), found.cavity, spent)
         answer, sound = solution.answer, solution.status != Status.UNCONVERGED
         energy = self.learner.pool(answer.free_energy, sound).expand_as(sound)
-        energy = energy.where(self.learner.pool(sound.double()) > 0.5, math.inf)
+        energy = energy.where(self.learner.majority(sound), math.inf)
         score = self._score(energy, found.prior)
         return replace(found, cavity=answer.cavity, sweeps=solution.iterations, score=score)
 
@@ -250,7 +250,7 @@ def _sweep_and_learn(block: Block, learner: Learner, power: Tensor, sparse: bool
             block.certify(swept & faint(), together=learner.shared, redundant=learner.noise)
 
     def met(tol: float) -> Tensor:
-        return learner.pool(block.met(tol).double()) > 0.5
+        return learner.majority(block.met(tol))
 
     if sparse:
         block.state = replace(block.state, sound=block.open)
@@ -264,7 +264,7 @@ def _sweep_and_learn(block: Block, learner: Learner, power: Tensor, sparse: bool
         block.sweep_tied(swept, COARSE_TOL, least_damping=RETRY_DAMPING, most=MOST_SWEEPS // 2)
     elif block.thrifty:
         # Tied EP suits a dense prior on any columns, and a sparse one if they are incoherent.
-        coherent = (learner.pool(block.forms.coherent.double()) > 0.5) & sparse
+        coherent = learner.majority(block.forms.coherent) & sparse
         block.sweep_tied(~coherent, THRIFTY_TOL, torch.float32, most=MOST_SWEEPS // 2)
         tuning = {"least_damping": RETRY_DAMPING, "most": MOST_SWEEPS // 6}
         for precision, who in precisions(learner.pool(block.tol)):

@@ -53,8 +53,8 @@ def ridge_start(
     task: Task, learner: Learner, system: System, profile: Tensor
 ) -> tuple[Task, Tensor]:
     """The signal and the noise that ridge regression's evidence prefers, and (B, 1) its energy."""
-    live, count = 1 - system.padding, learner.pool(task.count).clamp_min(1)
-    strength = learner.pool((live / (system.gain + system.padding)).sum(-1, keepdim=True)) / count
+    count = learner.pool(task.count).clamp_min(1)
+    strength = learner.pool(system.eigenvalues.sum(-1, keepdim=True)) / count
     ratio = strength * strength.new_tensor(RIDGE_RATIOS)[:, None, None]
     spectrum = 1 + ratio * system.gain
     inside = (abs2(system.target) / spectrum).sum(-1, keepdim=True)
