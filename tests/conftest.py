@@ -22,6 +22,11 @@ def _fresh_state():
 
 
 @pytest.fixture
+def without_kernels(monkeypatch):
+    monkeypatch.setenv("TORCH_CSEP_KERNELS", "off")
+
+
+@pytest.fixture
 def noisy():
     """Three signals of four non-zeros under a 20 x 40 matrix, with noise 0.1."""
     return problems.draw(20, 40, 0.1, 0.1, batch=3, seed=1)

@@ -15,8 +15,8 @@ from torch_csep import problems
 from torch_csep.ep import Interval
 from torch_csep.likelihoods import Clipped, Likelihood, Outliers, Quantized, Sign
 
+from .ep.test_gradients import gradcheck, outputs
 from .oracles import assert_close, double
-from .test_gradients import gradcheck, outputs
 
 PRIOR = csep.SpikeAndSlab(0.1)
 EDGES = double([-0.5, -0.15, 0.15, 0.5])

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_csep as csep
-from torch_csep import _event_files
+from torch_csep._interop import event_files
 from torch_csep.ep.loop import block
 
 PRIOR = csep.SpikeAndSlab(0.1)
@@ -152,7 +152,7 @@ def test_a_second_run_keeps_the_spacing(noisy, tmp_path):
         for step in range(300):
             writer.add_scalar("deep/residual", 1.0, 1000 + step)
     sweeps = len(values(read(tmp_path), "ep/residual"))
-    assert _event_files.next_steps(str(tmp_path), ["ep/residual", "other"]) == [sweeps, 0]
+    assert event_files.next_steps(str(tmp_path), ["ep/residual", "other"]) == [sweeps, 0]
 
 
 def test_the_sampler_is_traced(noisy, tmp_path):

@@ -1,10 +1,11 @@
 """Sparse recovery by Expectation Propagation with a spike-and-slab prior, for PyTorch and Pyro."""
 
-from . import _legacy, likelihoods, operators, problems, theory
-from ._operator import Operator
-from ._warnings import ScaleWarning
+from . import likelihoods, operators, problems, theory
+from ._call.warnings import ScaleWarning
+from ._input.operator import Operator
+from ._interop import legacy as _legacy
 from .distributions import Discrete, MixtureSpikeAndSlab, NonNegativeSpikeAndSlab, SpikeAndSlab
-from .ep import ConvergenceWarning, Prior, Progress, Status, Tilted
+from .ep import ConvergenceWarning, Prior, Progress, Status, Tilted, kernels
 from .inference import fit, solve
 from .layer import EPLayer
 from .model import SparseLinearModel
@@ -32,6 +33,7 @@ __all__ = [
     "Tilted",
     "UnrolledEPLayer",
     "fit",
+    "kernels",
     "likelihoods",
     "operators",
     "problems",

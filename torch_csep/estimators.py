@@ -15,8 +15,8 @@ except ImportError as error:
         'torch_csep.estimators needs scikit-learn 1.6 or later: pip install "scikit-learn>=1.6"'
     ) from error
 
-from ._checks import ArrayLike
-from ._warnings import warn
+from ._call.warnings import warn
+from ._input.checks import ArrayLike
 from .ep import Status
 from .inference import fit
 from .likelihoods import Sign

@@ -8,12 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from . import ep
-from ._checks import ArrayLike, as_labels, as_tensor
-from ._inputs import Layout
-from ._measured import checked_likelihood, is_scale_free
-from ._operator import Operator
-from ._pyro import without_provenance
-from ._session import (
+from ._call.session import (
     DAMPING,
     MAX_ITER,
     Options,
@@ -21,8 +16,13 @@ from ._session import (
     Session,
     checked_options,
 )
-from ._torch import eager, plain_arithmetic
-from ._warnings import warn
+from ._call.warnings import warn
+from ._input.checks import ArrayLike, as_labels, as_tensor
+from ._input.flatten import Layout
+from ._input.likelihood import checked_likelihood, is_scale_free
+from ._input.operator import Operator
+from ._interop.pyro import without_provenance
+from ._interop.torch import eager, plain_arithmetic
 from .distributions import family_of
 from .likelihoods import Outliers
 from .posterior import Posterior
@@ -200,12 +200,12 @@ def fit(
             learned = session.learn(task, learner, start)
             export = partial(_export, layout=inputs.layout, shared=shared)
             for name in ("logits" if name == "rho" else name for name in first if name in free):
-                given[name] = export(getattr(learned.prior, name))
+                given[name] = export(getattr(ep.slab_of(learned.prior), name))
             if learner.noise:
                 level = learned.noise_var.sqrt() * (math.sqrt(2) if inputs.stacked else 1)
                 noise_std = export(level)
-            if isinstance(likelihood, Outliers) and isinstance(learned, ep.Learned):
-                found = ep.map_tensors(export, learned.likelihood)
+            if isinstance(likelihood, Outliers) and isinstance(learned.prior, ep.Lifted):
+                found = ep.map_tensors(export, learned.prior.likelihood)
                 unknown = {k: x for k, x in vars(found).items() if vars(likelihood)[k] is None}
                 session.likelihood = replace(likelihood, **unknown)
         prior = family(**given, loc=0j if inputs.complex_signal else 0.0)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from . import ep
-from ._checks import ArrayLike
-from ._decoder import Decoder
-from ._legacy import upgraded_options
-from ._operator import Operator
-from ._session import DAMPING, MAX_ITER, Request, checked_options
-from ._torch import eager, plain_arithmetic
+from ._call.decoder import Decoder
+from ._call.session import DAMPING, MAX_ITER, Request, checked_options
+from ._input.checks import ArrayLike
+from ._input.operator import Operator
+from ._interop.legacy import upgraded_options
+from ._interop.torch import eager, is_plain_call, plain_arithmetic
 from .inference import run_solve
 from .posterior import Posterior
 
@@ -83,6 +83,7 @@ class EPLayer(Decoder):
         self._joint = joint
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._cache, self.callback = ep.WhiteningCache(), callback
+        self._replay: tuple[ep.Replay, list[Tensor], torch.dtype, dict[str, Any]] | None = None
 
     @eager
     def forward(
@@ -97,6 +98,10 @@ class EPLayer(Decoder):
 
         `mask` is false where a measurement is missing. `init` is a posterior to start from.
         """
+        simple = not return_posterior and mask is None and init is None and self._is_simple(y)
+        if simple and (mean := self._replayed(y)) is not None:
+            return mean
+        replays: list[ep.Replay] = []
         with plain_arithmetic():
             prior, noise_std, likelihood = self.prior, self.noise_std, self.likelihood
         request = Request(
@@ -106,19 +111,49 @@ class EPLayer(Decoder):
             joint=self._joint,
             cache=self._cache,
             evidence=return_posterior,
+            replays=replays if simple else None,
         )
         posterior = run_solve(self.F, y, prior, noise_std, self._options, request, init)
+        if replays and posterior.mean.dtype == y.dtype and posterior.status.shape == y.shape[:-1]:
+            state = [x.detach().clone() for x in self._tensors()]
+            self._replay = replays[0], state, y.dtype, dict(self._options)
         return posterior if return_posterior else self._like_input(posterior.mean, y)
+
+    def _tensors(self) -> list[Tensor]:
+        return [x for x in (*self._parameters.values(), *self._buffers.values()) if x is not None]
+
+    def _is_simple(self, y: Any) -> bool:
+        """Whether the call needs nothing but a mean for a tensor that the kernels can read."""
+        if not (ep.is_readable(y) and self.callback is None and is_plain_call()):
+            return False
+        graph = torch.is_grad_enabled() and any(x.requires_grad for x in (y, *self._tensors()))
+        stored = "F" in self._parameters or "F" in self._buffers
+        return stored and not (graph or self._joint or self._modules or y.is_neg())
+
+    def _replayed(self, y: Tensor) -> Tensor | None:
+        """The mean by way of the last call's set-up, if the layer still has the same values."""
+        if self._replay is None:
+            return None
+        (replay, state, dtype, options), now = self._replay, self._tensors()
+        fits = y.dtype == dtype and y.shape[-1:] == replay.size[:1] and options == self._options
+        if not (fits and len(now) == len(state) and all(map(_same, state, now))):
+            return None
+        mean = replay(y if y.dim() == 2 else y.reshape(-1, y.shape[-1]))
+        return mean if mean is None or y.dim() == 2 else mean.view(*y.shape[:-1], -1)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, method={self._options['method']!r}"
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy gets no callback: its calls would be mixed into the original's log."""
-        return super().__getstate__() | {"callback": None, "_cache": None}
+        return super().__getstate__() | {"callback": None, "_cache": None, "_replay": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fresh = {"_cache": ep.WhiteningCache()}
+        fresh = {"_cache": ep.WhiteningCache(), "_replay": None}
         newer = {"_own_prior": None, "_likelihood": None, "_joint": False}
         super().__setstate__(newer | upgraded_options(state) | fresh)
         self._bound()
+
+
+def _same(old: Tensor, new: Tensor) -> bool:
+    return old.dtype == new.dtype and old.device == new.device and old.equal(new)

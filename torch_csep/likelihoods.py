@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from . import ep
-from ._checks import ArrayLike, as_tensor, require, require_finite
+from ._input.checks import ArrayLike, as_tensor, require, require_finite
 from .ep import Likelihood
 
 __all__ = ["Clipped", "Likelihood", "Outliers", "Quantized", "Sign"]

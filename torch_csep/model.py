@@ -14,14 +14,14 @@ from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
 
 from . import ep
-from ._checks import ArrayLike, as_mask, as_tensor, check_parameter, require_finite
-from ._inputs import batch_shape_of, checked_prior, map_prior, shape_of
-from ._legacy import upgraded_options
-from ._measured import checked_likelihood, with_shape_of
-from ._operator import Operator, as_matrix, checked_map, to_dense
-from ._pyro import with_event_dim
-from ._session import DAMPING, MAX_ITER, Request, checked_options
-from ._torch import refuse_tracing
+from ._call.session import DAMPING, MAX_ITER, Request, checked_options
+from ._input.checks import ArrayLike, as_mask, as_tensor, check_parameter, require_finite
+from ._input.flatten import batch_shape_of, checked_prior, map_prior, shape_of
+from ._input.likelihood import checked_likelihood, with_shape_of
+from ._input.operator import Operator, as_matrix, checked_map, to_dense
+from ._interop.legacy import upgraded_options
+from ._interop.pyro import with_event_dim
+from ._interop.torch import refuse_tracing
 from .distributions.gated import GatedDistribution
 from .inference import run_solve
 from .likelihoods import Quantized
@@ -192,7 +192,7 @@ class SparseLinearModel(TorchDistribution):
             self._observed,
             likelihood=self.likelihood,
             cache=self._cache,
-            thrifty=False,
+            cheapest=False,
         )
         return run_solve(self.F, y, self.prior, self.noise_std, self._options, request)
 

@@ -9,7 +9,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 import torch
 
-from . import _event_files, ep
+from . import ep
+from ._interop import event_files
 from .distributions.gated import GatedDistribution
 from .posterior import Posterior
 
@@ -61,9 +62,9 @@ class TensorBoardMonitor:
             raise ValueError(f"every must be a positive integer, but it is {every!r}.")
         self._writer: SummaryWriter | None = None
         if isinstance(log_dir, (str, os.PathLike)):
-            self._directory = _event_files.location(log_dir)
+            self._directory = event_files.location(log_dir)
         elif hasattr(log_dir, "add_scalar"):
-            self._writer, self._directory = log_dir, _event_files.location(log_dir.get_logdir())
+            self._writer, self._directory = log_dir, event_files.location(log_dir.get_logdir())
         else:
             raise TypeError(
                 f"log_dir must be a path or a SummaryWriter, but it is a {type(log_dir).__name__}."
@@ -124,7 +125,7 @@ class TensorBoardMonitor:
     def close(self) -> None:
         """Close the log, unless the writer is the user's. A later call opens it again."""
         if self._writer is None:
-            _event_files.close(self._directory)
+            event_files.close(self._directory)
 
     def __enter__(self) -> "TensorBoardMonitor":
         return self
@@ -145,12 +146,12 @@ class TensorBoardMonitor:
             writer.add_scalar(f"{prefix}/{name}", float(np.clip(value, -LARGEST, LARGEST)), step)
 
     def _open(self) -> "tuple[SummaryWriter, _Steps]":
-        writer = self._writer or _event_files.writer_for(self._directory)
+        writer = self._writer or event_files.writer_for(self._directory)
         if self._steps is None:
             writer.flush()
             key, tags = (self._directory, self._prefix), ("/residual", "_call/exact")
             self._steps = _STEPS[key] = _STEPS.get(key) or _Steps(
-                *_event_files.next_steps(self._directory, [self._prefix + tag for tag in tags])
+                *event_files.next_steps(self._directory, [self._prefix + tag for tag in tags])
             )
             # The calls that an earlier run skipped at its end have left no trace.
             self._steps.call += -self._steps.call % self._every

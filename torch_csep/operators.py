@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import ArrayLike, as_tensor
-from ._operator import Operator
-from ._warnings import warn
+from ._call.warnings import warn
+from ._input.checks import ArrayLike, as_tensor
+from ._input.operator import Operator
 
 __all__ = ["RandomHartley", "SubsampledFourier", "Wavelet"]
 

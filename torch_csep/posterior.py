@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from . import ep
-from ._checks import ArrayLike, as_tensor, broadcasts_to, require_finite
-from ._inputs import Layout
-from ._legacy import upgraded_posterior
-from ._operator import Operator, checked_map
-from ._status import named
+from ._call.status import named
+from ._input.checks import ArrayLike, as_tensor, broadcasts_to, require_finite
+from ._input.flatten import Layout
+from ._input.operator import Operator, checked_map
+from ._interop.legacy import upgraded_posterior
 from .distributions.gated import GatedDistribution
 
 
@@ -20,7 +20,7 @@ from .distributions.gated import GatedDistribution
 class _Internals:
     """What `marginals`, `sample`, `predict` and a warm start need, in the engine's flat batch."""
 
-    joint: ep.Joint
+    covariance: ep.Covariance
     prior: ep.Prior  # like `cavity`, part of the autograd graph
     cavity: ep.Normals
     operator: Operator | None  # the source of a matrix-free F
@@ -28,21 +28,21 @@ class _Internals:
     draws: ep.Draws | None = None  # if the sampler ran
 
     @property
-    def mixture(self) -> ep.Mixture | None:
-        """The sampler's posterior, which then replaces `joint`."""
-        return None if self.draws is None else ep.Mixture(self.joint.task, self.draws)
+    def mixture(self) -> ep.SupportMixture | None:
+        """The sampler's posterior, which then replaces `covariance`."""
+        return None if self.draws is None else ep.SupportMixture(self.covariance.task, self.draws)
 
     def stored(self) -> dict[str, Any]:
         """As tensors, plain values and public classes."""
-        task = self.joint.task
+        task = self.covariance.task
         return vars(task) | {
             "F": task.F if isinstance(task.F, Tensor) else self.operator,
             "prior": vars(self.prior) if isinstance(self.prior, ep.Gated) else self.prior,
-            "method": self.joint.method,
-            "site_var": self.joint.site_var,
+            "method": self.covariance.method,
+            "site_var": self.covariance.site_var,
             "cavity": (self.cavity.mean, self.cavity.var),
-            "tied": self.joint.tied,
-            "variance": self.joint.variance,
+            "tied": self.covariance.tied,
+            "variance": self.covariance.variance,
             "stacked": self.stacked,
             "draws": self.draws and vars(self.draws),
         }
@@ -64,9 +64,11 @@ class _Internals:
             fields["F"] = checked_map(operator, fields["y"].new_empty(0, dtype=dtype), stacked)
         task = ep.map_tensors(Tensor.detach, ep.Task(**fields))
         fixed = ep.map_tensors(Tensor.detach, ep.Normals(*cavity))
-        joint = ep.Joint(task, method, site_var, ep.WhiteningCache(), fixed, tied, variance)
+        covariance = ep.Covariance(
+            task, method, site_var, ep.WhiteningCache(), fixed, tied, variance
+        )
         return _Internals(
-            joint,
+            covariance,
             fields["prior"],
             ep.Normals(*cavity),
             operator,
@@ -96,6 +98,7 @@ class Posterior:
         ess: (...) after "gibbs", the least effective sample size among the coordinates.
         likelihood: The likelihood, if there is one, with the learned values after `fit`.
         outliers: (..., M) under `Outliers`, the probability that each measurement is one.
+        route: The kinds of stage that ran for any signal, in order, such as "tied, compiled".
 
     Examples:
         >>> F, y, w = csep.problems.draw(40, 80, rho=0.1, noise_std=0.02)
@@ -119,6 +122,7 @@ class Posterior:
     ess: Tensor | None = None
     likelihood: ep.Likelihood | None = None
     outliers: Tensor | None = None
+    route: tuple[str, ...] = ()
 
     @property
     def converged(self) -> Tensor:
@@ -164,7 +168,7 @@ class Posterior:
             if inner.mixture is not None:
                 draws = self._layout.restore(inner.mixture.sample(shape.numel(), generator))
                 return draws.movedim(-2, 0).reshape(shape + self.mean.shape)
-            deviations = self._layout.restore(inner.joint.deviations(shape.numel(), generator))
+            deviations = self._layout.restore(inner.covariance.deviations(shape.numel(), generator))
             return self.mean + deviations.movedim(-2, 0).reshape(shape + self.mean.shape)
 
     def predict(self, F_new: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -173,7 +177,7 @@ class Posterior:
         The variance is that of `sample`, and carries no gradient. It leaves out the
         noise of a new measurement: add `noise_std ** 2` for that.
         """
-        layout, joint, n = self._layout, self._internals.joint, self.mean.shape[-1]
+        layout, covariance, n = self._layout, self._internals.covariance, self.mean.shape[-1]
         rows = as_tensor("F_new", F_new).to(self.mean.device)
         fits = rows.dim() >= 2 and broadcasts_to(rows.shape[:-2], layout.batch)
         if not fits or rows.shape[-1] != n:
@@ -187,9 +191,9 @@ class Posterior:
             return torch.complex(real, imag), real_var + imag_var
         mean = (self.mean[..., None, :] @ rows.to(self.mean.dtype).mT)[..., 0, :]
         with torch.no_grad():
-            directions = layout.flatten(rows.to(joint.task.y.dtype), event_dim=2)
+            directions = layout.flatten(rows.to(covariance.task.y.dtype), event_dim=2)
             if (mixture := self._internals.mixture) is None:
-                return mean, layout.restore(joint.variance_along(directions))
+                return mean, layout.restore(covariance.variance_along(directions))
             centre = mean.reshape(-1, mean.shape[-1]).to(directions.dtype)
             return mean, layout.restore(mixture.variance_along(directions, centre))
 

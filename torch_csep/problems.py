@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import ArrayLike, as_tensor
+from ._input.checks import ArrayLike, as_tensor
 
 __all__ = ["Problem", "draw", "matrix", "mse", "mse_split", "nmse_db", "pearson", "signal"]
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from . import ep
-from ._checks import ArrayLike, as_tensor, require
-from ._decoder import BOUNDLESS, Decoder
+from ._call.decoder import BOUNDLESS, Decoder
+from ._input.checks import ArrayLike, as_tensor, require
 from .distributions import FAMILIES
 
 STALE = "F was changed behind the layer's back. Change it with load_state_dict, or learn it."

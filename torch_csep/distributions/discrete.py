@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import ep
-from .._checks import ArrayLike, as_tensor, broadcast_shapes, require, require_finite
+from .._input.checks import ArrayLike, as_tensor, broadcast_shapes, require, require_finite
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)

@@ -11,7 +11,7 @@ from torch.distributions import biject_to, constraints, transform_to
 from torch.nn.functional import logsigmoid
 
 from .. import ep
-from .._checks import ArrayLike, as_tensor, broadcast_shapes, check_parameter
+from .._input.checks import ArrayLike, as_tensor, broadcast_shapes, check_parameter
 
 Family = TypeVar("Family", bound="GatedDistribution")
 
@@ -39,6 +39,8 @@ def _refuse_continuous_inference(constraint: SpikeSupport) -> None:
 
 def safe_logit(rho: Tensor) -> Tensor:
     """Log-odds that are infinite at 0 and 1, with a derivative of zero there instead of NaN."""
+    if not rho.requires_grad:
+        return rho.logit()
     inside = (rho > 0) & (rho < 1)
     return rho.where(inside, 0.5).logit().where(inside, rho.detach().logit())
 

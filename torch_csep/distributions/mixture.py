@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Categorical, constraints
 
 from .. import ep
-from .._checks import ArrayLike, as_tensor
+from .._input.checks import ArrayLike, as_tensor
 from .gated import GatedDistribution
 from .spike_and_slab import SpikeAndSlab
 

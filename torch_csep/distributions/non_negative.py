@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .. import ep
-from .._checks import ArrayLike
+from .._input.checks import ArrayLike
 from .gated import GatedDistribution, SpikeSupport
 from .spike_and_slab import SpikeAndSlab
 

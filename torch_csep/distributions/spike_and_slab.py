@@ -9,7 +9,7 @@ from torch.distributions import constraints, register_kl
 from torch.nn.functional import logsigmoid
 
 from .. import ep
-from .._checks import ArrayLike
+from .._input.checks import ArrayLike
 from .gated import GatedDistribution
 
 

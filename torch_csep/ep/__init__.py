@@ -4,28 +4,29 @@ The rest of the package uses it through the names below. Every tensor has a lead
 B signals, or of 1 for a value that they share.
 """
 
+from .compiled.replay import Replay
+from .covariance import Covariance
 from .factors import Likelihood, Prior, Tilted
-from .factors.composite import Lifted, SharedGate, innermost
+from .factors.composite import Lifted, SharedGate, innermost, slab_of
 from .factors.discrete import Points
+from .factors.learner import Learner
 from .factors.measurements import Contaminated, Interval
 from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
 from .gaussian.choice import is_coherent
 from .gaussian.whitening import WhiteningCache
 from .gradients import attach_gradients, unsupported
-from .joint import Joint
-from .learning.composite import learn_composite
-from .learning.em import Learner
 from .learning.search import Learned, learn
 from .lifting import answer_on_w, gaussian_on_w, lifted
 from .linalg.batch import cast, map_tensors, named_tensors, with_tensors
 from .linalg.linear_map import LinearMap
+from .linalg.native import is_readable, kernels
 from .linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm
 from .loop.block import Context
-from .loop.restarts import with_restarts
-from .loop.schedules import Contradiction, solve
 from .loop.trace import Callback, Progress, Tracer
-from .sampling.draws import Mixture
+from .restarts import with_restarts
+from .sampling.draws import SupportMixture
 from .sampling.run import Sampled, sample
+from .solver import Contradiction, solve
 from .state import (
     Answer,
     ConvergenceWarning,

@@ -24,7 +24,7 @@ from .gaussian.linearised import LinearisedForm
 from .gaussian.system import SystemForm
 from .gaussian.weighting import weighted
 from .gaussian.whitening import WhiteningCache
-from .linalg.batch import chunks, map_tensors, named_tensors, take, with_tensors
+from .linalg.batch import cast, chunks, map_tensors, named_tensors, take, with_tensors
 from .linalg.krylov import gmres
 from .linalg.numerics import half_dof, inner
 from .loop.block import Context
@@ -55,9 +55,11 @@ def unsupported(tool: str) -> NotImplementedError:
 
 def attach_gradients(task: Task, context: Context, solution: Solution) -> Answer:
     """The solution's answer, as a function of the task's tensors."""
-    inputs = {name: x for name, x in named_tensors(task).items() if x.requires_grad}
-    if not (torch.is_grad_enabled() and inputs):
+    needed: list[bool] = []
+    map_tensors(lambda x: needed.append(x.requires_grad), task)
+    if not (torch.is_grad_enabled() and any(needed)):
         return solution.answer
+    inputs = {name: x for name, x in named_tensors(task).items() if x.requires_grad}
     fixed = map_tensors(Tensor.detach, task)
     values = _Implicit.apply(fixed, context, solution, list(inputs), *inputs.values())
     outputs = dict(zip(named_tensors(solution.answer), values, strict=True))
@@ -122,10 +124,10 @@ def _pull_back(
         if not wanted.any():
             continue
         for signals in (part for block in task.blocks(wanted) for part in chunks(block, each, run)):
-            part, known = task.part(signals), take(solution, signals)
+            part, known = task.part(signals), cast(take(solution, signals), torch.float64)
             leaves = {name: named_tensors(part)[name].detach().requires_grad_() for name in names}
             part = with_tensors(part, leaves)
-            own = {name: take(x, signals) for name, x in weights.items()}
+            own = {name: cast(take(x, signals), torch.float64) for name, x in weights.items()}
             if route == "exact":
                 loss = _weigh(own, _at_exact(part, known))
             else:

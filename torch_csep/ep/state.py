@@ -8,13 +8,19 @@ import torch
 from torch import Tensor
 
 from .factors import Prior, Tilted
-from .factors.composite import Lifted, SharedGate, innermost
-from .linalg.batch import chunks, everyone, indices, take
+from .factors.composite import Lifted, SharedGate, innermost, slab_of, with_slab
+from .linalg.batch import chunks, everyone, indices, named_tensors, take
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import half_dof, squared_column_norms
 
 # A cavity this much wider than the squared unit says nothing.
 FLAT_CAVITY = 1e12
+# The widest site, over the squared unit. A tilted marginal wider than its cavity asks for a
+# negative site variance. The cap is the nearest proper answer, and the mean is still matched.
+SITE_CAP = 5.0
+# Tolerances and floors must resolve a large column, and its widest site must not swamp the others
+# in C. So the squared unit is at most so many times the square that would make it as large as y.
+FINE_SPAN, WIDE_SPAN = 10.0, 1e6
 # Below this min(M, N)^2 N, a problem is small.
 SMALL_WORK = 2**20
 
@@ -53,7 +59,7 @@ class Settings:
     max_iter: int
     damping: float
     adaptive: bool  # the user gave no `tol`, so each signal's follows its noise
-    thrifty: bool  # the user leaves it to us whether to go on to the fixed point of full EP
+    cheapest: bool  # the user leaves it to us whether to go on to the fixed point of full EP
     evidence: bool  # false if nobody will read the free energy, which is then zero
     restarts: int = 0
     draws: int | None = None  # of each of the sampler's chains
@@ -112,6 +118,15 @@ class Task:
         mask = None if lifted.mask.all() else lifted.mask
         return replace(task, y=lifted.guess, noise_std=lifted.noise_var.sqrt(), mask=mask)
 
+    def with_values(self, prior: Prior, noise_std: Tensor | None) -> "Task":
+        """The same problem under the slab of `prior`, and under another noise if one is given."""
+        factor = with_slab(self.prior, slab_of(prior))
+        if noise_std is None:
+            return replace(self, prior=factor)
+        if isinstance(factor, Lifted):
+            return replace(self, prior=replace(factor, noise_var=noise_std**2))
+        return replace(self, prior=factor, noise_std=noise_std)
+
     @property
     def noiseless(self) -> Tensor:
         """(B,) the signals whose measurements are all exact."""
@@ -133,6 +148,20 @@ class Task:
     def has_own_rows(self) -> bool:
         """Whether signals weigh the rows of F differently, and so cannot share its factors."""
         return min(self.noise_std.shape) > 1 or (self.mask is not None and len(self.mask) > 1)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether there are signals, and all share one factorisation of F."""
+        if not (isinstance(self.F, Tensor) and len(self.F) == 1 and len(self.y)):
+            return False
+        mixed = len(self.noise_std) > 1 and bool(self.noiseless.any() & ~self.noiseless.all())
+        return not (self.has_own_rows or mixed)
+
+    @property
+    def is_alike(self) -> bool:
+        """Whether the signals differ in nothing but y, and all rows count the same."""
+        shared = all(len(x) == 1 for x in named_tensors((self.F, self.prior)).values())
+        return shared and self.noise_std.numel() == 1 and self.mask is None
 
     def log_jacobian(self) -> Tensor:
         """(B or 1, 1) from the density of the weighted y to that of y."""
@@ -223,6 +252,7 @@ class Solution:
     misfit: Tensor  # (B, 1) the mean's, over the most that the noise accounts for; zero if no noise
     draws: Draws | None = None  # from the sampler
     diagnostics: tuple[Tensor, Tensor] | None = None  # (B, 1) its R-hat and effective sample size
+    owned: bool = False  # nothing else refers to the answer's mean and inclusion
 
     @staticmethod
     def empty(task: Task) -> "Solution":

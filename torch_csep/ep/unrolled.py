@@ -3,19 +3,18 @@
 Tensors here may have any leading dimensions. F is one matrix.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .factors import Prior
-from .factors.slabs import Gated
+from .gaussian import Form, Response
 from .gaussian.whitening import EXTREME_LEVERAGE
-from .linalg.batch import Stack
 from .linalg.numerics import abs2, lerp
-from .loop.sweep import SITE_CAP
-from .loop.tied_sweep import Perturbation, TiedModel, tied_sweep
-from .state import Normals
+from .loop.sweep import Model, sweep
+from .state import SITE_CAP, Normals
 
 # Rounds that even out the leverage of the columns, as `whitening.equalised_profile` explains.
 ROUNDS = 3
@@ -60,6 +59,47 @@ def spectrum_of(F: Tensor) -> Spectrum:
     return Spectrum(vectors * root, rotated * root, gain, live, profile)
 
 
+@dataclass(frozen=True)
+class _SpectralForm(Form):
+    """The tied form, with each variance kept as its (..., 1) tie: the variance over `profile`."""
+
+    branchless: ClassVar[bool] = True
+
+    basis: Tensor
+    scaled: Tensor  # basis diag(profile)
+    target: Tensor
+    row_noise: Tensor  # infinite on the rows that F does not measure
+    live_noise: Tensor  # zero on them
+    outside: Tensor  # the noise's precision on them, and else zero
+    nullity: Tensor
+    profile: Tensor
+    weights: Tensor  # the sum of weights * var is var's tie
+    unmeasured: Tensor  # the cavity variance of a column of zeros
+    # The change of basis diag(profile) basis'. It is zero, but carries the derivatives in F past
+    # the factorisation, which is constant to autograd. A series in it makes two of them exact.
+    change: Tensor | None
+
+    def respond(self, sites: Normals, noise_var: Tensor) -> Response:
+        tie, error = sites.var, self.target - sites.mean @ self.basis.mT
+        inverse = (self.row_noise + tie).reciprocal()
+        precision = inverse.sum(-1, keepdim=True)
+        noise_share = (self.live_noise * inverse).sum(-1, keepdim=True)
+        solved = error * (whole := inverse if self.change is None else inverse + self.outside)
+        if self.change is not None:
+            for _ in range(2):
+                solved = (error - tie * (solved @ self.change.mT)) * whole
+            gain = self.change.diagonal().real - tie * (whole @ abs2(self.change))
+            gain = ((1 - tie * inverse) * whole * gain).sum(-1, keepdim=True)
+            precision, noise_share = precision + gain, noise_share - tie * gain
+        return Response(solved @ self.scaled.conj(), (self.nullity + noise_share) / precision, None)
+
+    def expand(self, cavity_var: Tensor) -> Tensor:
+        return torch.addcmul(self.unmeasured, cavity_var, self.profile)
+
+    def pool(self, var: Tensor) -> Tensor:
+        return (var * self.weights).sum(-1, keepdim=True)
+
+
 def unrolled_mean(
     spectrum: Spectrum, y: Tensor, prior: Prior, noise_var: Tensor, damping: Tensor, *, moving: bool
 ) -> Tensor:
@@ -68,37 +108,30 @@ def unrolled_mean(
     With `moving`, the derivatives in F are kept exact.
     """
     transform, basis, gain, live, profile = spectrum
-    seen, noise, nobody = profile > 0, noise_var * gain, live.new_zeros(1, dtype=torch.long)
+    seen, noise = profile > 0, noise_var * gain
     count = seen.sum(-1, keepdim=True).clamp_min(1)
     weights, unit = seen / ((profile + ~seen) * count), prior.unit().detach()
     unit_tie = (unit * unit * weights.detach()).sum(-1, keepdim=True)
-    scaled, perturbation = basis * profile, None
-    if moving:
-        gram, blurred = scaled @ basis.mH, ~live & (noise > 0)
-        perturbation = Perturbation(gram - gram.detach(), blurred / (noise + ~blurred))
-    model = TiedModel(
-        prior=prior,
-        noise_var=noise_var,
-        basis=Stack(basis[None], nobody, nobody),
-        scaled=Stack(scaled[None], nobody, nobody),
+    scaled, blurred = basis * profile, ~live & (noise > 0)
+    gram = scaled @ basis.mH if moving else None
+    form = _SpectralForm(
+        basis=basis,
+        scaled=scaled,
         target=y @ transform.mT,
         row_noise=noise.where(live, torch.inf),
         live_noise=noise * live,
+        outside=blurred / (noise + ~blurred),
         nullity=(count - live.sum()).to(noise.dtype),
         profile=profile,
         weights=weights,
         unmeasured=FLAT * unit * unit * ~seen,
-        unit=unit,
-        floor=FLOOR * unit_tie,
-        cap=SITE_CAP * unit_tie,
-        flat=FLAT * unit_tie,
-        rough=True,
-        perturbation=perturbation,
+        change=None if gram is None else gram - gram.detach(),
     )
-    tilt = prior.rough_tilt if isinstance(prior, Gated) else prior.tilt
-    mean, variance, _ = tilt(y.new_zeros(basis.shape[-1]), FLAT * unit * unit)
-    sites = Normals(mean, (variance * weights).sum(-1, keepdim=True).clamp_min(model.floor))
+    limits = (x * unit_tie for x in (1, FLOOR, SITE_CAP, FLAT))
+    model = Model(form, prior, noise_var, unit, *limits)  # type: ignore[arg-type]
+    mean, variance, _ = model.tilt(Normals(y.new_zeros(basis.shape[-1]), model.flat))
+    sites = Normals(mean, form.pool(variance).clamp_min(model.floor))
     for keep in damping.unbind():
-        step, tilted = tied_sweep(model, sites, keep, judge=False)
-        sites, mean = step.following, lerp(tilted, mean, keep)
+        step = sweep(model, sites, keep, judge=False)
+        sites, mean = step.following, lerp(step.mean, mean, keep)
     return mean

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .learner import Learner
+
 
 class Tilted(NamedTuple):
     """Moments of prior(w) * Normal(w; cavity_mean, cavity_var), normalised. Each is (B, N)."""
@@ -33,6 +35,25 @@ class Prior(ABC):
     @abstractmethod
     def unit(self) -> Tensor:
         """The typical size of a non-zero w. Tolerances, floors and caps are relative to it."""
+
+
+class Factor(Prior):
+    """A prior that can learn: a built-in slab, a shared gate, or a prior beside a likelihood."""
+
+    @abstractmethod
+    def refit(
+        self,
+        mean: Tensor,
+        var: Tensor,
+        learner: Learner,
+        sane: Tensor | None,
+        exact: Tensor | None = None,
+    ) -> tuple["Factor", Tensor]:
+        """One EM step from these cavities, and (B or 1, 1) how far it moved, in nats.
+
+        Only `sane` signals have a say in shared values. Where the support is `exact`, rho needs
+        no prior.
+        """
 
 
 class Likelihood(ABC):

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ..linalg.batch import over_runs
 from ..linalg.numerics import log_normal
-from . import Likelihood, Prior, Tilted
+from . import Factor, Likelihood, Prior, Tilted
+from .learner import Learner
 from .measurements import Contaminated
 from .slabs import Gated
 
@@ -16,7 +18,7 @@ ROOM = 1e3
 
 
 @dataclass(frozen=True)
-class SharedGate(Prior):
+class SharedGate(Factor):
     """Each run of so many signals has one support. Their log-odds add up."""
 
     slab: Gated
@@ -47,9 +49,22 @@ class SharedGate(Prior):
     def unit(self) -> Tensor:
         return self.slab.unit()
 
+    def refit(
+        self,
+        mean: Tensor,
+        var: Tensor,
+        learner: Learner,
+        sane: Tensor | None,
+        exact: Tensor | None = None,
+    ) -> tuple[Factor, Tensor]:
+        slab, moved = self.slab.refit(mean, var, learner, sane, exact, self.given_others(mean, var))
+        if learner.rho:  # the channels differ by their starts and by rounding
+            slab = replace(slab, logits=over_runs(torch.amax, slab.logits, self.channels))
+        return replace(self, slab=slab), moved
+
 
 @dataclass(frozen=True)
-class Lifted(Prior):
+class Lifted(Factor):
     """The factors of the N + M coordinates (w, z), where z = F w.
 
     The noise and the mask belong to the factor on z (Schniter, Rangan and Fletcher, 2016).
@@ -101,6 +116,36 @@ class Lifted(Prior):
         measured = self.likelihood.log_normalizer(self.y, mean, var + self.noise_var)
         return self.join(self.prior.log_normalizer(w_mean, w_var), measured.where(self.mask, 0.0))
 
+    def refit(
+        self,
+        mean: Tensor,
+        var: Tensor,
+        learner: Learner,
+        sane: Tensor | None,
+        exact: Tensor | None = None,
+    ) -> tuple[Factor, Tensor]:
+        (w_mean, mean), (w_var, var) = self.split(mean), self.split(var)
+        assert isinstance(self.prior, Factor)
+        prior, moved = self.prior.refit(w_mean, w_var, learner, sane)
+
+        def total(x: Tensor) -> Tensor:
+            return learner.pool(x.where(self.mask, 0.0).sum(-1, keepdim=True), sane)
+
+        noise_var, likelihood, var = self.noise_var, self.likelihood, var + self.noise_var
+        if learner.noise:
+            # MacKay's (1992) fixed point. Plain EM would crawl where measurements say little.
+            x_mean, x_var = likelihood.tilt(self.y, mean, var)
+            ratio = total(((x_mean - mean) / var) ** 2) / total((var - x_var) / var**2).clamp_min(0)
+            ratio = ratio.nan_to_num(1.0).clamp(2 / 3, 3 / 2)
+            # A noise far below the uncertainty of z may shrink for ever, and changes nothing.
+            weight = learner.pool((noise_var / var).mean(-1, keepdim=True), sane)
+            moved = moved.maximum(torch.maximum(ratio.log(), -ratio.log() * weight))
+            noise_var = noise_var * ratio
+        if isinstance(likelihood, Contaminated) and any(learner.outliers):
+            likelihood, step = likelihood.refit(self.y, mean, var, learner, total)
+            moved = moved.maximum(step)
+        return replace(self, prior=prior, likelihood=likelihood, noise_var=noise_var), moved
+
 
 def innermost(prior: Prior) -> Prior:
     """The prior that the user gave."""
@@ -108,11 +153,15 @@ def innermost(prior: Prior) -> Prior:
     return prior.slab if isinstance(prior, SharedGate) else prior
 
 
-def with_innermost(prior: Prior, new: Prior) -> Prior:
-    """The same composite around another prior."""
+def slab_of(prior: Prior) -> Gated:
+    """The same where it is a built-in slab, as it is whenever something is learned."""
+    prior = innermost(prior)
+    assert isinstance(prior, Gated)
+    return prior
+
+
+def with_slab(prior: Prior, slab: Gated) -> Factor:
+    """The same composite around another slab."""
     if isinstance(prior, Lifted):
-        return replace(prior, prior=with_innermost(prior.prior, new))
-    if isinstance(prior, SharedGate):
-        assert isinstance(new, Gated)
-        return replace(prior, slab=new)
-    return new
+        return replace(prior, prior=with_slab(prior.prior, slab))
+    return replace(prior, slab=slab) if isinstance(prior, SharedGate) else slab

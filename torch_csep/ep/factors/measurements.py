@@ -1,6 +1,7 @@
 """The likelihoods that the built-in ones come down to: an interval, and gross errors."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ..linalg.numerics import log_normal
 from . import Likelihood
+from .learner import RAREST, Learner
 from .slabs import positive_part
 
 # An interval is narrow if the log density changes by less than this across it. A series is then
@@ -78,6 +80,25 @@ class Contaminated(Likelihood):
         """That probability, and the mean and variance of y - x if there is an error."""
         shrink = self.scale**2 / (var + self.scale**2)
         return self.distrust(y, mean, var), shrink * (y - mean), shrink * var
+
+    def refit(
+        self,
+        y: Tensor,
+        mean: Tensor,
+        var: Tensor,
+        learner: Learner,
+        total: Callable[[Tensor], Tensor],
+    ) -> tuple["Contaminated", Tensor]:
+        """One EM step, and how far it moved. `total` sums over what shares the values."""
+        (hit, error, spread), share, scale = self.errors(y, mean, var), self.share, self.scale
+        count, size = total(hit), total(torch.ones_like(hit)).clamp_min(1)
+        if learner.outliers[0]:  # near one half, the outliers would be the noise
+            share = (count / size).clamp(RAREST, 0.45)
+        if learner.outliers[1]:
+            power = total(hit * (error * error + spread)) + RAREST * scale**2
+            scale = (power / (count + RAREST)).sqrt()
+        moved = ((share - self.share).abs() / (share + 1 / size)).amax(-1, keepdim=True)
+        return Contaminated(share, scale), moved
 
     def tilt(self, y: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
         hit, error, spread = self.errors(y, mean, var)

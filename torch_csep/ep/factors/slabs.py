@@ -3,24 +3,27 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ..linalg.batch import map_tensors
 from ..linalg.numerics import abs2, add_inner, half_dof, log_normal
-from . import Prior, Tilted
+from . import Factor, Tilted
+from .learner import RAREST, Learner
 
 # Further into the tail than this, the closed forms cancel and a continued fraction takes over.
 # Both are then good to about 1e-11.
 FAR_TAIL = 10.0
 FRACTION_TERMS = 14
 # Without that fraction, they are good up to here.
-ROUGH_TAIL = {torch.float32: 6.0, torch.float64: 30.0}
+FAST_TAIL = {torch.float32: 6.0, torch.float64: 30.0}
 
 
 @dataclass(frozen=True)
-class Gated(Prior):
+class Gated(Factor):
     """Zero, or with log-odds `logits` a draw from a slab that the subclass defines."""
 
     logits: Tensor
@@ -40,6 +43,43 @@ class Gated(Prior):
         Both are (K, B, N). They are all that learning needs, whose slabs have a loc of zero.
         """
 
+    def rescaled(self, factor: Tensor | float) -> "Gated":
+        """The prior with a slab that is wider by this factor."""
+        wider: dict[str, Any] = {"scale": map_tensors(lambda x: x * factor, vars(self)["scale"])}
+        return replace(self, **wider)
+
+    def refit(
+        self,
+        mean: Tensor,
+        var: Tensor,
+        learner: Learner,
+        sane: Tensor | None,
+        exact: Tensor | None = None,
+        gate: "Gated | None" = None,
+    ) -> tuple["Gated", Tensor]:
+        """`gate` is this prior with what other channels say of the support."""
+        share, power = (gate or self).occupancy(mean, var)
+        mass, members = learner.average(share, sane), learner.members(mean.shape, share)
+        before, fields = members * self.logits.sigmoid(), dict(vars(self))
+        if learner.rho:
+            rho = mass.sum(0)
+            pull = learner.parsimony * (1 - rho) / (1 + before)
+            fields["logits"] = (rho / (1 + (pull if exact is None else pull * ~exact))).logit(
+                RAREST
+            )
+        if learner.weights:
+            fields["weights"] = (mass + RAREST).unbind()
+        if learner.scale:
+            several = isinstance(old := fields["scale"], tuple)
+            old = torch.stack(torch.broadcast_tensors(*old)) if several else old
+            # The widths keep their ratios, and a component that nothing belongs to keeps its own.
+            growth = (learner.average(power / (old * old), sane) + RAREST) / (mass + RAREST)
+            fields["scale"] = (old * growth.sqrt()).unbind() if several else old * growth[0].sqrt()
+        new = type(self)(**fields)
+        count = members * new.logits.sigmoid()
+        moved = (count - before).abs() + count * (new.unit() / self.unit()).log().abs()
+        return new, (moved / (1 + count)).mean(-1, keepdim=True)
+
     def log_odds(self, log_slab: Tensor, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
         """The tilted log-odds of the slab."""
         return self.logits + (log_slab - log_normal(cavity_mean, cavity_var))
@@ -50,7 +90,7 @@ class Gated(Prior):
         variance = inclusion * torch.addcmul(var, 1 - inclusion, abs2(mean))
         return Tilted(inclusion * mean, variance, inclusion)
 
-    def rough_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
+    def fast_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
         """`tilt` with no branch on data. It may be approximate in far tails."""
         return self.tilt(cavity_mean, cavity_var)
 
@@ -104,7 +144,7 @@ class GaussianSlab(Gated):
         return replace(self, logits=logits, loc=loc, scale=var.sqrt())
 
     def occupancy(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance, inclusion = self.rough_tilt(cavity_mean, cavity_var)
+        mean, variance, inclusion = self.fast_tilt(cavity_mean, cavity_var)
         return inclusion[None], add_inner(variance, mean, mean, 1)[None]
 
 
@@ -142,8 +182,8 @@ class NonNegativeSlab(GaussianSlab):
 
     tilt = Gated.tilt
 
-    def rough_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
-        edge = -ROUGH_TAIL[cavity_mean.dtype]
+    def fast_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
+        edge = -FAST_TAIL[cavity_mean.dtype]
         slab_var, start = self.scale * self.scale, self.loc / self.scale
         keep = cavity_var / (cavity_var + slab_var)
         std = (keep * slab_var).sqrt()

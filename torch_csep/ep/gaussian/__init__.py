@@ -27,6 +27,8 @@ class Form(ABC):
     floor: ClassVar[float] = 1e-12
     # The least damping under which its sweeps are stable.
     least_damping: ClassVar[float] = 0.0
+    # Whether its sweeps must not branch on data, at any precision.
+    branchless: ClassVar[bool] = False
 
     @abstractmethod
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
@@ -39,6 +41,10 @@ class Form(ABC):
     def span(self, noise_var: Tensor) -> Tensor | None:
         """(B, N or 1) about the squared w with which one column alone would be as large as y."""
         return None
+
+    def expand(self, cavity_var: Tensor) -> Tensor:
+        """The variance of each coordinate, if the form keeps its own in other units."""
+        return cavity_var
 
     def pool(self, var: Tensor) -> Tensor:
         """The nearest variances that this form's sites can express."""

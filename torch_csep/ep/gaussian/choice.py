@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..factors.composite import innermost
+from ..factors.slabs import Gated
 from ..linalg.batch import Stack, cast, chunks, take
 from ..state import SMALL_WORK, Task, moments_of
 from . import Form
@@ -17,7 +18,7 @@ from .tied import TiedForm
 from .weighting import weighted
 from .whitening import Recipe, Whitening, WhiteningCache, whiten
 
-# From this M^2 N on, it pays to factorise a noiseless F in single precision first, or not at all.
+# From this M^2 N on, it pays to factorise a noiseless F in single precision first.
 LARGE_WORK = 2**26
 # Above this M / N the null space is small enough to repay the cost of finding it.
 NULL_SPACE_RATE = 0.6
@@ -40,15 +41,39 @@ class Forms:
     def __init__(self, task: Task, method: str, cache: WhiteningCache) -> None:
         task = weighted(task)
         self.task, self.method, self.cache = task, method, cache
-        self.noiseless, self.dense = bool(task.noiseless.all()), isinstance(task.F, Tensor)
-        self.noise_var = task.noise_std**2
+        self.noiseless, self.dense = not task.noise_std.any(), isinstance(task.F, Tensor)
         m, n = task.size
         large = self.dense and min(m, n) * m * n >= LARGE_WORK
         self.shortcuts = large and self.noiseless and method != "full" and task.is_plain
 
+    def part(self, signals: Tensor) -> "Forms":
+        """Those of some signals."""
+        return Forms(self.task.part(signals), self.method, self.cache)
+
+    @cached_property
+    def noise_var(self) -> Tensor:
+        """(B or 1, 1)."""
+        return self.task.noise_std**2
+
+    def whitening(self, precision: torch.dtype = torch.float64) -> Whitening:
+        """The factorisation of a dense F, good to this precision."""
+        return self._rough if self.shortcuts and precision != torch.float64 else self._whitening
+
     @cached_property
     def _whitening(self) -> Whitening:
         return whitening_of(self.task, self.cache, self.method)
+
+    @cached_property
+    def _rough(self) -> Whitening:
+        return whitening_of(self.task, self.cache, self.method, rough=True)
+
+    def _per_signal(self, x: Tensor) -> Tensor:
+        return x if len(x) == 1 else x[self.task.owner]
+
+    @property
+    def profile(self) -> Tensor:
+        """(B or 1, N or 1) the variances of tied sites, over their tie."""
+        return self._per_signal(self.whitening(torch.float32).profile)
 
     @cached_property
     def system(self) -> System:
@@ -56,12 +81,9 @@ class Forms:
         return build_system(self.task, self._whitening, self.method)
 
     @cached_property
-    def rough_system(self) -> System:
+    def single_system(self) -> System:
         """The same for single-precision sweeps. Without noise it is often the only one needed."""
-        if not self.shortcuts:
-            return self.system
-        rough = whitening_of(self.task, self.cache, self.method, rough=True)
-        return build_system(self.task, rough, self.method)
+        return build_system(self.task, self._rough, self.method) if self.shortcuts else self.system
 
     @cached_property
     def coherent(self) -> Tensor:
@@ -69,18 +91,19 @@ class Forms:
 
         Factors that many columns share do no harm, unless the non-zeros are few.
         """
-        coherent = self.system.basis.per_signal(self._whitening.coherence > COHERENT)
+        coherent = self._per_signal(self._whitening.coherence > COHERENT)
         if self.method == "tied" or not self.correlated.any():
             return coherent
-        rho = moments_of(innermost(self.task.prior)).inclusion.mean(-1, keepdim=True)
-        return coherent | (self.correlated & (rho * self.task.size[1] < FEW))
+        prior = innermost(self.task.prior)
+        rho = prior.logits.sigmoid() if isinstance(prior, Gated) else moments_of(prior).inclusion
+        return coherent | (self.correlated & (rho.mean(-1, keepdim=True) * self.task.size[1] < FEW))
 
     @cached_property
     def correlated(self) -> Tensor:
         """(B or 1, 1) whether a dense F has under half the effective rank of a random one."""
-        values = self.system.eigenvalues
-        rank = values.sum(-1, keepdim=True) ** 2 / (values * values).sum(-1, keepdim=True)
-        return rank * (1 / self.task.count + 1 / self.task.size[1]) < 0.5
+        m, n = self.task.size
+        count = m if self.task.mask is None else self.task.count
+        return self._per_signal(self._whitening.effective_rank) < 0.5 / (1 / count + 1 / n)
 
     @cached_property
     def direct(self) -> TiedForm | OperatorForm:
@@ -100,7 +123,7 @@ class Forms:
             transform = self._matrices.holding(self._whitening.transform)
             return TiedLiftedForm(self.task.size[1], self.direct, self._matrices, transform)
         return (
-            TiedForm.of(self.rough_system)
+            TiedForm.of(self.single_system)
             if self.shortcuts and precision != torch.float64
             else self.direct
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg.batch import Scratch, Stack
+from ..linalg.batch import Scratch, Stack, chunks, everyone
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_column_norms, squared_norm
 from ..state import Task
 from . import Direct
@@ -85,10 +85,27 @@ def whitening_of(
 ) -> Whitening:
     """The factorisation of a block's dense F."""
     assert isinstance(task.F, Tensor)
-    noiseless = bool(task.noiseless.all())
+    noiseless, single = not task.noise_std.any(), task.rounding > 1e-10
     # Noise makes a weak direction harmless, so only exact data need F's rank at its precision.
-    recipe = Recipe(task.rounding if noiseless else 0.0, not noiseless, method != "full", rough)
-    return cache.whiten(task.F.detach(), recipe)
+    recipe = Recipe(
+        task.rounding if noiseless else 0.0, not noiseless, method != "full", rough, single
+    )
+    return cache.whiten(task.F.detach() if task.F.requires_grad else task.F, recipe)
+
+
+def _outside(y: Tensor, transform: Stack, target: Tensor, gain: Tensor) -> Tensor:
+    """The part of y outside the range of F. Wherever rows are dropped, T T' is diagonal."""
+    return y - transform.adjoint_times(target / (gain + (gain == 0)))
+
+
+def leftover_of(task: Task, white: Whitening) -> Tensor:
+    """(B, 1) the squared norm of that part, in memory that does not grow with the batch."""
+    leftover = task.y.real.new_empty(len(task.y), 1)
+    for part in chunks(everyone(task.y), 4 * task.size[0]):
+        transform, y = Stack.of(white.transform, task.owner[part]), task.y[part]
+        gain = transform.per_signal(white.gain)
+        leftover[part] = squared_norm(_outside(y, transform, transform.times(y), gain))
+    return leftover
 
 
 def build_system(task: Task, white: Whitening, method: str) -> System:
@@ -114,8 +131,7 @@ def build_system(task: Task, white: Whitening, method: str) -> System:
 
     leftover, drift = torch.zeros_like(rank), None
     if (rank < task.count).any():
-        # Wherever rows are dropped, T T' is diagonal.
-        outside = y - transform.adjoint_times(target / (gain + padding))
+        outside = _outside(y, transform, target, gain)
         leftover = squared_norm(outside)
         if F.data.requires_grad and not noiseless:
             drift = F.holding(F.data - F.data.detach()).adjoint_times(outside.detach())

@@ -1,13 +1,16 @@
 """Factorise F once: orthonormal rows, and column scales that equalise their leverage."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..linalg.batch import cast, everyone
+from ..linalg.native import call, is_readable, views_of
 from ..linalg.numerics import abs2, squared_column_norms, squared_norm
 from ..linalg.triangles import diagonal, inverse_cholesky, log_det, lower_gram, lower_times
 
@@ -22,7 +25,8 @@ EQUALISING_ROUNDS = 5
 # Leverage is kept this far from 0 and 1, which bounds the change of scale in one round.
 EXTREME_LEVERAGE = 1e-3
 # Coherence is measured on so many columns, and discounts eigenvalues below this share of the mean.
-COHERENCE_SAMPLE, DROWNED = 128, 0.05
+COHERENCE_SAMPLE, WEAK_SHARE = 128, 0.05
+MOST_COMPILED_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,29 @@ class Whitening:
     log_jacobian: Tensor  # (G, 1) the log of the product of T's singular values
     profile: Tensor  # (G, N or 1) squared column scales
     scales: Tensor  # (G, N or 1) those that only even out the norms
-    seen: Tensor  # (G, N) false for a column of zeros
+    power: Tensor  # (G, N) the squared norms of the columns
+    prepared: dict[object, Any] = field(default_factory=dict)  # the same, as the kernels read it
+
+    @property
+    def seen(self) -> Tensor:
+        """(G, N) false for a column of zeros."""
+        return self.power > 0
+
+    @cached_property
+    def all_seen(self) -> bool:
+        """Whether there is no column of zeros."""
+        return bool(self.seen.all())
+
+    @cached_property
+    def full_rank(self) -> bool:
+        """Whether every y lies in the range of F."""
+        return self.transform.shape[-2] == self.transform.shape[-1] and bool(self.gain.all())
+
+    @cached_property
+    def effective_rank(self) -> Tensor:
+        """(G, 1) the participation ratio of the eigenvalues, if `spectral`."""
+        values = (1 / self.gain).nan_to_num(posinf=0.0)
+        return values.sum(-1, keepdim=True) ** 2 / squared_norm(values)
 
     @cached_property
     def coherence(self) -> Tensor:
@@ -47,7 +73,7 @@ class Whitening:
         The columns are whitened first, but only in the directions that noise would not drown.
         """
         values = (1 / self.gain).nan_to_num(posinf=0.0)
-        soft = values / (values + DROWNED * values.mean(-1, keepdim=True))
+        soft = values / (values + WEAK_SHARE * values.mean(-1, keepdim=True))
         columns = cast(self.basis * self.profile.sqrt()[:, None], torch.float32)
         columns = normalize(columns * soft.nan_to_num().sqrt().float()[..., None], dim=-2)
         step = -(-columns.shape[-1] // COHERENCE_SAMPLE)
@@ -64,6 +90,7 @@ class Recipe:
     spectral: bool  # keep white noise uncorrelated, which costs an eigendecomposition
     equalise: bool  # flatten the leverage
     rough: bool = False  # single precision will do, where F is well conditioned
+    single: bool = False  # the data are in single precision, so rows orthonormal to 1e-5 will do
 
 
 def whiten(F: Tensor, recipe: Recipe) -> Whitening:
@@ -71,15 +98,24 @@ def whiten(F: Tensor, recipe: Recipe) -> Whitening:
     power = squared_column_norms(F)
     profile = scales = normalising_profile(power)
     if recipe.equalise and F.shape[-2] < F.shape[-1]:
-        first = _orthonormalise(F, profile, power > 0, recipe)
+        first = _orthonormalise(F, profile, power, recipe)
+        if first.prepared.get("even"):
+            return first
         profile = equalised_profile(first.basis, first.profile, first.seen)
         if profile is first.profile:
             return first
-    return replace(_orthonormalise(F, profile, power > 0, recipe), scales=scales)
+    white = _orthonormalise(F, profile, power, recipe)
+    vars(white).update(scales=scales)  # `replace` would lose what the kernel has worked out
+    return white
 
 
 def normalising_profile(power: Tensor) -> Tensor:
     """Squared scales that bring columns of these squared norms near to one."""
+    if power.numel() == power.shape[-1] and not power.requires_grad:  # the usual case, quickly
+        typical = power.mean(-1, keepdim=True)
+        low, high, mean = map(float, (*power.aminmax(), typical))
+        if mean * math.exp(-UNEVENNESS) < low <= high < mean * math.exp(UNEVENNESS):
+            return 1 / typical
     seen = power > 0
     typical = power.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp_min(1)
     typical = torch.where(typical > 0, typical, 1.0)
@@ -112,8 +148,11 @@ def equalised_profile(basis: Tensor, profile: Tensor, seen: Tensor) -> Tensor:
     return profile
 
 
-def _orthonormalise(F: Tensor, profile: Tensor, seen: Tensor, recipe: Recipe) -> Whitening:
+def _orthonormalise(F: Tensor, profile: Tensor, power: Tensor, recipe: Recipe) -> Whitening:
     """Take the quickest way that is accurate enough."""
+    for dtype in (torch.float32, torch.float64)[not recipe.single :] * recipe.spectral:
+        if (white := _compiled(F, profile, power, dtype)) is not None:
+            return white
     found, double = None, (F, cast(profile, torch.float64))
     for precision in (torch.float32, torch.float64)[not recipe.rough :]:
         F, profile = cast(double, precision)
@@ -122,7 +161,28 @@ def _orthonormalise(F: Tensor, profile: Tensor, seen: Tensor, recipe: Recipe) ->
     transform, log_jacobian = found or _from_svd(F * profile[:, None].sqrt(), recipe.rounding)
     gain = squared_norm(transform)[..., 0]
     basis = lower_times(transform, F) if found and not recipe.spectral else transform @ F
-    return Whitening(transform, basis, gain, log_jacobian, profile, profile, seen)
+    return Whitening(transform, basis, gain, log_jacobian, profile, profile, power)
+
+
+def _compiled(F: Tensor, profile: Tensor, power: Tensor, dtype: torch.dtype) -> Whitening | None:
+    """The spectral way in C++, for sizes at which that is faster than LAPACK."""
+    count, m, n = F.shape
+    if not (is_readable(F) and m <= min(n, MOST_COMPILED_ROWS)):
+        return None
+    sizes = {"transform": m * m, "basis": m * n, "gain": m, "figures": 5}
+    out = {name: F.new_empty(count, size) for name, size in sizes.items()}
+    arguments = {"F": F.contiguous().view(count, -1), "profile": profile, "matrices": count, "m": m}
+    limits = {"n": n, "extreme": EXTREME_LEVERAGE, "weak": WEAK_SHARE, "sample": COHERENCE_SAMPLE}
+    call(f"whiten{8 * dtype.itemsize}", count * m * m * n, views_of(arguments | limits | out))
+    condition, _, _, excess, _ = out["figures"].amax(0).tolist()
+    if not condition < GRAM_CONDITION[dtype] / (30 if dtype == torch.float32 else 1):
+        return None
+    _, log_jacobian, rank, _, coherence = out["figures"].split(1, -1)
+    factors = out["transform"].view(count, m, m), out["basis"].view(F.shape), out["gain"]
+    white = Whitening(*factors, log_jacobian, profile, profile, power)
+    white.prepared["even"] = excess < UNEVENNESS
+    vars(white).update(coherence=coherence, effective_rank=rank)
+    return white
 
 
 def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tensor] | None:
@@ -171,7 +231,7 @@ class WhiteningCache:
         if (
             entry is None
             or (entry[0].dtype, entry[0].device) != (F.dtype, F.device)
-            or not entry[0].equal(F)
+            or not (entry[0] is F or entry[0].equal(F))
         ):
             entry = self._entry = F, {}
         if recipe not in entry[1]:

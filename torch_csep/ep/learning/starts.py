@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ..factors.composite import slab_of
+from ..factors.learner import Learner
+from ..factors.slabs import Gated
 from ..gaussian.system import System
-from ..linalg.batch import choose
+from ..linalg.batch import choose, over_runs
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_norm
 from ..loop.fallback import as_sweep, greedy_support, resolved_noise
 from ..loop.sweep import free_energy
 from ..state import Normals, Task
 from ..support.certificate import Columns, least_squares
 from ..support.conditional import condition
-from .em import Learner, Slab, rescaled, slab_of
+from .em import signal_power
 
 # Columns whose squared norms differ by more than this may be in different units. The slab then
 # applies to standardised columns, if that explains y better by so many nats.
@@ -28,7 +31,7 @@ RIDGE_RATIOS = [10 ** (k / 3) for k in range(-9, 7)]
 class Start:
     """Values to start from. Each tensor is (B, 1) unless it says otherwise."""
 
-    prior: Slab
+    prior: Gated
     noise_var: Tensor
     cavity: Normals
     energy: Tensor  # from `bound`
@@ -36,17 +39,14 @@ class Start:
     support: Tensor  # (B, N)
 
 
-def signal_power(task: Task, learner: Learner) -> Tensor:
-    """(B, 1) the mean square of y."""
-    power = learner.pool(squared_norm(task.y)) / learner.pool(task.count).clamp_min(1)
-    return power.expand(len(task.y), 1)
-
-
 def dense_start(task: Task, learner: Learner, noise_share: float, profile: Tensor) -> Task:
     """Take the free values from the data's own scale."""
-    power = signal_power(task, learner)
+    power = signal_power(plain := task.plain(), learner)
     power = power.where(power > 0, 1.0)
-    return _spread(task, learner, power, noise_share * power, profile)
+    start = _spread(plain, learner, power, noise_share * power, profile)
+    slab = slab_of(start.prior)
+    slab = replace(slab, logits=over_runs(torch.amax, slab.logits, task.channels))
+    return task.with_values(slab, start.noise_std if learner.noise else None)
 
 
 def ridge_start(
@@ -81,7 +81,7 @@ def _spread(
     if learner.scale:
         gain = prior.logits.sigmoid() * task.column_power() * profile**2
         gain = learner.pool(gain.mean(-1, keepdim=True))
-        prior = rescaled(prior, profile * (power * m / n / gain.where(gain > 0, 1.0)).sqrt())
+        prior = prior.rescaled(profile * (power * m / n / gain.where(gain > 0, 1.0)).sqrt())
     noise_std = noise_var.sqrt() if learner.noise else task.noise_std
     return replace(task, prior=prior, noise_std=noise_std)
 
@@ -121,12 +121,12 @@ def _on_support(
         power = (task.column_power() * profile**2).mean(-1, keepdim=True)
         faint = learner.pool(9 * noise_var / power.where(power > 0, 1.0))
         square = learner.average(abs2(w / profile)) / share
-        prior = rescaled(prior, profile * square.where(square > 0, faint).sqrt())
+        prior = prior.rescaled(profile * square.where(square > 0, faint).sqrt())
     energy, cavity = bound(task, prior, noise_var, support)
     return Start(prior, noise_var, cavity, energy, profile, support)
 
 
-def bound(task: Task, prior: Slab, noise_var: Tensor, support: Tensor) -> tuple[Tensor, Normals]:
+def bound(task: Task, prior: Gated, noise_var: Tensor, support: Tensor) -> tuple[Tensor, Normals]:
     """-log p(y, support), which the true free energy cannot exceed, and the support's cavities."""
     given = condition(task, support, prior.unit() ** 2, resolved_noise(task, noise_var))
     last, cavity = as_sweep(prior, support, given), given.cavity

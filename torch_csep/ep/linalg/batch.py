@@ -27,16 +27,16 @@ class Stack:
 
     data: Tensor  # (G, rows, columns)
     owner: Tensor  # (B,) the matrix of each signal
-    seat: Tensor  # (B,) its place among the signals of that matrix
+    slot: Tensor  # (B,) its place among the signals of that matrix
 
     @staticmethod
     def of(data: Tensor, owner: Tensor) -> "Stack":
-        """Give each signal a seat at its matrix."""
+        """Give each signal a slot at its matrix."""
         if len(data) == 1:
             return Stack(data, owner, everyone(owner))
         ordered, order = owner.sort(stable=True)
-        seat = everyone(owner) - torch.searchsorted(ordered, ordered)
-        return Stack(data, owner, seat[order.argsort()])
+        slot = everyone(owner) - torch.searchsorted(ordered, ordered)
+        return Stack(data, owner, slot[order.argsort()])
 
     def times(self, x: Tensor) -> Tensor:
         """Each signal's matrix times its vectors: (B, ..., columns) to (B, ..., rows)."""
@@ -49,10 +49,10 @@ class Stack:
     def _product(self, x: Tensor, right: Tensor) -> Tensor:
         if right.shape[0] == 1:
             return x @ right[0]
-        grid = x.new_zeros(len(right), int(self.seat.max()) + 1, *x.shape[1:])
-        grid[self.owner, self.seat] = x
+        grid = x.new_zeros(len(right), int(self.slot.max()) + 1, *x.shape[1:])
+        grid[self.owner, self.slot] = x
         product = grid.flatten(1, -2) @ right
-        return product.view(*grid.shape[:-1], -1)[self.owner, self.seat]
+        return product.view(*grid.shape[:-1], -1)[self.owner, self.slot]
 
     def per_signal(self, per_matrix: Tensor) -> Tensor:
         """Turn one value for each matrix into one for each signal, unless all share it."""
@@ -76,7 +76,7 @@ class Stack:
             used, renumbered = owner.unique(return_inverse=True)
             if 2 * len(used) <= len(data):
                 data, owner = data[used], renumbered
-        return Stack(data, owner, self.seat[signals])
+        return Stack(data, owner, self.slot[signals])
 
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:

@@ -20,6 +20,8 @@ def squared_norm(x: Tensor) -> Tensor:
 
 def squared_column_norms(matrix: Tensor) -> Tensor:
     """The squared norms of the columns. Going by strips spares a large temporary."""
+    if matrix.shape[-2] <= 128:
+        return abs2(matrix).sum(-2)
     first, *rest = (abs2(strip).sum(-2) for strip in matrix.split(128, -2))
     return sum(rest, first)
 

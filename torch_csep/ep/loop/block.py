@@ -1,7 +1,7 @@
-"""One block of signals on its way through a schedule: its state, and the phases that change it."""
+"""One block of signals on its way through a plan: its state, and the runner of stages."""
 
-import sys
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, Protocol
 
@@ -13,30 +13,28 @@ from ..gaussian import Form
 from ..gaussian.choice import Forms
 from ..gaussian.tied import TiedForm
 from ..gaussian.whitening import WhiteningCache
-from ..linalg.batch import assemble, cast, everyone, indices, put, take, unshare
-from ..state import FLAT_CAVITY, Answer, Normals, Settings, Solution, Status, Task
+from ..linalg.batch import assemble, cast, indices, over_runs, put, take, unshare
+from ..state import FLAT_CAVITY, Answer, Normals, Settings, Solution, Status
 from ..support.certificate import certify
 from .fallback import allowed_misfit, sweep_on_support
-from .iteration import Stop, iterate, iterate_tied
-from .message_passing import pass_messages
-from .stopping import StoppingRule, is_thrifty, tolerance
+from .iteration import Stop, iterate
+from .message_passing import is_worth_trying
+from .plans import Plan, Stage, Traits
+from .starting import lifted_start, widened
+from .stopping import StoppingRule, is_cheapest, tolerance
 from .sweep import (
     LinearisedSweep,
     Model,
     Step,
     Sweep,
     answer_from,
-    explains_y,
     free_energy,
     starting_sites,
     sweep,
 )
 from .trace import Tracer
 
-# A signal has stalled after this many sweeps without progress, counted as if undamped. Twice as
-# many recover about 5% more signals at the very threshold, and double the cost of each failure.
-PATIENCE = 14
-# Sweeps that factorise nothing are judged in threes.
+# Sweeps that factorise nothing are judged in threes, since that costs as much as they do.
 STRIDE = 3
 
 
@@ -47,9 +45,38 @@ class Context:
     settings: Settings
     cache: WhiteningCache
     tracer: Tracer | None
+    route: list[str] = field(default_factory=list)
+    # Those of the kernels, if they alone solved the last block.
+    calls: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
+
+    def ran(self, stage: str) -> None:
+        """Note a kind of stage for `Posterior.route`."""
+        if stage not in self.route:
+            self.route.append(stage)
 
 
-class Adaptation(Protocol):
+def plans_of(
+    forms: Forms,
+    settings: Settings,
+    choose: Callable[[Traits, Settings], Plan],
+    warm: bool,
+    agree: Callable[[Tensor], Tensor] = lambda x: x,
+) -> list[tuple[Tensor | bool, Plan]]:
+    """Each plan that some signals of a block take, with their (B, 1) mask or True for all."""
+    task, cheapest = forms.task, is_cheapest(forms.task, settings)
+    kinds: dict[bool, Tensor | bool] = {False: True}
+    tied = settings.method == "tied" and task.is_plain and not task.is_small
+    if forms.dense and not forms.noiseless and (cheapest or tied):
+        coherent = agree(over_runs(torch.amax, forms.coherent, task.channels))
+        uniform = len(coherent) == 1 or bool((coherent == coherent[:1]).all())
+        kinds = {bool(coherent[0]): True} if uniform else {False: ~coherent, True: coherent}
+    rest = cheapest, not task.is_plain, warm, forms.shortcuts and is_worth_trying(forms)
+    return [
+        (who, choose(Traits(forms.noiseless, kind, *rest), settings)) for kind, who in kinds.items()
+    ]
+
+
+class Learning(Protocol):
     """Changes the prior and the noise after each sweep."""
 
     def step(self, model: Model, step: Step) -> tuple[Model, Step]:
@@ -57,6 +84,15 @@ class Adaptation(Protocol):
 
     def figures(self, model: Model) -> dict[str, Tensor]:
         """What a trace shows of the values that change."""
+
+    def majority(self, holds: Tensor) -> Tensor:
+        """One verdict for the signals that learn together."""
+
+    def is_faint(self, block: "Block") -> Tensor:
+        """(B, 1) whether a learned noise may be none at all."""
+
+    def certify(self, block: "Block", who: Tensor) -> None:
+        """Put to the proof those of these signals that may have no noise."""
 
 
 class Phase(IntEnum):
@@ -74,33 +110,31 @@ class State:
 
     last: Sweep  # before any sweep, only its cavities count. A tied one has no log evidence yet
     phase: Tensor
-    sound: Tensor  # false if a later phase broke down, so that `last` met no tolerance
+    sound: Tensor  # false if a later stage broke down, so that `last` met no tolerance
     prior: Prior
     noise_var: Tensor
 
 
 class Block:
-    """Runs phases on some of its signals. `who` is always a (B, 1) mask."""
+    """Runs stages on some of its signals. `who` is always a (B, 1) mask."""
 
-    def __init__(self, task: Task, context: Context, adaptation: Adaptation | None = None) -> None:
-        self.settings, self.tracer = context.settings, context.tracer
-        self.adaptation, self.forms = adaptation, Forms(task, self.settings.method, context.cache)
-        self.task = task = self.forms.task
-        self.tol, self.thrifty = tolerance(task, self.settings), is_thrifty(task, self.settings)
+    def __init__(self, forms: Forms, context: Context, learning: Learning | None = None) -> None:
+        self.forms, self.context, self.learning = forms, context, learning
+        self.task, self.settings, self.tracer = forms.task, context.settings, context.tracer
+        task, self.tol = self.task, tolerance(self.task, self.settings)
         zero, count = task.y.real.new_zeros(1, 1), len(task.y)
         flat = Normals(task.y.new_zeros(1, task.width), FLAT_CAVITY * task.prior.unit() ** 2 + zero)
         last = Sweep(flat, flat, zero - torch.inf, zero + torch.inf)
-        cold = State(last, zero.long(), zero.bool(), task.prior, self.forms.noise_var)
+        cold = State(last, zero.long(), zero.bool(), task.prior, forms.noise_var)
         self._cold, self.state = cold, unshare(cold, count)
-        if adaptation is None:
+        if task.channels > 1:  # a shared gate needs a row for each channel
+            self._cold = self.state
+        if learning is None:
             self.state = replace(self.state, prior=task.prior)
         self.status = zero.new_full((count, 1), Status.UNCONVERGED, dtype=torch.long)
         self.iterations, self.limit = torch.zeros_like(self.status), self.settings.max_iter
-        if task.channels > 1:  # a shared gate needs a row for each channel
-            self._cold = unshare(cold, count)
+        self._broken = torch.zeros_like(self.status, dtype=torch.bool)
         self._exact: list[tuple[Tensor, Answer]] = []
-        if self.tracer is not None:
-            self.tracer.begin_block(count)
 
     @property
     def open(self) -> Tensor:
@@ -109,177 +143,132 @@ class Block:
 
     def met(self, tol: Tensor | float) -> Tensor:
         """The signals whose last sweep met `tol`."""
-        return self.state.sound & (self.state.last.residual <= tol)
+        return self._agreed(self.state.sound & (self.state.last.residual <= tol))
 
-    def mark(self, status: Status, who: Tensor | None = None) -> None:
-        """Give `status` to these unconverged signals, by default those that met the tolerance."""
-        done = (self.status == Status.UNCONVERGED) & (self.met(self.tol) if who is None else who)
-        self.status = self.status.masked_fill(done, status)
+    def _agreed(self, holds: Tensor) -> Tensor:
+        return holds if self.learning is None else self.learning.majority(holds)
 
-    def restart(self, who: Tensor) -> None:
-        """Forget where the sweeps of these signals led, and what they learned."""
-        if len(signals := indices(who & (self.status != Status.EXACT))):
-            self._update(signals, take(self._cold, signals))
+    def mark(self, status: Status, who: Tensor) -> None:
+        """Give `status` to those of these signals that have none."""
+        self.status = self.status.masked_fill((self.status == Status.UNCONVERGED) & who, status)
 
-    def begin_at(self, cavity: Normals) -> None:
-        """Begin from these cavities, and come back to them on a restart."""
-        self._cold = replace(self._cold, last=replace(self._cold.last, cavity=cavity))
-        self.restart(self.open)
+    def begin(self, cavity: Normals | None, *, trusted: bool = False) -> None:
+        """Begin from these cavities of w, if any. A restart comes back to `trusted` ones."""
+        if self.task.is_lifted:
+            cavity, trusted = lifted_start(self.task, cavity), True
+        if cavity is None:
+            return
+        if trusted:
+            self._cold = replace(self._cold, last=replace(self._cold.last, cavity=cavity))
+        cavity = unshare(cavity if trusted else widened(self.forms, cavity), len(self.status))
+        self.state = replace(self.state, last=replace(self.state.last, cavity=cavity))
 
-    def try_support(self, who: Tensor, *, greedy: bool) -> Tensor:
-        """Move these signals to their likeliest or a greedy support, if that fits y.
+    def resume(self, solution: Solution) -> None:
+        """Go on from where compiled stages have left these signals."""
+        solution, self.iterations = cast(solution, torch.float64), solution.iterations
+        self._broken, swept = solution.residual.isnan(), solution.sites.var[:, :1] > 0
+        last = Sweep(
+            solution.sites, solution.answer.cavity, self._cold.last.log_evidence, solution.residual
+        )
+        phase, swept = Phase.FULL - solution.tied.long(), swept & ~self._broken
+        state, signals = replace(self.state, last=last, phase=phase, sound=swept), indices(swept)
+        self._update(signals, take(state, signals))
 
-        Returns the signals that have moved.
-        """
-        signals = indices(who & (self.status != Status.EXACT) & (self.iterations < self.limit))
-        moved = torch.zeros_like(self.open)
-        if not self.forms.dense or not len(signals):
-            return moved
-        task = self.task.part(signals)
-        last, fits = sweep_on_support(task, None if greedy else self._inclusion(signals) > 0.5)
-        full = torch.full_like(self.iterations[signals], Phase.FULL)
-        state, kept = State(last, full, fits, task.prior, task.noise_std**2), indices(fits)
-        self._update(signals[kept], take(state, kept))
-        moved[signals[kept]] = True
-        self.status = self.status.masked_fill(moved, Status.UNCONVERGED)
-        return moved
+    def run(self, plan: Plan, who: Tensor | bool = True) -> None:
+        """Take these signals through the stages."""
+        for stage in plan:
+            if not (going := self.open & who).any():
+                return
+            if stage.near < torch.inf:
+                going = going & self.met(stage.near)
+            if stage.far:
+                going = going & ~self.met(stage.far)
+            if stage.faint and self.learning is not None:
+                going = going & self.learning.is_faint(self)
+            self._sweep(stage, going)
+            self.finish(stage, going)
 
-    def certify_start(self) -> None:
-        """Put the support of the first cavities to the proof."""
-        state, self.state = self.state, replace(self.state, sound=self.open)
-        self.certify()
-        self.state = state
+    def finish(self, stage: Stage, who: Tensor) -> None:
+        """What follows the sweeps of a stage."""
+        if stage.certify:
+            sound = who & (self.state.sound | (stage.form == "none"))
+            self.certify(sound) if self.learning is None else self.learning.certify(self, sound)
+        if stage.status is not None:
+            own = self.state.phase == Phase[stage.form.upper()]
+            self.mark(stage.status, who & own & self.met(stage.slack * self.tol))
 
-    def certify_greedy(self) -> None:
-        """Put a greedy support to the proof for the noiseless signals that are not EXACT."""
-        state, status = self.state, self.status
-        self.certify(self.try_support(self.status != Status.EXACT, greedy=True))
-        self.state, self.status = state, self.status.where(self.status == Status.EXACT, status)
+    def _sweep(self, stage: Stage, who: Tensor) -> None:
+        """Sort the signals by the form and the precision that they need, and sweep each kind."""
+        phase, state = Phase[stage.form.upper()], self.state
+        tol = (stage.slack * self.tol).clamp_min(stage.least_tol).expand_as(who)
+        who = who & (self.iterations < int(stage.share * self.limit))
+        if phase == Phase.TIED or self.learning is not None:
+            who = who & ~((state.phase == phase) & self.met(tol))
+        if phase == Phase.HELD:
+            who = who & (state.phase > 0)
+        if phase == Phase.NONE or not who.any():
+            return
+        if stage.restart < torch.inf:
+            lost = indices(who & (state.phase > 0) & ~self.met(tol.clamp_min(stage.restart)))
+            self._update(lost, take(self._cold, lost))
+        self.context.ran(stage.form)
+        single = self._agreed(((stage.slack or 1) * self.tol >= stage.single) & ~self._broken)
+        for dtype, kind in ((torch.float32, who & single), (torch.float64, who & ~single)):
+            signals = indices(kind)
+            if phase == Phase.HELD:
+                for part in self.forms.chunks(signals):
+                    state = take(self.state, part)
+                    form = take(self.forms.final, part).hold(state.last.sites, state.noise_var)
+                    self._iterate(stage, part, form, tol[part], dtype)
+            elif len(signals) and phase == Phase.FULL:
+                self._iterate(stage, signals, self.forms.full(signals), tol[signals], dtype)
+            elif len(signals):
+                form = take(self.forms.tied(dtype), signals)
+                if isinstance(form, TiedForm) and self.tracer is None:
+                    form = replace(form, evidence=False)
+                self._iterate(stage, signals, form, tol[signals], dtype)
 
-    def explains_y(self) -> Tensor:
-        """The signals whose tilted means fit y about as well as zeros do, or better."""
-        state, cavity = self.state, self.state.last.cavity
-        model = Model.of(self.forms.direct, state.prior, state.noise_var)
-        return explains_y(model, state.prior.tilt(cavity.mean, cavity.var).mean)
-
-    def _inclusion(self, signals: Tensor) -> Tensor:
-        prior, cavity = take((self.state.prior, self.state.last.cavity), signals)
-        return prior.tilt(cavity.mean, cavity.var).inclusion
-
-    def _misfit(self, mean: Tensor) -> Tensor:
-        """(B, 1) what `mean` leaves of y within the range of F, over what noise accounts for."""
-        form, task = self.forms.direct, self.task
-        misfit = form.misfit(mean) - (self.forms.system.leftover if self.forms.dense else 0)
-        return misfit / allowed_misfit(task, self.state.noise_var, task.count.clamp_max(form.size))
-
-    def warm_start(self, cavity: Normals) -> None:
-        """Begin from earlier cavities, widened by as much as they fail to explain this y."""
-        state, m = self.state, self.task.count
-        model = Model.of(self.forms.final, state.prior, state.noise_var)
-        guess = state.prior.tilt(cavity.mean, cavity.var.clamp(model.floor, model.flat))
-        excess = (self.forms.direct.misfit(guess.mean) - 2 * m * state.noise_var).clamp_min(0)
-        doubt = (excess / (m * self.task.column_power())).nan_to_num(0.0, 0.0)
-        cavity = unshare(Normals(cavity.mean, cavity.var + doubt), len(self.task.y))
-        self.state = replace(state, last=replace(state.last, cavity=cavity))
-
-    def pass_messages(self, share: float) -> None:
-        """Before any other sweep, spend up to this share of them on message passing."""
-        signals, tracer = everyone(self.task.y), self.tracer
-
-        def observe(energy: Tensor, residual: Tensor, going: int) -> None:
-            assert tracer is not None
-            tracer.report("tied", signals, {"free_energy": energy}, residual, going)
-
-        found = pass_messages(self.task, int(share * self.limit), observe if tracer else None)
-        cavity, residual, sweeps = found
-        last = replace(self.state.last, cavity=cavity, residual=residual)
-        self._update(signals, replace(self.state, last=last, sound=residual.isfinite()))
-        self.iterations = self.iterations + sweeps
-
-    def sweep_tied(
-        self,
-        who: Tensor,
-        tol: Tensor | float,
-        precision: torch.dtype = torch.float64,
-        **tuning: Any,
+    def _iterate(
+        self, stage: Stage, signals: Tensor, form: Form, tol: Tensor, dtype: torch.dtype
     ) -> None:
-        """Sweep with one site variance for each signal. `tuning` is as for `_run`."""
-        if len(signals := indices(who & self.open)):
-            form = take(self.forms.tied(precision), signals)
-            if isinstance(form, TiedForm) and self.tracer is None:
-                form = replace(form, evidence=False)
-            self._run(Phase.TIED, signals, form, tol, precision=precision, **tuning)
-
-    def sweep_full(self, who: Tensor, tol: Tensor | float, **tuning: Any) -> None:
-        """Sweep with one site variance for each coordinate."""
-        if len(signals := indices(who & self.open)):
-            self._run(Phase.FULL, signals, self.forms.full(signals), tol, **tuning)
-
-    def sweep_held(self, who: Tensor, tol: Tensor | float, **tuning: Any) -> None:
-        """Sweep the means alone, with the site variances of the last sweep."""
-        for signals in self.forms.chunks(indices(who & self.open & (self.state.phase > 0))):
-            state = take(self.state, signals)
-            form = take(self.forms.final, signals).hold(state.last.sites, state.noise_var)
-            self._run(Phase.HELD, signals, form, tol, **tuning)
-
-    def _run(
-        self,
-        phase: Phase,
-        signals: Tensor,
-        form: Form,
-        tol: Tensor | float,
-        *,
-        precision: torch.dtype = torch.float64,
-        least_damping: float = 0.0,
-        share: float = 1.0,
-        most: int = sys.maxsize,
-        keep_best: bool = True,
-        patience: float | None = None,
-        progress: tuple[float, float] = StoppingRule.progress,
-        redistribution: float = 0.0,
-        linearised: LinearisedSweep | None = None,
-    ) -> None:
-        """Sweep these signals until each stops, makes `most` sweeps, or spends this `share`."""
-        state, adaptation = take(self.state, signals), self.adaptation
-        model = replace(Model.of(form, state.prior, state.noise_var), redistribution=redistribution)
-        model, sites = cast(model, precision), state.last.sites
+        """Sweep these signals until each stops."""
+        state, learning, channels = take(self.state, signals), self.learning, self.task.channels
+        phase, model = Phase[stage.form.upper()], Model.of(form, state.prior, state.noise_var)
+        # In a null space of under ten dimensions, redistribution overshoots.
+        if stage.redistribution and self.task.size[1] - self.forms.system.target.shape[-1] >= 10:
+            model = replace(model, redistribution=stage.redistribution)
+        model, sites = cast(model, dtype), state.last.sites
         if phase != Phase.HELD:
-            sites = starting_sites(model, cast(state.last.cavity, precision))
-        sites = unshare(sites, len(signals))
-        damping = max(self.settings.damping, least_damping, form.least_damping)
-        channels = self.task.channels
-        simple = adaptation is None and channels == 1
-        cheap = linearised if simple and LinearisedSweep.pays_for(form) else None
-
-        patience = (patience or (PATIENCE if cheap is None else cheap.patience)) / (1 - damping)
-        tol = take(tol + torch.zeros_like(self.tol), signals)
+            sites = starting_sites(model, cast(state.last.cavity, dtype))
+        damping = max(self.settings.damping, stage.damping, form.least_damping)
+        simple = learning is None and channels == 1 and LinearisedSweep.pays_for(form)
+        cheap = stage.linearised if simple else None
+        patience = (stage if cheap is None else cheap).patience / (1 - damping)
         stride = STRIDE if phase != Phase.FULL and self.forms.dense else 1
-        rule = StoppingRule(tol, patience, keep_best and adaptation is None, progress, stride)
-        budget = (int(share * self.limit) - self.iterations[signals]).clamp_max(most)
+        rule = StoppingRule(tol, patience, stage.progress, stage.keep_best, stride)
+        budget = (int(stage.share * self.limit) - self.iterations[signals]).clamp_max(stage.most)
 
         def stepper(model: Model, sites: Normals, tol: Tensor | None) -> tuple[Model, Step]:
             if cheap is not None and tol is not None:
                 return model, cheap(model, sites, damping, tol)
-            step = sweep(model, sites, damping, hold=phase == Phase.HELD)
-            model, step = (model, step) if adaptation is None else adaptation.step(model, step)
+            step = sweep(model, sites, damping, hold=phase == Phase.HELD, judge=tol is not None)
+            model, step = (model, step) if learning is None else learning.step(model, step)
             return model, step if channels == 1 else step.together(channels)
 
         def observe(running: Tensor, model: Model, last: Sweep, going: int) -> None:
             assert self.tracer is not None
-            figures = {} if adaptation is None else adaptation.figures(model)
+            figures = {} if learning is None else learning.figures(model)
             figures["free_energy"] = free_energy(model.prior, last)
-            self.tracer.report(phase.name.lower(), signals[running], figures, last.residual, going)
+            self.tracer.report(stage.form, signals[running], figures, last.residual, going)
 
-        observer = observe if self.tracer else None
-        if isinstance(form, TiedForm) and phase == Phase.TIED and simple:
-            stop = iterate_tied(damping, rule, model, sites, budget, observer)
-        else:
-            stop = iterate(stepper, rule, model, sites, budget, observer)
-        self._record(phase, signals, stop, torch.finfo(precision).eps)
+        sites, observer = unshare(sites, len(signals)), observe if self.tracer else None
+        stop = iterate(stepper, rule, model, sites, budget, observer)
+        self._record(phase, signals, stop, torch.finfo(dtype).eps)
 
     def _record(self, phase: Phase, signals: Tensor, stop: Stop, eps: float) -> None:
         self.iterations = self.iterations.index_add(0, signals, stop.sweeps)
         sound = stop.last.residual.isfinite()
+        self._broken = put(self._broken, signals, ~sound)
         # Rounding can make a residual zero, which proves no more than the precision.
         last = replace(stop.last, residual=stop.last.residual.clamp_min(10 * eps))
         if phase == Phase.TIED:
@@ -293,7 +282,7 @@ class Block:
         self._update(signals[kept], take(reached, kept))
 
     def _update(self, signals: Tensor, part: State) -> None:
-        if self.adaptation is not None:
+        if self.learning is not None:
             self.state = put(self.state, signals, part)
             return
         old = self.state
@@ -302,27 +291,41 @@ class Block:
         )
         self.state = State(*changed, old.prior, old.noise_var)
 
-    def certify(
-        self,
-        who: Tensor | bool = True,
-        *,
-        rank: int | None = None,
-        together: bool = False,
-        redundant: bool = False,
-    ) -> None:
+    def try_support(self, who: Tensor, *, greedy: bool) -> Tensor:
+        """Move these signals to their likeliest or a greedy support, if that fits y.
+
+        Returns the signals that have moved.
+        """
+        signals = indices(who & (self.status != Status.EXACT) & (self.iterations < self.limit))
+        moved = torch.zeros_like(self.open)
+        if not self.forms.dense or not len(signals):
+            return moved
+        self.context.ran("forward selection" if greedy else "least squares")
+        task = self.task.part(signals)
+        last, fits = sweep_on_support(task, None if greedy else self._inclusion(signals) > 0.5)
+        full = torch.full_like(self.iterations[signals], Phase.FULL)
+        state, kept = State(last, full, fits, task.prior, task.noise_std**2), indices(fits)
+        self._update(signals[kept], take(state, kept))
+        moved[signals[kept]] = True
+        self.status = self.status.masked_fill(moved, Status.UNCONVERGED)
+        return moved
+
+    def _inclusion(self, signals: Tensor) -> Tensor:
+        prior, cavity = take((self.state.prior, self.state.last.cavity), signals)
+        return prior.tilt(cavity.mean, cavity.var).inclusion
+
+    def certify(self, who: Tensor, *, together: bool = False, redundant: bool = False) -> None:
         """Mark as EXACT those of these signals whose likeliest support proves itself.
 
-        By default F's rank comes from its factorisation. With `together`, all pass or none.
-        With `redundant`, a support needs a spare measurement, which shows that there is no noise.
+        With `together`, all pass or none. With `redundant`, a support needs a spare measurement,
+        which shows that there is no noise.
         """
-        signals = indices((self.status != Status.EXACT) & self.state.sound & who)
+        signals = indices((self.status != Status.EXACT) & who)
         if not self.forms.dense or not len(signals):
             return
+        self.context.ran("certificate")
         task, inclusion = replace(self.task, prior=self.state.prior), self._inclusion(signals)
-        if rank is None:
-            ranks = take(self.forms.rough_system.rank, signals).double()
-        else:
-            ranks = inclusion.new_full((1, 1), rank)
+        ranks = take(self.forms.single_system.rank, signals).double()
         passed, answer = certify(task.part(signals), ranks, inclusion)
         if redundant:
             size = ((answer.variance == 0) & (answer.inclusion > 0)).sum(-1)
@@ -352,8 +355,14 @@ class Block:
         tied = (self.state.phase == Phase.TIED) | (self.settings.method == "tied")
         return Solution(answer, sites, residual, self.status, self.iterations, tied, misfit)
 
+    def _misfit(self, mean: Tensor) -> Tensor:
+        """(B, 1) what `mean` leaves of y within the range of F, over what noise accounts for."""
+        form, task = self.forms.direct, self.task
+        misfit = form.misfit(mean) - (self.forms.system.leftover if self.forms.dense else 0)
+        return misfit / allowed_misfit(task, self.state.noise_var, task.count.clamp_max(form.size))
+
     def _completed(self, signals: Tensor, state: State) -> Sweep:
-        """The last sweep, with the parts that its phase left out."""
+        """The last sweep, with the parts that its stage left out."""
         last = state.last
         if self.settings.evidence and len(tied := indices(state.phase == Phase.TIED)):
             form = take(self.forms.tied(), signals[tied])

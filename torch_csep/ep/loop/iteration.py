@@ -2,20 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
-import torch
 from torch import Tensor
 
 from ..factors import Prior
-from ..gaussian.tied import TiedForm
-from ..linalg.batch import assemble, cast, everyone, indices, take
+from ..linalg.batch import assemble, everyone, indices, take
 from ..state import Normals
 from .stopping import StoppingRule
 from .sweep import Model, Step, Sweep
-from .tied_sweep import TiedModel, tied_sweep
-
-AnyModel = TypeVar("AnyModel", Model, TiedModel)
 
 
 @dataclass(frozen=True)
@@ -29,12 +23,12 @@ class Stop:
 
 
 def iterate(
-    stepper: Callable[[AnyModel, Normals, Tensor | None], tuple[AnyModel, Step]],
+    stepper: Callable[[Model, Normals, Tensor | None], tuple[Model, Step]],
     rule: StoppingRule,
-    model: AnyModel,
+    model: Model,
     sites: Normals,
     budget: Tensor,
-    observe: Callable[[Tensor, AnyModel, Sweep, int], None] | None,
+    observe: Callable[[Tensor, Model, Sweep, int], None] | None,
 ) -> Stop:
     """Sweep a batch until every signal has stopped.
 
@@ -71,32 +65,3 @@ def iterate(
                 signals[staying],
                 take((model, sites, history), staying),
             )
-
-
-def iterate_tied(
-    damping: float,
-    rule: StoppingRule,
-    model: Model,
-    sites: Normals,
-    budget: Tensor,
-    observe: Callable[[Tensor, Model, Sweep, int], None] | None,
-) -> Stop:
-    """`iterate` for a `TiedForm` that learns nothing, on the lean sweep."""
-    assert isinstance(model.form, TiedForm)
-    lean, first = TiedModel.of(model), Normals(sites.mean, model.form.tie(sites.var))
-
-    def untied(last: Sweep, profile: Tensor) -> Sweep:
-        return replace(last, sites=Normals(last.sites.mean, last.sites.var * profile))
-
-    def stepper(lean: TiedModel, sites: Normals, tol: Tensor | None) -> tuple[TiedModel, Step]:
-        return lean, tied_sweep(lean, sites, damping, judge=tol is not None)[0]
-
-    def show(running: Tensor, lean: TiedModel, last: Sweep, going: int) -> None:
-        assert observe is not None
-        whole, last = cast((take(model, running), untied(last, lean.profile)), torch.float64)
-        evidence = whole.form.respond(last.sites, whole.noise_var).log_evidence
-        observe(running, whole, replace(last, log_evidence=evidence), going)
-
-    observer = show if observe else None
-    stop = iterate(stepper, rule, lean, first, budget, observer)
-    return replace(stop, last=untied(stop.last, lean.profile))

@@ -8,14 +8,12 @@ from torch import Tensor
 from ..gaussian import Form
 from ..linalg.batch import choose, over_runs
 from ..linalg.numerics import squared_norm
-from ..state import Settings, Task
-from .sweep import FINE_SPAN, Step, Sweep
+from ..state import FINE_SPAN, Settings, Task
+from .sweep import Step, Sweep
 
 # By default a signal stops at this share of its noise level, within bounds. Tied EP differs from
 # full EP by a good part of that level anyway.
-TIED_SHARE, TIED_BOUNDS, FULL_SHARE = 0.2, (1e-7, 1e-2), 0.01
-# Who asks for tied EP on a large problem trades another 0.1 dB for a quarter of the sweeps.
-HASTE = 3.0
+TIED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -38,15 +36,10 @@ class StoppingRule:
     """
 
     tol: Tensor  # (B or 1, 1)
-    # A signal has stalled after this many sweeps without progress.
-    patience: float
-    # Report the sweep with the smallest residual, and not the last.
-    keep_best: bool = True
-    # Progress is a fall of the residual, or of the mean variance, to this share of its best so far.
-    # Near the recovery threshold only the variance falls, slowly, for a hundred sweeps or more.
-    progress: tuple[float, float] = (0.9, 0.97)
-    # The rule looks at every so many sweeps, since looking costs as much as a tied sweep.
-    stride: int = 1
+    patience: float  # these three are as in `Stage`
+    progress: tuple[float, float]
+    keep_best: bool
+    stride: int  # the rule looks at every so many sweeps
 
     def init(self, budget: Tensor) -> History:
         """Before the first sweep."""
@@ -75,33 +68,38 @@ def reach(task: Task) -> Tensor:
     return (task.column_power() * task.prior.unit() ** 2).minimum(size)
 
 
-def is_thrifty(task: Task, settings: Settings) -> bool:
+def is_cheapest(task: Task, settings: Settings) -> bool:
     """Whether a block takes the cheapest route that comes close to full EP."""
-    return settings.thrifty and not task.is_small and not task.noiseless.all()
+    return settings.cheapest and not task.is_small and bool(task.noise_std.any())
+
+
+def tolerance_rule(task: Task, settings: Settings) -> tuple[float, float, float]:
+    """A block's tolerance as a share of each signal's noise level, and its two bounds."""
+    tol, tied = settings.tol, settings.method == "tied"
+    if not settings.adaptive:
+        return 0.0, tol, tol
+    if not (tied or is_cheapest(task, settings)):
+        return (0.01, 0.0, tol) if task.is_plain and task.noise_std.any() else (0.0, tol, tol)
+    if not task.is_plain:  # under heavier damping, a small step says less about what is left
+        return TIED_SHARE / 4, 1e-5, 1e-2 / 4
+    if tied and not task.noise_std.any():
+        return 0.0, 1e-5, 1e-5
+    # Who asks for tied EP on a large problem trades another 0.1 dB for a quarter of the sweeps.
+    factor = 3.0 if tied and not task.is_small else 1.0
+    return factor * TIED_SHARE, factor * 1e-7, factor * 1e-2
 
 
 def tolerance(task: Task, settings: Settings) -> Tensor:
     """(B or 1, 1) the tolerance of each signal of a weighted task, in units."""
-    if not settings.adaptive:
-        return task.y.real.new_full((1, 1), settings.tol)
-    if not task.is_plain:
-        return _composite_tolerance(task, settings)
-    level = (task.noise_std / reach(task).amax(-1, keepdim=True).sqrt()).nan_to_num(0.0)
-    if settings.method == "tied" or is_thrifty(task, settings):
-        haste = HASTE if settings.method == "tied" and not task.is_small else 1.0
-        return (haste * (TIED_SHARE * level).clamp(*TIED_BOUNDS)).where(level > 0, 1e-5)
-    tol = settings.tol
-    return (FULL_SHARE * level).clamp_max(tol).where((level > 0) & ~is_unresolved(task), tol)
-
-
-def _composite_tolerance(task: Task, settings: Settings) -> Tensor:
-    """These sweeps are more heavily damped, so a small step says less about what is left."""
-    if not (settings.method == "tied" or is_thrifty(task, settings)):
-        return task.y.real.new_full((1, 1), settings.tol)
+    share, tightest, loosest = tolerance_rule(task, settings)
+    if not share:
+        return task.y.real.new_full((1, 1), loosest)
     plain = task.plain()
-    noise = plain.noise_std.amin(-1, keepdim=True)
-    size = (plain.column_power() * plain.prior.unit() ** 2).amax(-1, keepdim=True).sqrt()
-    tol = (TIED_SHARE / 4 * noise / size).nan_to_num(0.0).clamp(1e-5, TIED_BOUNDS[1] / 4)
+    size = reach(task) if task.is_plain else plain.column_power() * plain.prior.unit() ** 2
+    level = plain.noise_std.amin(-1, keepdim=True) / size.amax(-1, keepdim=True).sqrt()
+    tol = (share * level.nan_to_num(0.0)).clamp(tightest, loosest)
+    if not tightest:
+        tol = tol.where((tol > 0) & ~is_unresolved(task), loosest)
     return over_runs(torch.amin, tol, task.channels)
 
 

@@ -7,19 +7,13 @@ from torch import Tensor
 
 from ..factors import Prior, Tilted
 from ..factors.composite import Lifted
+from ..factors.slabs import Gated
 from ..gaussian import Direct, Form, Response
 from ..gaussian.full import CovarianceForm
 from ..gaussian.linearised import LinearisedForm
 from ..linalg.batch import chunks, concatenate, everyone, indices, map_tensors, over_runs, put, take
 from ..linalg.numerics import lerp, log_normal
-from ..state import FLAT_CAVITY, Answer, Normals, Status
-
-# The widest site, over the squared unit. A tilted marginal wider than its cavity asks for a
-# negative site variance. The cap is the nearest proper answer, and the mean is still matched.
-SITE_CAP = 5.0
-# Tolerances and floors must resolve a large column, and its widest site must not swamp the others
-# in C. So the squared unit is at most so many times the square that would make it as large as y.
-FINE_SPAN, WIDE_SPAN = 10.0, 1e6
+from ..state import FINE_SPAN, FLAT_CAVITY, SITE_CAP, WIDE_SPAN, Answer, Normals, Status
 
 
 @dataclass(frozen=True)
@@ -51,6 +45,12 @@ class Model:
         return Model(
             form, prior, noise_var, fine.sqrt(), var, least, var * SITE_CAP, var * FLAT_CAVITY
         )
+
+    def tilt(self, cavity: Normals) -> Tilted:
+        """The moments of the tilted distributions. Single precision needs no far tails."""
+        prior, var = self.prior, self.form.expand(cavity.var)
+        fast = isinstance(prior, Gated) and (self.form.branchless or var.dtype == torch.float32)
+        return (prior.fast_tilt if fast else prior.tilt)(cavity.mean, var)  # type: ignore[attr-defined]
 
 
 def cavities(model: Model, sites: Normals, response: Response) -> Normals:
@@ -89,8 +89,7 @@ def sites_for(
 def starting_sites(model: Model, cavity: Normals) -> Normals:
     """Sites that match these cavities. Flat ones give the prior's own moments."""
     cavity = Normals(cavity.mean, model.form.pool_cavity(cavity.var.clamp(model.floor, model.flat)))
-    tilted = model.prior.tilt(cavity.mean, cavity.var)
-    return sites_for(model, cavity, reachable(model, cavity, tilted))
+    return sites_for(model, cavity, reachable(model, cavity, model.tilt(cavity)))
 
 
 @dataclass(frozen=True)
@@ -109,49 +108,54 @@ class Step:
 
     last: Sweep
     following: Normals  # the next sites
-    mean_variance: Tensor  # (B, 1) of the tilted distributions
+    mean: Tensor  # (B, N) of the tilted distributions
+    mean_variance: Tensor  # (B, 1) likewise
     judged: Tensor | None = None  # (B, 1) what the stopping rule reads in place of the residual
 
     def together(self, run: int) -> "Step":
         """With the same figures for each run of so many signals, which so stop together."""
         figures = self.last.residual, self.mean_variance, self.judged
         residual, variance, judged = map_tensors(lambda x: over_runs(torch.amax, x, run), figures)
-        return Step(replace(self.last, residual=residual), self.following, variance, judged)
+        last = replace(self.last, residual=residual)
+        return replace(self, last=last, mean_variance=variance, judged=judged)
 
 
-def explains_y(model: Model, mean: Tensor) -> Tensor:
+def explains_y(form: Form, mean: Tensor) -> Tensor:
     """(B, 1) whether `mean` fits y about as well as zero does. A diverged signal's is far worse."""
-    assert isinstance(model.form, Direct)
-    misfit, blank = model.form.misfit(mean), model.form.misfit(mean.new_zeros(1, mean.shape[-1]))
-    return misfit <= 2 * blank
+    if not isinstance(form, Direct):
+        return mean.isfinite().all(-1, keepdim=True)
+    return form.misfit(mean) <= 2 * form.misfit(mean.new_zeros(1, mean.shape[-1]))
 
 
-def sweep(model: Model, sites: Normals, damping: float, *, hold: bool = False) -> Step:
-    """Evaluate the sites and update them. With `hold`, their variances stay."""
-    return advance(model, sites, model.form.respond(sites, model.noise_var), damping, hold=hold)
-
-
-def advance(
-    model: Model, sites: Normals, response: Response, damping: float, *, hold: bool = False
+def sweep(
+    model: Model,
+    sites: Normals,
+    damping: Tensor | float,
+    *,
+    hold: bool = False,
+    judge: bool = True,
+    response: Response | None = None,
 ) -> Step:
-    """The pointwise half of a sweep.
+    """Evaluate the sites and update them: one pass of the paper's Algorithm 1.
 
-    Damping acts on the marginal's mean and variance. On the sites it is ten times slower, and
-    on their natural parameters it locks in wrong supports.
+    With `hold`, their variances stay. Only `judge` gives the step a residual. Damping acts on the
+    marginal's mean and variance. On the sites it is ten times slower, and on their natural
+    parameters it locks in wrong supports.
     """
+    response = response or model.form.respond(sites, model.noise_var)
     cavity = cavities(model, sites, response)
-    old = marginals(sites, cavity)
-    new = reachable(model, cavity, model.prior.tilt(cavity.mean, cavity.var))
-    mean_step, var_step = new.mean - old.mean, new.var - old.var
-    residual = largest(mean_step, model.unit)
-    if not hold:
-        residual = torch.maximum(residual, largest(var_step, model.unit_var))
-    if response.inexactness is not None:
-        residual = torch.maximum(residual, response.inexactness)
-    damped = Normals(new.mean.sub(mean_step, alpha=damping), new.var.sub(var_step, alpha=damping))
+    old, new = marginals(sites, cavity), reachable(model, cavity, model.tilt(cavity))
+    residual = mean_variance = new.var if new.var.shape[-1] == 1 else new.var.mean(-1, keepdim=True)
+    if judge:
+        residual = largest(new.mean - old.mean, model.unit)
+        if not hold:
+            residual = torch.maximum(residual, largest(new.var - old.var, model.unit_var))
+        if response.inexactness is not None:
+            residual = torch.maximum(residual, response.inexactness)
+    damped = Normals(lerp(new.mean, old.mean, damping), lerp(new.var, old.var, damping))
     following = sites_for(model, cavity, damped, sites.var if hold else None)
-    mean_variance = new.var if new.var.shape[-1] == 1 else new.var.mean(-1, keepdim=True)
-    return Step(Sweep(sites, cavity, response.log_evidence, residual), following, mean_variance)
+    last = Sweep(sites, cavity, response.log_evidence, residual)
+    return Step(last, following, new.mean, mean_variance)
 
 
 @dataclass(frozen=True)
@@ -179,7 +183,7 @@ class LinearisedSweep:
     def _at_once(self, model: Model, sites: Normals, tol: Tensor, damping: float) -> Step:
         assert isinstance(model.form, CovarianceForm)
         base, projected = model.form.respond_with_projection(sites, model.noise_var)
-        step = advance(model, sites, base, damping)
+        step = sweep(model, sites, damping, response=base)
         moving = indices((step.last.residual > tol) & (step.last.residual < self.below))
         if not len(moving):
             return step

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from ..factors.composite import slab_of
 from ..gaussian.weighting import weighted
-from ..learning.em import slab_of
 from ..linalg.batch import chunks, everyone, take
 from ..linalg.numerics import abs2
 from ..state import Draws, Task
@@ -19,7 +19,7 @@ PURITY = 0.5
 
 
 @dataclass(frozen=True)
-class Mixture:
+class SupportMixture:
     """The posterior as a mixture of Gaussians, one on each stored support."""
 
     task: Task
@@ -49,7 +49,7 @@ class Mixture:
         order = torch.randperm(stored, generator=generator, device=y.device)[:count]
         fields = {name: x[:, order] for name, x in vars(self.draws).items()}
         result = y.new_zeros(len(y), rounds, len(order), self.task.size[1] + 1)
-        components = Mixture(self.task, Draws(**fields))._components(rounds)
+        components = SupportMixture(self.task, Draws(**fields))._components(rounds)
         for signals, part, index, mean, root in components:
             noise = y.new_empty(*index.shape[:2], rounds, index.shape[-1])
             w = mean[..., None, :] + noise.normal_(generator=generator) @ root.conj()

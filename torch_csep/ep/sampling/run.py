@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..factors.learner import Learner
 from ..factors.slabs import GaussianSlab
 from ..gaussian.weighting import weighted
-from ..learning.em import Learner
 from ..learning.search import Learned
 from ..linalg.batch import assemble, chunks, everyone, indices, map_tensors, put, take, unshare
 from ..linalg.numerics import abs2, squared_norm
 from ..loop.block import Context
 from ..loop.fallback import greedy_support
-from ..loop.schedules import solve
+from ..solver import solve
 from ..state import Answer, Draws, Normals, Solution, Status, Task
 from .chains import Chains, Design, Values, slots_of
 from .values import LEAST_NOISE, redrawn
@@ -32,7 +32,7 @@ AGREEMENT = 1.1
 NEGLIGIBLE = 0.02
 # A chain that trails the best by this many nats, and half a nat for each non-zero, is lost.
 HOPELESS = 10.0
-NOTHING = Learner(False, False, False, False, False, None)
+NOTHING = Learner()
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ def sample(
             noise_std = learned.noise_var.maximum(least).clamp_min(1e-200).sqrt()
         task, start = replace(task, prior=learned.prior, noise_std=noise_std), learned.cavity
     first = solve(task, context, start, None)
+    context.ran("gibbs")
     (m, n), count = task.size, len(task.y)
     generator = torch.Generator(task.y.device).manual_seed(context.settings.seed)
     size = 16 + min(m, n, int(first.answer.inclusion.sum(-1).nanmedian().nan_to_num(0.0)))
@@ -93,6 +94,7 @@ def sample(
         iterations=found.flips,
         misfit=torch.zeros_like(r_hat),
         draws=found.draws,
+        owned=False,
         diagnostics=found.diagnostics,
     )
     values = found.values

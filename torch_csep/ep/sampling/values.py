@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..learning.em import Learner
+from ..factors.learner import Learner
 from ..linalg.batch import everyone
 from ..linalg.numerics import abs2, half_dof, squared_norm
 from .chains import Chains, Values

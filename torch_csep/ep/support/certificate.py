@@ -144,11 +144,17 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
     answer = exact_answer(task.prior, w.nan_to_num(), seen, log_volume)
     agrees = ((answer.inclusion > 0.5) == support) | ~seen
     passed = passed & agrees.all(-1) & answer.free_energy[:, 0].isfinite() & seen.any(-1)
-    if _repeats(columns.vectors.data[:1, :12, :12].flatten(1), tolerance) > 0.5:
+    if is_discrete(task):
         doubted = indices(passed[:, None] & (_repeats(w, tolerance**0.5) > 0))
         for part in chunks(doubted, m * max(m, 8 * n // m)):
             passed[part] = ~_has_rival(*take((columns, task.y, support), part))
     return passed, answer
+
+
+def is_discrete(task: Task) -> bool:
+    """Whether the entries of F take few values, judging by a corner of it."""
+    assert isinstance(task.F, Tensor)
+    return bool(_repeats(task.F[:1, :12, :12].flatten(1), precision_of(task)) > 0.5)
 
 
 def _repeats(x: Tensor, tolerance: float) -> Tensor:

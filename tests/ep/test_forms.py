@@ -1,0 +1,124 @@
+"""Every Gaussian form against dense algebra, and so against each other."""
+
+import pytest
+import torch
+
+import torch_csep as csep
+from torch_csep._input.flatten import Inputs
+from torch_csep.ep import Normals, WhiteningCache
+from torch_csep.ep.gaussian.choice import Forms
+from torch_csep.ep.gaussian.full import CovarianceForm, NullSpaceForm
+from torch_csep.ep.gaussian.linearised import LinearisedForm
+from torch_csep.ep.linalg.krylov import gmres
+from torch_csep.ep.linalg.triangles import cholesky, inverse_cholesky, lower_gram, lower_times
+
+from ..oracles import assert_close, gaussian_posterior
+
+DTYPES = [torch.float64, torch.complex128]
+
+
+def setup(m, n, noise_std, dtype=torch.float64, batch=()):
+    F = torch.randn(*batch, m, n, dtype=dtype) * torch.logspace(-0.5, 0.5, n)
+    y = torch.randn(3, m, dtype=dtype)
+    task = Inputs(F, y, "auto", False).task(csep.SpikeAndSlab(0.1), noise_std, None, False)
+    sites = Normals(torch.randn(3, n, dtype=dtype), torch.rand(3, n, dtype=torch.float64) + 0.05)
+    return (
+        F.expand(3, m, n),
+        y,
+        sites,
+        Forms(task, "auto", WhiteningCache()).system,
+        task.noise_std**2,
+    )
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize(
+    ("build", "m", "noise_std"),
+    [(CovarianceForm, m, noise) for m, noise in [(6, 0.0), (6, 0.3), (10, 0.3), (15, 0.3)]]
+    + [(NullSpaceForm.of, m, 0.0) for m in (6, 9)],
+)
+def test_forms_give_the_dense_posterior(build, m, noise_std, batch, dtype):
+    F, y, sites, system, noise_var = setup(m, 10, noise_std, dtype, batch)
+    response = build(system).respond(sites, noise_var)
+    for b in range(3):
+        a, d = sites.mean[b], sites.var[b]
+        mean, covariance, log_evidence = gaussian_posterior(F[b], y[b], a, d, noise_std**2)
+        assert_close(a + d * response.score[b], mean, 1e-8)
+        assert_close(response.cavity_var[b], 1 / (1 / covariance.diagonal().real - 1 / d), 1e-8)
+        assert_close(response.log_evidence[b], log_evidence, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("m", "noise_std", "form"),
+    [
+        (4, 0.0, CovarianceForm),
+        (8, 0.1, CovarianceForm),
+        (8, 0.0, NullSpaceForm),
+        (14, 0.1, CovarianceForm),
+    ],
+)
+def test_the_smallest_matrix_is_chosen(m, noise_std, form):
+    F, y, _ = csep.problems.draw(m, 10, 0.1)
+    task = Inputs(F, y, "auto", False).task(csep.SpikeAndSlab(0.1), noise_std, None, False)
+    assert type(Forms(task, "auto", WhiteningCache()).full(torch.arange(1))) is form
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_expansion_errs_only_at_second_order(dtype):
+    _, _, sites, system, noise_var = setup(6, 10, 0.3, dtype)
+    form = CovarianceForm(system)
+    expansion = LinearisedForm.of(system, sites, *form.respond_with_projection(sites, noise_var))
+    step = 1e-5
+    moved = Normals(
+        sites.mean + step * torch.randn_like(sites.mean),
+        sites.var + step * torch.randn_like(sites.var),
+    )
+    for name in ("score", "cavity_var", "log_evidence"):
+        near, exact, base = (
+            getattr(f.respond(x, noise_var), name)
+            for f, x in [(expansion, moved), (form, moved), (form, sites)]
+        )
+        assert (near - exact).norm() < 1e-3 * (base - exact).norm()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_inverse_cholesky_by_halves(dtype):
+    root = torch.randn(8, 101, 150, dtype=dtype)
+    inverse = inverse_cholesky(root @ root.mH)
+    assert_close(inverse.mH @ inverse, torch.linalg.inv(root @ root.mH), 1e-10)
+
+
+def test_only_failing_members_get_jitter():
+    good, singular = torch.eye(2).double() * 3, torch.ones(2, 2).double()
+    factor = cholesky(torch.stack([good, singular, -good]))
+    assert torch.equal(factor[0], torch.linalg.cholesky(good))
+    assert_close(factor[1] @ factor[1].T, singular, 1e-12)
+    assert factor[2].isnan().all()
+
+
+def test_gmres_solves_where_plain_iteration_diverges():
+    jacobian = torch.randn(3, 12, 12, dtype=torch.float64)
+    rhs = torch.randn(3, 12, dtype=torch.float64) * torch.tensor([[1e-30], [0.0], [1e9]]).double()
+    x, _ = gmres(lambda v: v - (jacobian @ v[..., None])[..., 0], rhs, 1e-12, 12, 3)
+    expected = torch.linalg.solve(torch.eye(12) - jacobian, rhs)
+    torch.testing.assert_close(x, expected, rtol=1e-7, atol=0)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("size", [1, 128, 300])
+@pytest.mark.parametrize("matrices", [1, 3])
+def test_products_by_strips(size, matrices, dtype):
+    left, right = torch.randn(3, size, 7, dtype=dtype), torch.randn(matrices, size, 7, dtype=dtype)
+    stale = torch.full((3, size, size), torch.nan, dtype=dtype)
+    assert_close(lower_gram(left, right, stale).tril(), (left @ right.mH).tril())
+    triangle = torch.randn(3, size, size, dtype=dtype).tril()
+    for out in (left, left.mT.contiguous().mT):
+        assert_close(lower_times(triangle, right, out * torch.nan), triangle @ right)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_large_factorisation_reads_only_the_lower_triangle(dtype):
+    rows = torch.randn(2, 300, 600, dtype=dtype)
+    root = inverse_cholesky(lower_gram(rows, rows, rows.new_full((2, 300, 300), torch.nan)))
+    assert_close(root @ rows @ (root @ rows).mH, torch.eye(300, dtype=dtype).expand(2, -1, -1))

@@ -1,0 +1,216 @@
+"""What both layers store: F, the prior and the noise, as parameters or buffers."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Transform, constraints, transform_to
+
+from .. import ep
+from .._input.checks import ArrayLike, as_tensor, check_parameter, require, require_finite
+from .._input.flatten import batch_shape_of, checked_prior, shape_of
+from .._input.likelihood import checked_likelihood
+from .._input.operator import Operator, as_matrix
+from ..distributions import family_of
+from ..distributions.gated import GatedDistribution
+
+# Stands in for an infinite logarithm in the state, which averaging weights would turn into NaN.
+BOUNDLESS = 1e4
+HALF = (torch.float16, torch.bfloat16)
+
+
+class Decoder(nn.Module):
+    """The arguments are those of `EPLayer`."""
+
+    _learnable: ClassVar[tuple[str, ...]] = (
+        "rho",
+        "scale",
+        "noise_std",
+        "F",
+        "prior",
+        "likelihood",
+    )
+
+    F: Tensor | Operator
+    rho_logit: Tensor
+    log_scale: Tensor
+    log_noise_std: Tensor
+    weight_logits: Tensor
+
+    def __init__(
+        self,
+        F: ArrayLike | Operator,
+        rho: ArrayLike,
+        scale: ArrayLike,
+        noise_std: ArrayLike,
+        learn: str | Iterable[str],
+        slab: str,
+        weights: ArrayLike | None,
+        prior: ep.Prior | None,
+        device: torch.device | str | None,
+        dtype: torch.dtype | None,
+        likelihood: ep.Likelihood | None = None,
+    ) -> None:
+        super().__init__()
+        self._learn = (learn,) if isinstance(learn, str) else tuple(learn)
+        self._own_prior = None if prior is None else _own(prior, rho, scale, slab, self._learn)
+        fields = ep.named_tensors(self._own_prior, "prior")
+        self._likelihood = ep.map_tensors(Tensor.detach, checked_likelihood(likelihood))
+        for name, value in ep.named_tensors(self._likelihood, "likelihood").items():
+            fields[name] = self._transform(name).inv(value)
+        if "likelihood" in self._learn and not ep.named_tensors(self._likelihood):
+            raise ValueError('learn="likelihood" needs a likelihood that has parameters.')
+        if prior is None and "prior" in self._learn:
+            raise ValueError('learn="prior" is for a prior of your own. Learn "rho" and "scale".')
+        if unknown := [name for name in self._learn if name not in (*self._learnable, *fields)]:
+            known = ", ".join(map(repr, self._learnable))
+            raise ValueError(f"learn takes any of {known}, but not {unknown[0]!r}.")
+        if weights is not None and slab != "mixture":
+            raise ValueError(
+                'weights are for the components of a mixture. Pass slab="mixture" too.'
+            )
+        self._slab, like = slab, self._register_matrix(F, device, dtype)
+        mixture = {"weights": 1.0 if weights is None else weights} if slab == "mixture" else {}
+        built_in = family_of(slab)(rho=rho, scale=scale, **mixture, validate_args=True)
+        values, noise = built_in._given, as_tensor("noise_std", noise_std)
+        check_parameter("noise_std", noise)
+        prior_shape = shape_of(self._own_prior or built_in)
+        batch_shape_of(tuple(self.F.shape), None, prior_shape, tuple(noise.shape))
+        if "rho" in self._learn:
+            inside = (values["rho"] > 0) & (values["rho"] < 1)
+            require("rho", values["rho"], inside, "strictly between 0 and 1 to be learned")
+        if "noise_std" in self._learn:
+            require(
+                "noise_std",
+                noise,
+                (noise > 0) & noise.isfinite(),
+                "finite and positive to be learned",
+            )
+        if prior is None:
+            self._register("rho_logit", values["rho"].double().logit().to(like), "rho")
+            self._register("log_scale", values["scale"].double().log().to(like), "scale")
+        self._register("log_noise_std", noise.double().log().to(like), "noise_std")
+        if mixture:
+            self._register("weight_logits", values["weights"].double().log().to(like), "rho")
+        for name, value in fields.items():
+            value = ep.cast(value, like.dtype).to(like.device)
+            self._register(
+                name.replace(".", "_"),
+                value,
+                name if name in self._learn else name.partition(".")[0],
+            )
+        self._bound()
+
+    def _register_matrix(
+        self, F: ArrayLike | Operator, device: torch.device | str | None, dtype: torch.dtype | None
+    ) -> Tensor:
+        """Store F, and return a tensor of the dtype and device for all else."""
+        given, F = F, as_matrix(F)
+        if isinstance(F, Operator):
+            if "F" in self._learn:
+                raise ValueError(
+                    'An operator cannot be learned. Remove "F" from learn, or pass a matrix.'
+                )
+            self.F = F if device is None else copy.deepcopy(F).to(device)
+            device = device or next((x.device for x in F.buffers()), None)
+            return torch.empty(0, device=device, dtype=dtype)
+        matrix = F
+        if matrix.dim() < 2:
+            raise ValueError(f"F must be (..., M, N), but it has shape {tuple(matrix.shape)}.")
+        require_finite("F", matrix)
+        dtype = dtype or torch.promote_types(matrix.dtype, torch.float32)
+        if device is None and not isinstance(given, Tensor):
+            device = torch.get_default_device()
+        matrix = matrix.to(device, dtype.to_complex() if matrix.is_complex() else dtype)
+        self._register("F", matrix, "F")
+        return matrix.real
+
+    def _register(self, attribute: str, value: Tensor, name: str) -> None:
+        value = value.detach().clone(memory_format=torch.contiguous_format)
+        if name in self._learn:
+            setattr(self, attribute, nn.Parameter(value))
+        else:
+            self.register_buffer(attribute, value)
+
+    @property
+    def rho(self) -> Tensor:
+        """The probability of a non-zero."""
+        return self.rho_logit.sigmoid()
+
+    @property
+    def scale(self) -> Tensor:
+        """The slab's standard deviation, in the units of w."""
+        return self.log_scale.exp()
+
+    @property
+    def noise_std(self) -> Tensor:
+        """The noise's standard deviation, in the units of y."""
+        return self.log_noise_std.exp()
+
+    @property
+    def prior(self) -> ep.Prior:
+        """The prior at the current values, with gradients to those that are learned."""
+        if self._own_prior is not None:
+            names = ep.named_tensors(self._own_prior, "prior")
+            fields = {name: getattr(self, name.replace(".", "_")).clone() for name in names}
+            return ep.with_tensors(self._own_prior, fields, "prior")
+        return family_of(self._slab)(**self._prior_fields(), validate_args=False)
+
+    @property
+    def likelihood(self) -> ep.Likelihood | None:
+        """The likelihood at the current values, with gradients to those that are learned."""
+        names = ep.named_tensors(self._likelihood, "likelihood")
+        fields = {x: self._transform(x)(getattr(self, x.replace(".", "_"))) for x in names}
+        return ep.with_tensors(self._likelihood, fields, "likelihood")
+
+    def _transform(self, name: str) -> Transform:
+        known = getattr(self._likelihood, "_constraints", {})
+        return transform_to(known.get(name.partition(".")[2], constraints.real))
+
+    def _prior_fields(self) -> dict[str, Tensor]:
+        """The arguments of a built-in prior. An optimiser's step does not change them."""
+        logits = self.rho_logit
+        logits = logits.where(logits.abs() < BOUNDLESS / 2, logits.detach() * torch.inf)
+        mixture = {"weights": self.weight_logits.exp()} if self._slab == "mixture" else {}
+        return {"logits": logits, "scale": self.scale, **mixture}
+
+    def _like_input(self, mean: Tensor, y: object) -> Tensor:
+        """A layer in half precision hands that precision on, though it works in a higher one."""
+        dtype = self.log_noise_std.dtype
+        half = dtype in HALF and isinstance(y, Tensor) and y.dtype == dtype
+        return mean.to(dtype) if half else mean
+
+    def _bound(self) -> None:
+        """Replace the infinities that format 1 stored."""
+        for name in ("rho_logit", "log_noise_std"):
+            if (value := self._buffers.get(name)) is not None and not value.is_meta:
+                self._buffers[name] = value.clamp(-BOUNDLESS, BOUNDLESS)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        self._bound()
+
+    def extra_repr(self) -> str:
+        def show(x: Tensor) -> str:
+            return (
+                f"{x.item():.4g}"
+                if x.numel() == 1 and not x.is_meta
+                else f"<{' x '.join(map(str, x.shape))}>"
+            )
+
+        m, n = self.F.shape[-2:]
+        shown = self._learnable[:3] if self._own_prior is None else ("noise_std",)
+        values = ", ".join(f"{name}={show(getattr(self, name))}" for name in shown)
+        return f"M={m}, N={n}, {values}, learn={self._learn}, slab={self._slab!r}"
+
+
+def _own(prior: ep.Prior, rho: Any, scale: Any, slab: str, learn: tuple[str, ...]) -> ep.Prior:
+    """A user's prior without its graph, once nothing contradicts it."""
+    if isinstance(prior, GatedDistribution):
+        raise TypeError("Give a built-in prior to the layer as rho, scale and slab.")
+    defaults = all(isinstance(x, float) for x in (rho, scale)) and (rho, scale) == (0.1, 1.0)
+    if not defaults or slab != "gaussian" or {"rho", "scale"} & set(learn):
+        raise ValueError('prior replaces rho, scale and slab. Leave them out, and learn "prior".')
+    return ep.map_tensors(Tensor.detach, checked_prior(prior))

@@ -1,0 +1,119 @@
+"""What a call warns of: signals that did not converge, and data that do not suit the model."""
+
+import math
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .. import ep
+
+# y this many times larger than a dense draw from the slab would make it gets a warning.
+SURPRISING_SIZE = 30.0
+# So does a squared misfit this many times the most that the given noise accounts for.
+SURPRISING_MISFIT = 25.0
+
+
+class ScaleWarning(UserWarning):
+    """y does not suit the prior and the noise: one of them is probably far too small."""
+
+
+def index_of(flat: int, batch: torch.Size) -> str:
+    """A signal's place in the user's batch, such as "[2, 0]"."""
+    index = [flat // math.prod(batch[k + 1 :]) % size for k, size in enumerate(batch)]
+    return str(index) if index else ""
+
+
+def expected_energy(task: ep.Task) -> Tensor:
+    """(B or 1, 1) the squared norm of y, were all of w drawn from the slab."""
+    reach = (task.column_power() * task.prior.unit() ** 2).mean(-1, keepdim=True)
+    return task.size[1] * reach + task.count * task.noise_std.square().mean(-1, keepdim=True)
+
+
+def warn_of_scale(task: ep.Task, solution: ep.Solution, batch: torch.Size) -> None:
+    """Warn of the first sign that the given prior or noise is wrong."""
+    if not len(task.y):
+        return
+    size = torch.linalg.vector_norm(task.y, dim=-1, keepdim=True) * expected_energy(task).rsqrt()
+    usual = size.max().item() <= SURPRISING_SIZE and solution.misfit.max().item() <= 1
+    if usual and solution.status.all():  # and none is EXACT
+        return
+    found = solution.answer.inclusion.sum(-1, keepdim=True)
+    # Any y is reproduced by as many columns as it has entries.
+    unproven = (solution.status == ep.Status.EXACT) & (found >= task.count)
+    misfit = (solution.misfit > SURPRISING_MISFIT) & (solution.status != ep.Status.UNCONVERGED)
+    if not ((size > SURPRISING_SIZE) | unproven | misfit).any():
+        return
+    expected = task.size[1] * ep.moments_of(task.prior).inclusion.mean(-1, keepdim=True)
+    for signals, problem in (
+        (
+            size > SURPRISING_SIZE,
+            f"is {float(size.nan_to_num(0.0).max()):.2g} times larger than the prior and noise_std "
+            "can explain. Rescale them, or let torch_csep.fit learn them.",
+        ),
+        (
+            unproven & (found > expected + 3 * expected.sqrt() + 1),
+            "needs a non-zero for every measurement, which the prior does not expect. If y is "
+            "noisy, pass a positive noise_std, or let torch_csep.fit learn it.",
+        ),
+        (
+            misfit,
+            "is over 10 times further from F w than noise_std allows. Raise noise_std, widen the "
+            "prior, or let torch_csep.fit learn them.",
+        ),
+    ):
+        if signals.any():
+            worst = int(size.nan_to_num(0.0).where(signals, -1.0).argmax())
+            return warn(f"y{index_of(worst, batch)} {problem}", ScaleWarning)
+
+
+def warn_of_failures(
+    task: ep.Task, solution: ep.Solution, settings: ep.Settings, learned: bool
+) -> None:
+    """Warn once if any signal is UNCONVERGED, with the likeliest cause."""
+    failed: Tensor = solution.status[:, 0] == ep.Status.UNCONVERGED
+    if not failed.any():
+        return
+    if solution.draws is not None:
+        message = (
+            "The chains disagree for some signals: Posterior.status and Posterior.r_hat say which. "
+            "Raise draws, to 1000 or so. On unlike columns with little noise they mix slowly: use "
+            "the default method there."
+        )
+        return warn(message, ep.ConvergenceWarning)
+    if (solution.iterations[failed] >= settings.max_iter).any():
+        advice = "Raise max_iter."
+    elif task.noiseless[failed].any():
+        advice = (
+            "If y is noisy, pass a positive noise_std, or let torch_csep.fit learn it. "
+            "If it is exact, take more measurements."
+        )
+    elif settings.method == "tied":
+        advice = (
+            'Tied EP fails on columns that resemble each other: use a matrix and method="auto". '
+            "Otherwise check the prior and noise_std."
+        )
+    elif learned:
+        advice = (
+            "The learned values do not explain y. Give noise_std or scale if you know them, "
+            'or use method="gibbs" if columns resemble each other.'
+        )
+    else:
+        advice = (
+            'Check the prior and noise_std. If columns resemble each other, use method="gibbs".'
+        )
+    message = f"EP did not converge for some signals: Posterior.status says which. {advice}"
+    warn(message, ep.ConvergenceWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first caller outside this package and torch."""
+    libraries = tuple(
+        f"{x}{Path('/')}" for x in (Path(__file__).parents[1], Path(torch.__file__).parent)
+    )
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(libraries):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

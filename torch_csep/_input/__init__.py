@@ -1,0 +1,1 @@
+"""Checks of what the user passed, and its way into the engine."""

@@ -1,0 +1,1 @@
+"""What the tools of torch, Pyro and TensorBoard need, and what stored files do."""

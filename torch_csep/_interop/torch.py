@@ -1,0 +1,71 @@
+"""How a call behaves under torch's compilers and transforms."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .. import ep
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """As `torch.compiler.disable`, without importing the compiler, which takes a second."""
+    disabled = torch._disable_dynamo(function)
+
+    @wraps(function)
+    def wrapper(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        return (disabled if "torch._dynamo" in sys.modules else function)(*arguments, **keywords)
+
+    return wrapper
+
+
+def refuse_tracing() -> None:
+    """A trace would record the sweeps of one input, and replay them for any other."""
+    if torch.jit.is_tracing():
+        raise ep.unsupported("torch.jit.trace, or Pyro's jit_compile and JitTrace_ELBO")
+
+
+@contextmanager
+def plain_arithmetic() -> Iterator[None]:
+    """Leave autocast, and inference mode, whose tensors could not be cached for training."""
+    refuse_tracing()
+    if torch.compiler.is_compiling():
+        raise ep.unsupported("torch.export")
+    if any(x.key().name != "Grad" for x in torch._C._functorch.get_interpreter_stack() or ()):
+        raise ep.unsupported("torch.func and vmap")
+    grad = torch.is_grad_enabled()
+    with (
+        torch.inference_mode(False),
+        torch.set_grad_enabled(grad),
+        torch.autocast("cpu", enabled=False),
+        torch.autocast("cuda", enabled=False),
+    ):
+        yield
+
+
+def refuse_other_derivatives(tensors: Callable[[], Iterable[Tensor]]) -> None:
+    """Only reverse-mode autograd reaches through the solver. Constants suit any transform."""
+    if forward_ad._current_level >= 0:
+        if any(forward_ad.unpack_dual(x).tangent is not None for x in tensors()):
+            raise ep.unsupported("forward-mode AD")
+    elif is_transforming() and any(x.requires_grad for x in tensors()):
+        raise ep.unsupported("torch.func")
+
+
+def is_plain_call() -> bool:
+    """Whether nothing traces, transforms or overrides torch's operations."""
+    watched = torch.jit.is_tracing() or torch.compiler.is_compiling() or is_transforming()
+    return not (watched or forward_ad._current_level >= 0)
+
+
+def is_transforming() -> bool:
+    """Whether a transform of `torch.func` is active."""
+    return torch._C._are_functorch_transforms_active()

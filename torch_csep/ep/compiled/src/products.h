@@ -1,0 +1,150 @@
+// Rows times a matrix. Each entry is summed in one fixed order, whatever rows come with it.
+
+// Matrices of `depth` rows, cut into panels that are one cache line wide: see `pack` in Python.
+template <class T>
+struct Packed {
+  static constexpr Index WIDTH = LINE / sizeof(T);
+
+  Packed(const Call& call, const std::string& name, Index matrices, Index depth, Index columns)
+      : depth(depth),
+        panels(padded(columns) / WIDTH),
+        data(call.whole(name, matrices, panels * depth * WIDTH)) {}
+
+  Packed(Index depth, Index columns) : depth(depth), panels(padded(columns) / WIDTH) {}
+
+  Index depth, panels;
+  Array data;
+};
+
+// Pack a function of the row and the column. The padding is left as it is.
+template <class T, class Entry>
+void pack(Index depth, Index columns, T* to, Entry entry) {
+  constexpr Index WIDTH = Packed<T>::WIDTH;
+  for (Index first = 0; first < columns; first += WIDTH)
+    for (Index k = 0; k < depth; ++k)
+      for (Index j = 0; j < std::min(WIDTH, columns - first); ++j)
+        to[first * depth + k * WIDTH + j] = static_cast<T>(entry(k, first + j));
+}
+
+// One packed matrix that owns its memory.
+template <class T>
+struct Panels : Packed<T> {
+  template <class Entry>
+  Panels(Index depth, Index columns, Entry entry)
+      : Packed<T>(depth, columns), values(depth * padded(columns)) {
+    pack<T>(depth, columns, values, entry);
+    this->data = {values, Format<T>::SINGLE ? Array::FLOAT : Array::DOUBLE, 1, values.size, 0, 1};
+  }
+  Panels(const Panels&) = delete;
+
+  Buffer<T> values;
+};
+
+// Pack each matrix, or its transpose, with its columns times the roots of a profile.
+template <class T>
+void run_pack(Call& call) {
+  const Index count = call.count("matrices"), m = call.count("m"), n = call.count("n");
+  const bool turned = call.count("transposed");
+  const Index size = turned ? n * padded(m) : m * padded(n);
+  const Array from = call.whole("from", count, m * n), to = call.whole("to", count, size);
+  const Array profile = call.input("profile", count, n);
+  Buffer<double> root(n);
+  for (Index g = 0; g < count; ++g) {
+    const double *x = from.row<double>(g), *scale = root;
+    T* out = to.row<T>(g);
+    for (Index j = 0; j < n; ++j) root[j] = std::sqrt(profile(g, j));
+    if (size > m * n) std::fill_n(out, size, T(0));
+    if (turned) pack(n, m, out, [=](Index j, Index i) { return x[i * n + j] * scale[j]; });
+    if (!turned) pack(m, n, out, [=](Index i, Index j) { return x[i * n + j] * scale[j]; });
+  }
+}
+
+// The block of results that stays in registers: so many rows by so many panels.
+constexpr int BLOCK_ROWS = VECTOR_BYTES == 16 ? 3 : 6, BLOCK_PANELS = VECTOR_BYTES == 64 ? 4 : 1;
+// So many rows of the panels stay in the nearest cache while the blocks pass over them.
+constexpr Index BLOCK_DEPTH = 256;
+
+template <class T>
+struct Block {
+  const T* const* left;
+  const T* const* start;  // what the sums begin with, or null
+  T* const* out;
+  const T* panel;
+  Index stride, column, first, last;
+
+  template <int ROWS, int PANELS>
+  void multiply() const {
+    constexpr Index WIDTH = Packed<T>::WIDTH, EACH = WIDTH / LANES<T>, COUNT = PANELS * EACH;
+    Vec<T> sums[ROWS][COUNT];
+#pragma GCC unroll 24
+    for (int x = 0; x < ROWS * COUNT; ++x)
+      sums[x / COUNT][x % COUNT] =
+          start ? load(start[x / COUNT] + column + x % COUNT * LANES<T>) : Vec<T>{};
+    for (Index k = first; k < last; ++k) {
+      Vec<T> right[COUNT];
+#pragma GCC unroll 4
+      for (int v = 0; v < COUNT; ++v)
+        right[v] = load(panel + v / EACH * stride + k * WIDTH + v % EACH * LANES<T>);
+#pragma GCC unroll 24
+      for (int x = 0; x < ROWS * COUNT; ++x)
+        sums[x / COUNT][x % COUNT] += left[x / COUNT][k] * right[x % COUNT];
+    }
+#pragma GCC unroll 24
+    for (int x = 0; x < ROWS * COUNT; ++x)
+      store(out[x / COUNT] + column + x % COUNT * LANES<T>, sums[x / COUNT][x % COUNT]);
+  }
+
+  template <int ROWS, int PANELS>
+  void rows(Index count) {
+    for (; count >= ROWS; count -= ROWS) {
+      multiply<ROWS, PANELS>();
+      left += ROWS, out += ROWS, start = start ? start + ROWS : start;
+    }
+    if constexpr (ROWS > 1) rows<ROWS - 1, PANELS>(count);
+  }
+};
+
+// The sum of the matrix's rows at these places, times the entries of x there.
+template <class T>
+void sparse_product(const T* x, const std::vector<Index>& places, const Packed<T>& matrix,
+                    Index which, T* out) {
+  constexpr Index WIDTH = Packed<T>::WIDTH;
+  const T* data = matrix.data.template row<T>(which);
+  std::fill_n(out, matrix.panels * WIDTH, T(0));
+  for (const Index k : places)
+    for (Index panel = 0; panel < matrix.panels; ++panel)
+      add_multiple(out + panel * WIDTH, x[k], data + (panel * matrix.depth + k) * WIDTH, WIDTH);
+}
+
+// Gathers rows, and then sets each `out` to left @ matrix, plus `start` if that is given.
+template <class T>
+class Product {
+ public:
+  void add(const T* row, T* result, const T* start = nullptr) {
+    left.push_back(row), out.push_back(result);
+    if (start) starts.push_back(start);
+  }
+
+  void run(const Packed<T>& matrix, Index which) {
+    constexpr Index WIDTH = Packed<T>::WIDTH;
+    const T* data = matrix.data.template row<T>(which);
+    const Index count = left.size(), stride = matrix.depth * WIDTH;
+    for (Index panel = 0; count && panel < matrix.panels;) {
+      const bool wide = panel + BLOCK_PANELS <= matrix.panels;
+      for (Index k = 0; k < matrix.depth; k += BLOCK_DEPTH) {
+        const T* const* start = k ? out.data() : starts.empty() ? nullptr : starts.data();
+        const Index last = std::min(matrix.depth, k + BLOCK_DEPTH);
+        Block<T> block{left.data(), start,         out.data(), data + panel * stride,
+                       stride,      panel * WIDTH, k,          last};
+        wide ? block.template rows<BLOCK_ROWS, BLOCK_PANELS>(count)
+             : block.template rows<BLOCK_ROWS, 1>(count);
+      }
+      panel += wide ? BLOCK_PANELS : 1;
+    }
+    left.clear(), starts.clear(), out.clear();
+  }
+
+ private:
+  std::vector<const T*> left, starts;
+  std::vector<T*> out;
+};

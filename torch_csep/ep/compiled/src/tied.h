@@ -1,0 +1,248 @@
+// A stage of tied sweeps. Each thread keeps a tile of signals in its cache, sweeps them together,
+// and gives the place of one that has stopped to the next.
+
+constexpr Index TILE = 48;
+// A product may skip means that together move a cavity by this share of the tolerance.
+constexpr double NEGLIGIBLE = 0.05;
+
+template <class T>
+class Tile {
+  using Signal = TiedSignal<T>;
+
+ public:
+  Tile(const TiedCall<T>& call, Team& team)
+      : call(call),
+        problem(call.problem),
+        stage(call.stage),
+        solution(call.solution),
+        team(team),
+        n(problem.n),
+        room(std::min(TILE, (team.jobs + team.size - 1) / team.size)),
+        cavity(n),
+        mean(n),
+        variance(n),
+        inclusion(n),
+        live(call.live, n),
+        of_mean(call.rows) {
+    if (team.call.has("columns")) certificate = std::make_unique<Certificate>(team.call, problem);
+  }
+
+  // Returns how many signals it took, and how many of them it left for the other precision.
+  std::array<Index, 2> run() {
+    for (refill(); !active.empty() && !team.stopped(); refill()) {
+      for (auto& x : active) x->respond(*spectrum), product.add(x->weights, x->cavity, x->site);
+      product.run(call.backward, matrix);
+      for (auto& x : active) advance(*x);
+      product.run(call.forward, matrix);
+      for (Index k = active.size(); k--;) {
+        if (!active[k]->done) continue;
+        conclude(*active[k]);
+        std::swap(active[k], active.back());
+        idle.push_back(std::move(active.back())), active.pop_back();
+      }
+    }
+    team.report(trace);
+    return {taken, passed};
+  }
+
+ private:
+  // A tile serves one matrix, so a signal of another waits until it is empty.
+  void refill() {
+    const Index first = active.size();
+    while (Index(active.size()) < room && (waiting >= 0 || (waiting = team.claim()) >= 0)) {
+      if (problem.matrix_of(waiting) != matrix) {
+        if (!active.empty()) break;
+        matrix = problem.matrix_of(waiting), spectrum = std::make_unique<Spectrum<T>>(call, matrix);
+      }
+      if (idle.empty()) idle.push_back(std::make_unique<Signal>(call));
+      if (admit(*idle.back(), waiting)) active.push_back(std::move(idle.back())), idle.pop_back();
+      waiting = -1;
+    }
+    if (Index(active.size()) == first) return;
+    whitening.run(call.transform, matrix), product.run(call.forward, matrix);
+    for (auto x = active.begin() + first; x != active.end(); ++x) {
+      const double factor = 1 / (*x)->units->unit;
+      for (Index k = 0; k < call.rows; ++k) (*x)->target[k] = T((*x)->whitened[k] * factor);
+    }
+  }
+
+  bool admit(Signal& x, Index b) {
+    const double before = solution.residual(b), spent = solution.iterations(b);
+    if (!stage.who(b) || solution.status(b) != UNCONVERGED || spent >= stage.limit) return false;
+    if (stage.near < INF && !(before <= stage.near)) return false;
+    read<double>(problem.y, b, problem.m, x.y, [](Index) { return 1.0; });
+    x.b = b, x.energy = dot<double>(x.y, x.y, problem.m);
+    if (!(x.energy < stage.loudest)) return false;
+    const double noise_var = std::pow(problem.noise_std(b), 2);
+    const double energy = x.energy + problem.measurements(b) * noise_var;
+    if (!units || !units->serves(problem, b, energy))
+      units = std::make_shared<TiedUnits<T>>(problem, b, energy);
+    const double reach = std::min(units->reach, problem.fine_span * energy);
+    x.own_tol = stage.tolerance(reach > 0 ? std::sqrt(noise_var / reach) : 0);
+    x.stopping = {std::max(x.own_tol, stage.least_tol)};
+    x.stopping.budget = std::min(stage.most, stage.limit - Index(spent));
+    if (before <= x.stopping.tol) {
+      if (has_converged(x, before, solution.misfit(b))) solution.status.set(b, 0, CONVERGED);
+      return false;
+    }
+    if ((x.own_tol >= stage.single && !std::isnan(before)) != Format<T>::SINGLE) return ++passed, false;
+
+    const double unit_var = units->unit * units->unit;
+    x.units = units, x.done = false, x.best.residual = INF;
+    x.noise = std::max(noise_var, std::pow(problem.rounding, 2) * x.energy / problem.m) / unit_var;
+    std::fill_n(&x.site[0], x.site.size, T(0)), std::fill_n(&x.cavity[0], x.cavity.size, T(0));
+    x.width = call.flat;
+    if (before < stage.restart) {
+      read<T>(solution.cavity, b, n, x.cavity, [&](Index j) { return 1 / units->size[j]; });
+      x.width = call.width(b) / unit_var;
+    }
+    whitening.add(x.y, x.whitened), std::fill_n(&x.image[0], x.image.size, T(0));
+    if (x.match_cavity()) product.add(x.site, x.image);
+    return ++taken, true;
+  }
+
+  void advance(Signal& x) {
+    const double share = x.share();
+    x.tilt_cavity(share);
+    x.done = !x.stopping.goes_on(stage, x.residual, x.variance);
+    if (stage.traced) {
+      const double record[] = {double(x.stopping.sweeps), double(x.b), x.residual, tilt_exactly(x)};
+      trace.insert(trace.end(), std::begin(record), std::end(record));
+    }
+    if (!x.done) {
+      if (stage.keep_best && x.residual <= x.best.residual) x.best.assign(x);
+      x.set_sites(share, stage.damping);
+    } else if (x.best.residual < INF && !(x.residual <= x.best.residual)) {
+      x.assign(x.best), x.tilt_cavity(x.share());
+    }
+    // With a small `ratio`, the errors of the sparse way die out from sweep to sweep.
+    const double accuracy = NEGLIGIBLE * std::max(x.stopping.tol, x.done ? 0 : x.residual / 4);
+    const bool may = Format<T>::SINGLE && !certificate && (x.done || x.ratio < 0.25);
+    if (!(may && x.list_large_means(places, accuracy)))
+      return product.add(x.done ? x.mean : x.site, x.image);
+    sparse_product<T>(x.mean, places, call.forward, matrix, x.done ? x.image : of_mean);
+    if (!x.done) x.update_image(of_mean, share, stage.damping);
+  }
+
+  // Set the moments in double precision, and return the free energy if anybody will read it.
+  double tilt_exactly(const Signal& x) {
+    using V = Vec<double>;
+    std::copy_n(&x.cavity[0], n, &cavity[0]);
+    V total{};
+    const bool evidence = stage.evidence;
+    tilt<double>(x.units->slabs, cavity, x.width, n, [&](Index j, const Tilted<V>& tilted) {
+      store(mean + j, tilted.mean), store(variance + j, tilted.variance);
+      store(inclusion + j, tilted.inclusion);
+      if (evidence) total += tilted.log_normalizer * load<double>(live + j);
+    });
+    if (!evidence) return 0;
+    Vec<T> offsets{}, logs{};
+    for (Index j = 0; j < n; j += LANES<T>) {
+      const Vec<T> offset = load<T>(x.cavity + j) - load<T>(x.site + j);
+      offsets += offset * offset;
+    }
+    // Relative to the tie, the logarithms are small enough for any precision.
+    for (Index k = 0; k < call.rows; k += LANES<T>)
+      logs += vlog(1 + T(x.noise / x.tie) * load<T>(spectrum->gain + k));
+    const double both = x.width + x.tie, unit = x.units->unit, rank = spectrum->rank;
+    double twice = x.distance + sum(logs) + rank * (std::log(x.tie * unit * unit) + LOG_TAU);
+    if (const double noise_var = std::pow(problem.noise_std(x.b), 2); noise_var > 0)
+      twice += call.leftover(x.b) / noise_var +
+               (problem.measurements(x.b) - rank) * (std::log(noise_var) + LOG_TAU);
+    twice -= sum(offsets) / both + n * std::log(both);
+    return twice / 2 - sum(total) - problem.log_jacobian(x.b);
+  }
+
+  // What the tilted mean leaves of y, over what the noise accounts for: see `allowed_misfit`.
+  double misfit(const Signal& x) const {
+    const double noise_var = std::pow(problem.noise_std(x.b), 2), count = problem.measurements(x.b);
+    if (noise_var == 0) return 0;
+    Vec<T> total{};
+    for (Index k = 0; k < call.rows; k += LANES<T>) {
+      const Vec<T> error = load<T>(x.target + k) - load<T>(x.image + k);
+      total += error * error * load<T>(spectrum->eigenvalues + k);
+    }
+    const double least = std::pow(problem.precision, 2) * x.energy / count;
+    return sum(total) * std::pow(x.units->unit, 2) /
+           ((4 * std::min<double>(count, call.rows) + 20) * std::max(noise_var, least));
+  }
+
+  void conclude(const Signal& x) {
+    const Index b = x.b;
+    solution.iterations.set(b, 0, solution.iterations(b) + x.stopping.sweeps);
+    if (std::isnan(x.residual)) return solution.residual.set(b, 0, x.residual);
+    if (certificate && prove(x)) return;
+    const double free_energy = tilt_exactly(x), *size = x.units->size;
+    write(solution.mean, b, n, [&](Index j) { return mean[j] * size[j]; });
+    write(solution.variance, b, n, [&](Index j) { return variance[j] * size[j] * size[j]; });
+    write(solution.inclusion, b, n, [&](Index j) { return inclusion[j]; });
+    write(solution.cavity, b, n, [&](Index j) { return cavity[j] * size[j]; });
+    write(solution.site, b, n, [&](Index j) { return x.site[j] * size[j]; });
+    // Rounding can make a residual zero, which proves no more than the precision.
+    const double residual = std::max(x.residual, 10.0 * std::numeric_limits<T>::epsilon());
+    const double excess = misfit(x);
+    const Status status = has_converged(x, residual, excess) ? CONVERGED : UNCONVERGED;
+    write_figures(x, status, free_energy, residual, excess, x.tie, x.width);
+  }
+
+  // A poor fit, or a support that is not proven here, gets a second look in torch.
+  bool has_converged(const Signal& x, double residual, double excess) const {
+    return stage.final && !certificate && residual <= x.own_tol && excess <= 1;
+  }
+
+  bool prove(const Signal& x) {
+    T* rough = x.mean;
+    tilt<T>(x.units->rough, x.cavity, T(x.width), n,
+            [&](Index j, const Tilted<Vec<T>>& tilted) { store(rough + j, tilted.inclusion); });
+    std::copy_n(rough, n, &inclusion[0]);
+    const double free_energy = certificate->prove(*x.units, x.y, inclusion, spectrum->rank, mean);
+    if (!std::isfinite(free_energy)) return false;
+    for (const Array& w : {solution.mean, solution.cavity, solution.site})
+      write(w, x.b, n, [&](Index j) { return mean[j]; });
+    write(solution.variance, x.b, n, [](Index) { return 0.0; });
+    write(solution.inclusion, x.b, n, [&](Index j) { return mean[j] != 0 ? 1.0 : 0.0; });
+    write_figures(x, EXACT, free_energy, 0, 0, 0, team.call.number("point_cavity"));
+    return true;
+  }
+
+  void write_figures(const Signal& x, Status status, double free_energy, double residual,
+                     double excess, double tie, double width) const {
+    const double unit_var = std::pow(x.units->unit, 2);
+    solution.status.set(x.b, 0, status), solution.free_energy.set(x.b, 0, free_energy);
+    solution.residual.set(x.b, 0, residual), solution.misfit.set(x.b, 0, excess);
+    call.tie.set(x.b, 0, tie * unit_var), call.width.set(x.b, 0, width * unit_var);
+  }
+
+  const TiedCall<T>& call;
+  const Problem& problem;
+  const Stage& stage;
+  const Solution& solution;
+  Team& team;
+  const Index n, room;
+  Index matrix = -1, waiting = -1, taken = 0, passed = 0;
+  std::vector<std::unique_ptr<Signal>> active, idle;
+  std::unique_ptr<Spectrum<T>> spectrum;
+  std::shared_ptr<const TiedUnits<T>> units;
+  std::unique_ptr<Certificate> certificate;
+  Product<double> whitening;
+  Product<T> product;
+  Buffer<double> cavity, mean, variance, inclusion, live;
+  Buffer<T> of_mean;
+  std::vector<Index> places;
+  std::vector<double> trace;
+};
+
+// The result is the trace, and then how many signals were taken, passed over and left open.
+template <class T>
+void run_tied(Call& call) {
+  const TiedCall<T> shared(call);
+  Team team(call, shared.problem.signals);
+  std::atomic<Index> taken{0}, passed{0};
+  team.run([&] {
+    const auto counts = Tile<T>(shared, team).run();
+    taken += counts[0], passed += counts[1];
+  });
+  Index open = 0;
+  for (Index b = 0; b < team.jobs; ++b) open += shared.solution.status(b) == UNCONVERGED;
+  team.report({double(taken), double(passed), double(open)});
+}

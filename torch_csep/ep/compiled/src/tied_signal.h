@@ -1,0 +1,184 @@
+// One signal under tied EP: all of loop/sweep.py but the two products, in the signal's units.
+
+// What the signals of one call share.
+template <class T>
+struct TiedCall {
+  explicit TiedCall(const Call& call)
+      : problem(call),
+        stage(call, problem.signals),
+        solution(call, problem.signals, problem.n),
+        rows(call.count("rows")),
+        transform(call, "transform", problem.matrices, problem.m, rows),
+        forward(call, "forward", problem.matrices, problem.n, rows),
+        backward(call, "backward", problem.matrices, rows, problem.n),
+        gain(call.input("gain", problem.matrices, rows)),
+        leftover(call.input("leftover", problem.signals)),
+        tie(call.whole("tie", problem.signals)),
+        width(call.whole("width", problem.signals)),
+        floor(call.number("floor")),
+        cap(call.number("cap")),
+        flat(call.number("flat")),
+        live(problem.n) {
+    std::fill_n(&live[0], problem.n, T(1));
+  }
+
+  const Problem problem;
+  const Stage stage;
+  const Solution solution;
+  const Index rows;
+  const Packed<double> transform;
+  const Packed<T> forward, backward;
+  const Array gain, leftover, tie, width;
+  const double floor, cap, flat;
+  Buffer<T> live;  // one for a coordinate, and zero on the padding
+};
+
+// The whitened rows of one matrix. Those that only pad have a gain of zero.
+template <class T>
+struct Spectrum {
+  Spectrum(const TiedCall<T>& call, Index matrix) : gain(call.rows), eigenvalues(call.rows) {
+    for (Index k = 0; k < call.rows; ++k) {
+      gain[k] = static_cast<T>(call.gain(matrix, k));
+      if (gain[k] > 0) eigenvalues[k] = 1 / gain[k], ++rank;
+    }
+  }
+  Buffer<T> gain, eigenvalues;
+  Index rank = 0;
+};
+
+// Units, with a copy in the precision of the sweeps.
+template <class T>
+struct TiedUnits : Units {
+  TiedUnits(const Problem& problem, Index b, double energy)
+      : Units(problem, b, energy), rough(slabs), rough_resolution(resolution, problem.n) {}
+  Slabs<T> rough;
+  Buffer<T> rough_resolution;
+};
+
+// One evaluation of the sites.
+template <class T>
+struct TiedSweep {
+  explicit TiedSweep(Index n) : site(n), cavity(n) {}
+  void assign(const TiedSweep& other) {
+    std::copy_n(&other.site[0], site.size, &site[0]);
+    std::copy_n(&other.cavity[0], cavity.size, &cavity[0]);
+    tie = other.tie, width = other.width, distance = other.distance, residual = other.residual;
+  }
+  Buffer<T> site, cavity;  // their means
+  double tie = 0, width = 0;  // and their variances
+  double distance = 0, residual = INF;
+};
+
+template <class T>
+struct TiedSignal : TiedSweep<T> {
+  using V = Vec<T>;
+  using Sweep = TiedSweep<T>;
+  using Sweep::cavity, Sweep::distance, Sweep::residual, Sweep::site, Sweep::tie, Sweep::width;
+
+  explicit TiedSignal(const TiedCall<T>& call)
+      : Sweep(call.problem.n),
+        call(call),
+        n(call.problem.n),
+        y(call.problem.m),
+        whitened(call.rows),
+        target(call.rows),
+        image(call.rows),
+        weights(call.rows),
+        mean(n),
+        best(call.stage.keep_best ? n : 0) {}
+
+  // Sites that match the cavity. Returns whether any of their means is not zero.
+  bool match_cavity() {
+    width = std::clamp(width, floor(), call.flat);
+    tilt_cavity(0);
+    set_sites(0, 0);
+    return std::any_of(site + 0, site + n, [](T x) { return x != 0; });
+  }
+
+  // From `image` = basis @ site to the `weights` with which the rows add up to cavity - site.
+  void respond(const Spectrum<T>& spectrum) {
+    V precision{}, noise_share{}, squares{};
+    for (Index k = 0; k < call.rows; k += LANES<T>) {
+      const V gain = load<T>(spectrum.gain + k), row_noise = T(noise) * gain;
+      const V inverse = gain > 0 ? 1 / (row_noise + T(tie)) : V{};
+      const V error = load<T>(target + k) - load<T>(image + k), solved = error * inverse;
+      precision += inverse, noise_share += row_noise * inverse, squares += error * solved;
+      store(weights + k, solved);
+    }
+    distance = sum(squares);
+    width = std::min((n - spectrum.rank + double(sum(noise_share))) / sum(precision), call.flat);
+    const T factor = T(width + tie);
+    for (Index k = 0; k < call.rows; k += LANES<T>)
+      store(weights + k, factor * load<T>(weights + k));
+    width = std::max(width, floor());
+  }
+
+  // Set the tilted `mean` and `variance`, and the residual against a marginal of this share.
+  void tilt_cavity(double share) {
+    V total{}, worst{};
+    const T *live = call.live, *resolution = units->rough_resolution, *a = site, *mu = cavity;
+    T* out = mean;
+    tilt<T>(units->rough, mu, T(width), n, [&](Index j, const Tilted<V>& tilted) {
+      const V old = load(a + j) + T(share) * (load(mu + j) - load(a + j));
+      store(out + j, tilted.mean * load(live + j));
+      total += tilted.variance * load(live + j);
+      worst = vmax(worst, vabs(tilted.mean - old) * load(resolution + j));
+    });
+    const double widest = call.cap * width / (call.cap + width), pooled = double(sum(total)) / n;
+    variance = std::min(std::max(pooled, floor() / 2), widest);
+    residual = std::max<double>(std::abs(variance - share * width), largest(worst));
+    if (!std::isfinite(pooled + residual)) residual = std::nan("");
+  }
+
+  // The sites that give the damped moments.
+  void set_sites(double share, double damping) {
+    const double damped = (variance + damping * (share * width - variance)) / width;
+    ratio = damped / std::max(1 - damped, damped * width / call.cap);
+    for (Index j = 0; j < n; j += LANES<T>) {
+      const V a = load<T>(site + j), mu = load<T>(cavity + j), tilted = load<T>(mean + j);
+      const V kept = tilted + T(damping) * (a + T(share) * (mu - a) - tilted);
+      store(site + j, kept + T(ratio) * (kept - mu));
+    }
+    tie = ratio * width;
+  }
+
+  // List the tilted means that matter at this accuracy. Returns whether they are few.
+  bool list_large_means(std::vector<Index>& places, double accuracy) const {
+    const T least = T(accuracy * std::sqrt(units->fine * call.rows / n));
+    V count{};
+    for (Index j = 0; j < n; j += LANES<T>)
+      count += vabs(load<T>(mean + j)) > least ? all(T(1)) : V{};
+    if (!(sum(count) < T(n) / 8)) return false;
+    places.clear();
+    for (Index j = 0; j < n; j += LANES<T>)
+      if (largest(vabs(load<T>(mean + j))) > least)
+        for (Index i = j; i < j + LANES<T>; ++i)
+          if (std::abs(mean[i]) > least) places.push_back(i);
+    return true;
+  }
+
+  // Take `image` through the step of `set_sites`, from basis @ mean. Since the basis has
+  // orthonormal rows, basis @ cavity is image + weights.
+  void update_image(const T* of_mean, double share, double damping) {
+    for (Index k = 0; k < call.rows; ++k) {
+      const T kept = of_mean[k] + T(damping) * (image[k] + T(share) * weights[k] - of_mean[k]);
+      image[k] = kept + T(ratio) * (kept - image[k] - weights[k]);
+    }
+  }
+
+  double share() const { return tie / (width + tie); }
+  double floor() const { return call.floor * units->fine; }
+
+  const TiedCall<T>& call;
+  const Index n;
+  Index b = 0;
+  std::shared_ptr<const TiedUnits<T>> units;
+  Buffer<double> y, whitened;
+  Buffer<T> target, image, weights, mean;
+  double energy = 0;  // the squared norm of y
+  double ratio = 0;  // of the next tie to the cavity's variance
+  double noise = 0, variance = 0, own_tol = 0;
+  Stopping stopping;
+  Sweep best;
+  bool done = false;  // it waits only for the product that shows its misfit
+};

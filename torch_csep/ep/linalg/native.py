@@ -1,0 +1,83 @@
+"""Which kernels run, and how tensors are handed to them."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+try:
+    _native: Any = import_module("..compiled._native", __package__)
+except ImportError:  # installed without a compiler
+    _native = None
+
+LEVELS = ("off", "baseline", "avx2", "avx512")
+KINDS = {torch.float32: 0, torch.float64: 1, torch.int64: 2, torch.bool: 3}
+CPU = torch.device("cpu")
+# A thread is worth starting for so many multiplications.
+THREAD_WORK = 2**23
+
+_BEST = 0 if _native is None else 1 + _native.level()
+
+
+def _level() -> int:
+    asked = os.environ.get("TORCH_CSEP_KERNELS", "").strip().lower() or LEVELS[-1]
+    if asked not in LEVELS:
+        raise ValueError(
+            f"TORCH_CSEP_KERNELS must be one of {', '.join(LEVELS)}, but it is {asked!r}."
+        )
+    return min(_BEST, LEVELS.index(asked))
+
+
+def kernels() -> str:
+    """The compiled code in use on CPUs: "avx512", "avx2", "baseline" or "off".
+
+    It is the best that the processor has, or "off" after an install without a compiler. The
+    environment variable `TORCH_CSEP_KERNELS` names a lower one, and is read on each call.
+
+    Examples:
+        >>> csep.kernels() in ("avx512", "avx2", "baseline", "off")
+        True
+    """
+    return LEVELS[_level()]
+
+
+def is_readable(x: object) -> bool:
+    """Whether the kernels are on, and `x` is a plain real tensor in this process's memory."""
+    plain = type(x) is Tensor and x.device == CPU and x.dtype in KINDS
+    return plain and not torch._C._are_functorch_transforms_active() and _level() > 0
+
+
+def views_of(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Numbers as they are, and matrices by their address. They must outlive the call."""
+    return {
+        name: (x.data_ptr(), KINDS[x.dtype], x.shape, x.stride()) if isinstance(x, Tensor) else x
+        for name, x in arguments.items()
+    }
+
+
+def call(kernel: str, work: float, views: dict[str, Any]) -> list[float]:
+    """Run a kernel that makes about `work` multiplications."""
+    views["threads"] = min(torch.get_num_threads(), 1 + work // THREAD_WORK)
+    return memoryview(_native.run(kernel, _level() - 1, views)).cast("d").tolist()
+
+
+def padded(x: Tensor) -> Tensor:
+    """With rows of a whole number of vectors."""
+    more = -x.shape[-1] % 16
+    return pad(x, (0, more)) if more else x
+
+
+def pack(
+    matrices: Tensor, dtype: torch.dtype, profile: Tensor | float = 1.0, transposed: bool = False
+) -> Tensor:
+    """(G, M, N) matrices times sqrt(profile), each as a row of panels that are 64 bytes wide."""
+    count, m, n = matrices.shape
+    depth, width = (n, m) if transposed else (m, n)
+    packed = matrices.new_empty(count, depth * (width + -width % 16), dtype=dtype)
+    given = {"from": matrices.double().contiguous().view(count, -1), "profile": profile}
+    sizes = {"matrices": count, "m": m, "n": n, "transposed": transposed}
+    call(f"pack{8 * dtype.itemsize}", 0, views_of({"to": packed} | given | sizes))
+    return packed
