@@ -7,7 +7,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_csep.ep import gradients
+from torch_csep.ep.gradients import implicit as gradients
 
 FAR = torch.device("cpu", 1)
 # These may take tensors of two devices, and their result is on that of the first.

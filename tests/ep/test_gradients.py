@@ -5,7 +5,7 @@ import torch
 
 import torch_csep as csep
 from torch_csep import Status, problems
-from torch_csep.ep import gradients
+from torch_csep.ep.gradients import implicit as gradients
 from torch_csep.ep.linalg import batch
 
 from ..oracles import assert_close, double

@@ -294,7 +294,7 @@ class Session:
         batch = self.inputs.layout.batch
         try:
             if learned is not None:
-                solution = learned.solve(task, self.context)
+                solution = learned.solve(task, self.context, self.inputs.dtype)
             elif self.sampling and len(task.y):
                 refuse_faint_noise(task)
                 solution = ep.sample(task, self.context, start).solution

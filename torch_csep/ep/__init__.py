@@ -14,7 +14,7 @@ from .factors.measurements import Contaminated, Interval
 from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
 from .gaussian.choice import is_coherent
 from .gaussian.whitening import WhiteningCache
-from .gradients import attach_gradients, unsupported
+from .gradients.implicit import attach_gradients, unsupported
 from .learning.search import Learned, learn
 from .lifting import answer_on_w, gaussian_on_w, lifted
 from .linalg.batch import cast, map_tensors, named_tensors, with_tensors

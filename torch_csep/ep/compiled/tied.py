@@ -14,13 +14,18 @@ from ..loop.block import Context
 from ..loop.plans import Stage
 from ..loop.stopping import tolerance_rule
 from ..loop.trace import Tracer
-from ..state import FLAT_CAVITY, SITE_CAP
+from ..state import FLAT_CAVITY, SITE_CAP, Task
 from ..support import certificate
 from .problem import Workspace, arguments_of, once
 
 
 def sweep_tied(
-    forms: Forms, context: Context, stage: Stage, who: Tensor | bool, workspace: Workspace
+    forms: Forms,
+    context: Context,
+    stage: Stage,
+    who: Tensor | bool,
+    workspace: Workspace,
+    learning: dict[str, Any] | None = None,
 ) -> None:
     """Run the stage in single precision, and then in double for the signals that need it."""
     task, settings = forms.task, context.settings
@@ -52,7 +57,9 @@ def sweep_tied(
     }
     for dtype in (torch.float32, torch.float64)[stage.single > 1 :]:
         white = forms.whitening(dtype)
-        arguments = arguments_of(forms, white) | _matrices(white, dtype) | options
+        arguments = (
+            arguments_of(forms, white) | _matrices(white, dtype) | options | (learning or {})
+        )
         if stage.certify:
             arguments |= _certificate(forms, white)
         work = 10 * workspace.open * task.size[0] * task.size[1]
@@ -64,23 +71,29 @@ def sweep_tied(
         if taken and stage.certify:
             context.ran("certificate, compiled")
         if context.tracer is not None and trace:
-            _report(context.tracer, task.y.new_tensor(trace).view(-1, 4))
+            _report(context.tracer, task.y.new_tensor(trace).view(-1, 7), task, learning or {})
         if not passed:
             return
 
 
-def _matrices(white: Whitening, dtype: torch.dtype) -> dict[str, Any]:
+def packed_basis(white: Whitening, dtype: torch.dtype) -> dict[str, Any]:
+    """The orthonormal basis, for products in both directions."""
+
     def prepare() -> dict[str, Any]:
         return {
             "forward": pack(white.basis, dtype, white.profile, transposed=True),
             "backward": pack(white.basis, dtype, white.profile),
         }
 
+    return once(white, dtype, prepare)
+
+
+def _matrices(white: Whitening, dtype: torch.dtype) -> dict[str, Any]:
     def rows() -> dict[str, Any]:
         transform = pack(white.transform, torch.float64, transposed=True)
         return {"transform": transform, "gain": white.gain, "rows": white.gain.shape[-1]}
 
-    return once(white, dtype, prepare) | once(white, "rows", rows)
+    return packed_basis(white, dtype) | once(white, "rows", rows)
 
 
 def _certificate(forms: Forms, white: Whitening) -> dict[str, Any]:
@@ -100,11 +113,19 @@ def _certificate(forms: Forms, white: Whitening) -> dict[str, Any]:
     return once(white, "certificate", prepare)
 
 
-def _report(tracer: Tracer, records: Tensor) -> None:
+def _report(tracer: Tracer, records: Tensor, task: Task, learning: dict[str, Any]) -> None:
     """Report the sweeps in order. A record is a sweep's number, its signal, and its figures."""
     records = records[records[:, 1].argsort()]
     records = records[records[:, 0].argsort(stable=True)]
     counts = records[:, 0].unique_consecutive(return_counts=True)[1].tolist()
     for sweep, going in zip(records.split(counts), [*counts[1:], 0], strict=True):
-        _, signals, residual, energy = sweep.split(1, -1)
-        tracer.report("tied", signals[:, 0].long(), {"free_energy": energy}, residual, going)
+        _, signals, residual, energy, logit, growth, noise_var = sweep.split(1, -1)
+        signals = signals[:, 0].long()
+        unit = task.prior.unit()
+        values = {
+            "rho": logit.sigmoid(),
+            "scale": (unit if len(unit) == 1 else unit[signals]) * growth.sqrt(),
+            "noise_std": noise_var.sqrt(),
+        }
+        shown = {k: x for k, x in values.items() if f"learn_{k.removesuffix('_std')}" in learning}
+        tracer.report("tied", signals, shown | {"free_energy": energy}, residual, going)

@@ -13,23 +13,21 @@ from ..factors import Factor
 from ..factors.composite import Lifted, slab_of, with_slab
 from ..factors.learner import RAREST, Learner
 from ..gaussian.choice import Forms
-from ..linalg.batch import assemble, choose, everyone, indices, over_runs, put, take, unshare
-from ..linalg.numerics import half_dof, log_gaussian, squared_norm
-from ..loop.block import Block, Context, plans_of
-from ..loop.plans import learning_plan_for
+from ..linalg.batch import assemble, cast, choose, everyone, indices, over_runs, put, take, unshare
+from ..linalg.numerics import abs2, half_dof, inner, log_gaussian, squared_norm
+from ..loop.block import Context
 from ..loop.stopping import is_cheapest, is_unresolved
-from ..loop.sweep import explains_y
 from ..solver import solve
 from ..state import Normals, Solution, Status, Task
-from .em import EM, signal_power
-from .starts import Start, bound, dense_start, ridge_start, sparse_start
+from .attempt import attempt
+from .em import signal_power
+from .starts import OTHER_UNITS, Start, bound, dense_start, ridge_start, sparse_start
 
 # The shares of y's power that the dense starts put down to noise. EM barely raises a noise level,
 # so the first is high. From there it can stop at a few large coefficients in much noise, so a
 # signal that ends well above the second also tries that.
 FIRST_NOISE, SECOND_NOISE = 0.05, 0.002
-# Up to this residual the free energy is good to a few nats. Values that still drift keep it up.
-TRUSTED_TOL = 0.05
+LOUD_NOISE = 0.03
 # A later start must win by this many nats.
 MARGIN = 0.3
 # Shared values are learned from as many signals as have matrices of this many elements in all.
@@ -46,6 +44,7 @@ class Found:
     sweeps: Tensor
     score: Tensor  # the objective, summed if shared, or infinity if nothing converged
     failed: Tensor  # learning diverged, and the values are those that it began with
+    easy: Tensor  # no other start was needed, and the score is the free energy itself
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,7 @@ class Learned:
     found: Found
     complete: bool  # false if only some of the signals were looked at
     own_noise: bool  # each signal's noise was learned from its own misfit
+    shared: bool
 
     @property
     def prior(self) -> Factor:
@@ -64,7 +64,7 @@ class Learned:
     @property
     def noise_var(self) -> Tensor:
         """(B, 1)."""
-        return (self.prior if isinstance(self.prior, Lifted) else self.found).noise_var
+        return _noise_var(self.found)
 
     @property
     def cavity(self) -> Normals | None:
@@ -74,8 +74,22 @@ class Learned:
             cavity = Normals(prior.split(cavity.mean)[0], prior.split(cavity.var)[0])
         return cavity if self.complete else None
 
-    def solve(self, task: Task, context: Context) -> Solution:
+    def solve(self, task: Task, context: Context, dtype: torch.dtype) -> Solution:
         """The answer under the learned values. It is UNCONVERGED where they do not explain y."""
+        if not (self.complete and self.found.easy.any()):
+            return self._from_cavities(task, context)
+        # A cold start gives the answer that the user can get again from the learned values.
+        found = self.found
+        cold = solve(task, context, None, found.sweeps, dtype)
+        energy = cold.answer.free_energy
+        gap = (energy.sum() - found.score) / len(energy) if self.shared else energy - found.score
+        good = found.easy & (cold.status == Status.CONVERGED) & (cold.misfit <= 1) & (gap < 1)
+        if not len(rest := indices(~good)):
+            return cold
+        warm = replace(self, found=take(found, rest))._from_cavities(task.part(rest), context)
+        return replace(put(cold, rest, warm), owned=False)
+
+    def _from_cavities(self, task: Task, context: Context) -> Solution:
         solution = solve(task, context, self.cavity, self.found.sweeps)
         # A loose tolerance leaves a trace of the start. Where a cold one does as well, its answer
         # is the one that the user can get again from the learned values.
@@ -102,7 +116,9 @@ def learn(task: Task, context: Context, learner: Learner, start: Normals | None)
     )
     if stride > 1:
         found = unshare(take(found, everyone(task.y)[:1]), count)
-    return Learned(found, stride == 1, learner.noise and not learner.shared and task.is_plain)
+    return Learned(
+        found, stride == 1, learner.noise and not learner.shared and task.is_plain, learner.shared
+    )
 
 
 class _Search:
@@ -124,17 +140,55 @@ class _Search:
         if task.is_plain and forms.dense and not forms.noiseless:
             self.alike = self.alike | learner.majority(forms.coherent | forms.correlated)
         self.parsimonious = self.alike | (not forms.dense or forms.noiseless)
-        self.sparse = sparse_start(task, learner, None) if forms.dense and task.is_plain else None
+        self.sparse: Start | None = None
 
     def run(self, start: Normals | None) -> Found:
+        """One run of EM for the signals that turn out to be easy, and all starts for the others."""
+        task, learner, settings = self.task, self.learner, self.context.settings
+        tied = settings.method == "tied" or is_cheapest(task, settings)
+        hopeful = tied and task.is_plain and self.forms.dense and not self.forms.noiseless
+        if not (hopeful and start is None and self._has_one_unit() and not self.alike.all()):
+            return self.run_all(start)
+        signals, one = everyone(task.y), self.power.new_ones(1, 1)
+        first = self._attempt(dense_start(task, learner, FIRST_NOISE, one), signals, None, None)
+        easy = learner.majority(self._is_easy(first)).expand_as(first.easy)
+        found = replace(first, easy=easy)
+        if not len(hard := indices(~easy)):
+            return found
+        return put(found, hard, _Search(task.part(hard), self.context, learner).run_all(None))
+
+    def _has_one_unit(self) -> bool:
+        power = self.forms.whitening().power
+        return bool((power.amax(-1) < OTHER_UNITS * power.amin(-1)).all())
+
+    def _is_easy(self, found: Found) -> Tensor:
+        """(B, 1) whether y leaves no room for a better optimum.
+
+        A poor one has many non-zeros for its measurements, or takes small coefficients for noise.
+        Then the noise is loud, or the cavities of the idle coordinates have heavy tails.
+        """
+        cavity, (_, n) = cast(found.cavity, torch.float32), self.task.size
+        inclusion = cast(found.prior, torch.float32).tilt(cavity.mean, cavity.var).inclusion
+        count, half = inclusion.sum(-1, keepdim=True), half_dof(cavity.mean)
+        idle, square = 1 - inclusion, abs2(cavity.mean) / cavity.var
+        second, fourth = inner(idle, square), inner(idle * square, square)
+        excess = fourth * (n - count) / second**2 / (1 + 1 / half) - 1
+        clear = (count > 2) & (count < 0.4 * self.task.count) & (excess < 3 / (n - count).sqrt())
+        quiet = (found.noise_var < LOUD_NOISE * self.power) | (not self.learner.noise)
+        return (found.score == -math.inf) | (
+            found.score.isfinite() & clear & quiet & ~self.alike & ~self._is_faint(found)
+        )
+
+    def run_all(self, start: Normals | None) -> Found:
         """The best of all starts. The first dense one begins at the cavities `start`."""
         task, learner, best, profile = self.task, self.learner, None, self.power.new_ones(1, 1)
         signals = everyone(task.y)
-        if self.sparse is not None:
+        if self.forms.dense and task.is_plain:
+            self.sparse = sparse_start(task, learner, None)
             best, profile = self._as_found(self.sparse), self.sparse.profile
             first = task.with_values(best.prior, best.noise_var.sqrt())
-            attempt = self._attempt(first, signals, best.cavity, best.sweeps, sparse=True)
-            best = self._or_ridge(_better(best, attempt, 0.0), profile)
+            new = self._attempt(first, signals, best.cavity, best.sweeps, sparse=True)
+            best = self._or_ridge(_better(best, new, 0.0), profile)
         for noise_share in (FIRST_NOISE, SECOND_NOISE)[: 2 if learner.noise else 1]:
             dense = dense_start(task, learner, noise_share, profile)
             if best is None:
@@ -145,7 +199,7 @@ class _Search:
                 continue
             worth = self._can_improve(best)
             if noise_share == SECOND_NOISE:
-                noise_var = Learned(best, True, False).noise_var
+                noise_var = _noise_var(best)
                 worth &= (noise_var > 5 * noise_share * self.power) | best.score.isinf()
             if len(again := indices(over_runs(torch.amax, worth, task.channels))):
                 (old, warm), start = take((best, start), again), None
@@ -232,7 +286,9 @@ class _Search:
         score = self._score(start.energy, start.prior, everyone(self.power))
         noise_var = start.noise_var if self.learner.noise else self.task.noise_std**2
         none = torch.zeros_like(score)
-        found = Found(start.prior, noise_var, start.cavity, none.long(), score, none.bool())
+        found = Found(
+            start.prior, noise_var, start.cavity, none.long(), score, none.bool(), none.bool()
+        )
         return unshare(found, len(score))
 
     def _is_faint(self, found: Found) -> Tensor:
@@ -252,40 +308,22 @@ class _Search:
         sparse: bool = False,
     ) -> Found:
         """EM from the values in `task`, which holds these signals."""
-        learner, context, settings = self.learner, self.context, self.context.settings
-        em, forms = EM(learner), Forms(task, settings.method, context.cache)
-        block = Block(forms, context, em)
-        block.limit = settings.max_iter // 2 if task.is_plain else settings.max_iter * 3 // 4
-        block.iterations = block.iterations if spent is None else spent
-        block.begin(start, trusted=sparse)
-        if context.tracer is not None:
-            context.tracer.begin_block(len(signals))
-        if sparse:
-            em.certify(block, block.open)
-            block.mark(Status.SETTLED, learner.total(~is_unresolved(task)) == 0)
-            block.state = replace(block.state, sound=block.status != Status.EXACT)
-        for who, plan in plans_of(forms, settings, learning_plan_for, sparse, learner.majority):
-            block.run(plan, who)
-        answer, exact, state = block.conclude().answer, block.status == Status.EXACT, block.state
-        prior, noise_var, cavity = state.prior, state.noise_var, answer.cavity
-        assert isinstance(prior, Factor) and isinstance(task.prior, Factor)
-        sane = exact | explains_y(forms.tied(), prior.tilt(cavity.mean, cavity.var).mean)
-        trusted = sane & block.met(TRUSTED_TOL) & answer.free_energy.isfinite()
-        energy = answer.free_energy.where(trusted, torch.inf)
-        if self.sparse is not None and len(rest := indices(~(trusted | exact))):
+        learner = self.learner
+        found = attempt(task, self.context, learner, start, spent, sparse=sparse)
+        prior, noise_var, energy, cavity = found.prior, found.noise_var, found.energy, found.cavity
+        if self.sparse is not None and len(rest := indices(energy == math.inf)):
             # Away from a fixed point the free energy means little, but the bound still holds.
             known = *take((slab_of(prior), noise_var), rest), self.sparse.support[signals[rest]]
             energy, cavity = put((energy, cavity), rest, bound(task.part(rest), *known))
-        energy = energy.nan_to_num(math.inf, math.inf).masked_fill(exact, -math.inf)
         score = self._score(energy, prior, signals)
-        # One more step ties shared values together again, and reads exact ones off the solution.
-        prior = prior.refit(answer.cavity.mean, answer.cavity.var, learner, sane, exact)[0]
-        noise_var = learner.pool(noise_var * ~exact) if learner.noise else noise_var
-        failed = learner.pool(sane.double()) < 0.5
-        failed = over_runs(torch.amax, failed if task.is_plain else score.isinf(), task.channels)
-        prior, noise_var = choose(failed, (task.prior, task.noise_std**2), (prior, noise_var))
-        score = score.masked_fill(failed, math.inf)
-        return unshare(Found(prior, noise_var, cavity, block.iterations, score, failed), len(score))
+        failed = learner.pool(found.sane.double()) < 0.5 if task.is_plain else score.isinf()
+        if failed.any():
+            assert isinstance(task.prior, Factor)
+            prior, noise_var = choose(failed, (task.prior, task.noise_std**2), (prior, noise_var))
+        score, easy = score.masked_fill(failed, math.inf), torch.zeros_like(failed)
+        return unshare(
+            Found(prior, noise_var, cavity, found.sweeps, score, failed, easy), len(score)
+        )
 
     def _or_only_noise(self, best: Found) -> Found:
         """Noise alone, if it explains y as well by the Bayesian information criterion.
@@ -305,6 +343,10 @@ class _Search:
         quiet = rare if learner.rho else prior.rescaled(math.sqrt(RAREST))
         prior, noise_var = choose(silent, (quiet, power), (prior, best.noise_var))
         return replace(best, prior=with_slab(best.prior, prior), noise_var=noise_var)
+
+
+def _noise_var(found: Found) -> Tensor:
+    return (found.prior if isinstance(found.prior, Lifted) else found).noise_var
 
 
 def _better(old: Found, new: Found, margin: float) -> Found:

@@ -76,13 +76,16 @@ def reachable(model: Model, cavity: Normals, tilted: Tilted) -> Normals:
     return Normals(tilted.mean, var)
 
 
+def site_variance(model: Model, cavity: Normals, marginal: Normals) -> Tensor:
+    """That of the sites that turn these cavities into this marginal."""
+    return marginal.var / torch.maximum(1 - marginal.var / cavity.var, marginal.var / model.cap)
+
+
 def sites_for(
     model: Model, cavity: Normals, marginal: Normals, held_var: Tensor | None = None
 ) -> Normals:
     """The sites that turn these cavities into this marginal, or its mean if `held_var` is given."""
-    var = held_var
-    if var is None:
-        var = marginal.var / torch.maximum(1 - marginal.var / cavity.var, marginal.var / model.cap)
+    var = site_variance(model, cavity, marginal) if held_var is None else held_var
     return Normals(lerp(marginal.mean, cavity.mean, -var / cavity.var), var)
 
 
@@ -213,13 +216,15 @@ def free_energy(prior: Prior, last: Sweep) -> Tensor:
     return -last.log_evidence - (tilted - gaussian).sum(-1, keepdim=True)
 
 
-def answer_from(prior: Prior, last: Sweep, status: Tensor, *, evidence: bool) -> Answer:
+def answer_from(
+    prior: Prior, last: Sweep, status: Tensor, evidence: bool, tilted: Tilted | None = None
+) -> Answer:
     """The answer of signals that are not EXACT.
 
     Away from a fixed point the tilted means can fit y worse than zero does. The Gaussian mean
     always fits it, so an unconverged signal gets that.
     """
-    mean, variance, inclusion = prior.tilt(last.cavity.mean, last.cavity.var)
+    mean, variance, inclusion = tilted or prior.tilt(last.cavity.mean, last.cavity.var)
     lost = status == Status.UNCONVERGED
     if lost.any():
         gaussian = marginals(last.sites, last.cavity)

@@ -43,7 +43,7 @@ class Sampled:
     noise_var: Tensor
     solution: Solution
 
-    def solve(self, task: Task, context: Context) -> Solution:
+    def solve(self, task: Task, context: Context, dtype: torch.dtype) -> Solution:
         """As for `Learned`."""
         return self.solution
 

@@ -64,7 +64,7 @@ PyObject* run(PyObject*, PyObject* given) {
   PyThreadState* thread = PyEval_SaveThread();
   call.interrupted = [&] {
     PyEval_RestoreThread(thread);
-    const bool raised = PyErr_CheckSignals() != 0;
+    const bool raised = PyErr_Occurred() || PyErr_CheckSignals() != 0;
     thread = PyEval_SaveThread();
     return raised;
   };

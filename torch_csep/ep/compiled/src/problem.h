@@ -65,22 +65,29 @@ struct Units {
         slabs(problem.family, problem.parts.size(), problem.uniform, problem.n) {
     const Index n = problem.n;
     double wide = 0;
-    for (Index j = 0; j < n; ++j) {
-      double square = 0;
+    // If all coordinates are alike, the first stands for them.
+    const Index count = problem.uniform && problem.scales.across == 0 ? 1 : n;
+    double square = 0;
+    for (Index j = 0; j < count; ++j) {
+      square = 0;
       for (const auto& part : problem.parts)
         square = std::max(square, std::pow(part.scale(b, j), 2) + std::pow(part.loc(b, j), 2));
       const double profile = problem.profile(matrix, j), scale = problem.scales(matrix, j);
       const double span = energy > 0 ? scale * energy : INF;
       resolution[j] = profile / std::min(square, problem.fine_span * span);
-      wide += std::min(square, problem.wide_span * span) / profile / n;
-      fine += 1 / resolution[j] / n;
+      wide += std::min(square, problem.wide_span * span) / profile / count;
+      fine += 1 / resolution[j] / count;
       reach = std::max(reach, problem.power(matrix, j) * square);
       least_energy = std::max(least_energy, square / (problem.fine_span * scale));
     }
     unit = std::sqrt(wide), fine /= wide, typical = energy >= least_energy;
-    for (Index j = 0; j < n; ++j) {
+    for (Index j = 0; j < count; ++j) {
       size[j] = unit * std::sqrt(problem.profile(matrix, j));
       resolution[j] = std::sqrt(resolution[j] * wide);
+    }
+    for (Index j = count; j < n; ++j) {
+      size[j] = size[0], resolution[j] = resolution[0];
+      reach = std::max(reach, problem.power(matrix, j) * square);
     }
     for (Index j = 0; j < slabs.width; ++j) fill(problem, b, j);
   }

@@ -127,9 +127,10 @@ class Product {
 
   void run(const Packed<T>& matrix, Index which) {
     constexpr Index WIDTH = Packed<T>::WIDTH;
+    if (left.empty()) return;
     const T* data = matrix.data.template row<T>(which);
     const Index count = left.size(), stride = matrix.depth * WIDTH;
-    for (Index panel = 0; count && panel < matrix.panels;) {
+    for (Index panel = 0; panel < matrix.panels;) {
       const bool wide = panel + BLOCK_PANELS <= matrix.panels;
       for (Index k = 0; k < matrix.depth; k += BLOCK_DEPTH) {
         const T* const* start = k ? out.data() : starts.empty() ? nullptr : starts.data();

@@ -5,19 +5,27 @@ constexpr Index TILE = 48;
 // A product may skip means that together move a cavity by this share of the tolerance.
 constexpr double NEGLIGIBLE = 0.05;
 
+// The next values, and the figures that the stopping rule reads.
+struct Verdict {
+  Values values;
+  double residual, variance;
+};
+
 template <class T>
 class Tile {
   using Signal = TiedSignal<T>;
 
  public:
-  Tile(const TiedCall<T>& call, Team& team)
+  // It takes the signals that `claim` gives it, at most `room` at a time.
+  Tile(const TiedCall<T>& call, Team& team, std::function<Index()> claim, Index room)
       : call(call),
         problem(call.problem),
         stage(call.stage),
         solution(call.solution),
         team(team),
+        claim(std::move(claim)),
         n(problem.n),
-        room(std::min(TILE, (team.jobs + team.size - 1) / team.size)),
+        room(room),
         cavity(n),
         mean(n),
         variance(n),
@@ -27,29 +35,36 @@ class Tile {
     if (team.call.has("columns")) certificate = std::make_unique<Certificate>(team.call, problem);
   }
 
-  // Returns how many signals it took, and how many of them it left for the other precision.
-  std::array<Index, 2> run() {
-    for (refill(); !active.empty() && !team.stopped(); refill()) {
-      for (auto& x : active) x->respond(*spectrum), product.add(x->weights, x->cavity, x->site);
-      product.run(call.backward, matrix);
-      for (auto& x : active) advance(*x);
-      product.run(call.forward, matrix);
-      for (Index k = active.size(); k--;) {
-        if (!active[k]->done) continue;
-        conclude(*active[k]);
-        std::swap(active[k], active.back());
-        idle.push_back(std::move(active.back())), active.pop_back();
-      }
-    }
-    team.report(trace);
-    return {taken, passed};
+  // The first half of a sweep. Returns whether there are any signals left.
+  bool evaluate() {
+    refill();
+    for (auto& x : active) x->respond(*spectrum), product.add(x->weights, x->cavity, x->site);
+    product.run(call.backward, matrix);
+    for (auto& x : active) x->tilt_cavity(x->share());
+    return !active.empty();
   }
+
+  // The second half. Signals that share their values are given a verdict on them all.
+  void update(const Verdict* common) {
+    for (auto& x : active) advance(*x, common);
+    product.run(call.forward, matrix);
+    for (Index k = active.size(); k--;) {
+      if (!active[k]->done) continue;
+      conclude(*active[k]);
+      std::swap(active[k], active.back());
+      idle.push_back(std::move(active.back())), active.pop_back();
+    }
+  }
+
+  std::vector<std::unique_ptr<Signal>> active;
+  std::vector<double> trace;
+  Index taken = 0, passed = 0;  // signals that it swept, and that it left to the other precision
 
  private:
   // A tile serves one matrix, so a signal of another waits until it is empty.
   void refill() {
     const Index first = active.size();
-    while (Index(active.size()) < room && (waiting >= 0 || (waiting = team.claim()) >= 0)) {
+    while (Index(active.size()) < room && (waiting >= 0 || (waiting = claim()) >= 0)) {
       if (problem.matrix_of(waiting) != matrix) {
         if (!active.empty()) break;
         matrix = problem.matrix_of(waiting), spectrum = std::make_unique<Spectrum<T>>(call, matrix);
@@ -75,7 +90,7 @@ class Tile {
     if (!(x.energy < stage.loudest)) return false;
     const double noise_var = std::pow(problem.noise_std(b), 2);
     const double energy = x.energy + problem.measurements(b) * noise_var;
-    if (!units || !units->serves(problem, b, energy))
+    if (!units || call.learner.any || !units->serves(problem, b, energy))
       units = std::make_shared<TiedUnits<T>>(problem, b, energy);
     const double reach = std::min(units->reach, problem.fine_span * energy);
     x.own_tol = stage.tolerance(reach > 0 ? std::sqrt(noise_var / reach) : 0);
@@ -89,7 +104,7 @@ class Tile {
 
     const double unit_var = units->unit * units->unit;
     x.units = units, x.done = false, x.best.residual = INF;
-    x.noise = std::max(noise_var, std::pow(problem.rounding, 2) * x.energy / problem.m) / unit_var;
+    x.values = {problem.logits(b), 1, noise_var}, x.set_noise(noise_var);
     std::fill_n(&x.site[0], x.site.size, T(0)), std::fill_n(&x.cavity[0], x.cavity.size, T(0));
     x.width = call.flat;
     if (before < stage.restart) {
@@ -101,23 +116,25 @@ class Tile {
     return ++taken, true;
   }
 
-  void advance(Signal& x) {
+  void advance(Signal& x, const Verdict* common) {
     const double share = x.share();
-    x.tilt_cavity(share);
-    x.done = !x.stopping.goes_on(stage, x.residual, x.variance);
-    if (stage.traced) {
-      const double record[] = {double(x.stopping.sweeps), double(x.b), x.residual, tilt_exactly(x)};
-      trace.insert(trace.end(), std::begin(record), std::end(record));
-    }
+    Verdict verdict = common ? *common : Verdict{x.values, x.residual, x.variance};
+    if (call.learner.any && !common)
+      verdict.residual = std::max(x.residual, call.learner.step(verdict.values, x.sums));
+    x.done = !x.stopping.goes_on(stage, verdict.residual, verdict.variance);
+    if (stage.traced)
+      trace.insert(trace.end(), {double(x.stopping.sweeps), double(x.b), x.residual, tilt_exactly(x),
+                                 x.values.logit, x.values.growth, x.values.noise_var});
     if (!x.done) {
       if (stage.keep_best && x.residual <= x.best.residual) x.best.assign(x);
       x.set_sites(share, stage.damping);
+      if (call.learner.any) x.set_values(verdict.values);
     } else if (x.best.residual < INF && !(x.residual <= x.best.residual)) {
       x.assign(x.best), x.tilt_cavity(x.share());
     }
     // With a small `ratio`, the errors of the sparse way die out from sweep to sweep.
     const double accuracy = NEGLIGIBLE * std::max(x.stopping.tol, x.done ? 0 : x.residual / 4);
-    const bool may = Format<T>::SINGLE && !certificate && (x.done || x.ratio < 0.25);
+    const bool may = Format<T>::SINGLE && !certificate && x.ratio < 0.15;
     if (!(may && x.list_large_means(places, accuracy)))
       return product.add(x.done ? x.mean : x.site, x.image);
     sparse_product<T>(x.mean, places, call.forward, matrix, x.done ? x.image : of_mean);
@@ -146,25 +163,26 @@ class Tile {
       logs += vlog(1 + T(x.noise / x.tie) * load<T>(spectrum->gain + k));
     const double both = x.width + x.tie, unit = x.units->unit, rank = spectrum->rank;
     double twice = x.distance + sum(logs) + rank * (std::log(x.tie * unit * unit) + LOG_TAU);
-    if (const double noise_var = std::pow(problem.noise_std(x.b), 2); noise_var > 0)
+    if (const double noise_var = x.values.noise_var; noise_var > 0)
       twice += call.leftover(x.b) / noise_var +
                (problem.measurements(x.b) - rank) * (std::log(noise_var) + LOG_TAU);
     twice -= sum(offsets) / both + n * std::log(both);
     return twice / 2 - sum(total) - problem.log_jacobian(x.b);
   }
 
-  // What the tilted mean leaves of y, over what the noise accounts for: see `allowed_misfit`.
+  // The squared norm of what the tilted mean leaves of y, within the range of F.
   double misfit(const Signal& x) const {
-    const double noise_var = std::pow(problem.noise_std(x.b), 2), count = problem.measurements(x.b);
-    if (noise_var == 0) return 0;
     Vec<T> total{};
     for (Index k = 0; k < call.rows; k += LANES<T>) {
       const Vec<T> error = load<T>(x.target + k) - load<T>(x.image + k);
       total += error * error * load<T>(spectrum->eigenvalues + k);
     }
-    const double least = std::pow(problem.precision, 2) * x.energy / count;
-    return sum(total) * std::pow(x.units->unit, 2) /
-           ((4 * std::min<double>(count, call.rows) + 20) * std::max(noise_var, least));
+    return sum(total) * std::pow(x.units->unit, 2);
+  }
+  double allowed_misfit(const Signal& x) const {
+    const double count = problem.measurements(x.b), noise_var = x.values.noise_var;
+    const double least = std::pow(problem.precision, 2) * x.energy / std::max(count, 1.0);
+    return noise_var ? (4 * std::min<double>(count, call.rows) + 20) * std::max(noise_var, least) : INF;
   }
 
   void conclude(const Signal& x) {
@@ -180,7 +198,9 @@ class Tile {
     write(solution.site, b, n, [&](Index j) { return x.site[j] * size[j]; });
     // Rounding can make a residual zero, which proves no more than the precision.
     const double residual = std::max(x.residual, 10.0 * std::numeric_limits<T>::epsilon());
-    const double excess = misfit(x);
+    const double left = misfit(x), excess = left / allowed_misfit(x);
+    const double learned[] = {x.values.logit, x.values.growth, x.values.noise_var, left / x.energy};
+    if (call.learner.any) write(call.values, b, 4, [&](Index k) { return learned[k]; });
     const Status status = has_converged(x, residual, excess) ? CONVERGED : UNCONVERGED;
     write_figures(x, status, free_energy, residual, excess, x.tie, x.width);
   }
@@ -218,31 +238,72 @@ class Tile {
   const Stage& stage;
   const Solution& solution;
   Team& team;
+  const std::function<Index()> claim;
   const Index n, room;
-  Index matrix = -1, waiting = -1, taken = 0, passed = 0;
-  std::vector<std::unique_ptr<Signal>> active, idle;
+  Index matrix = -1, waiting = -1;
+  std::vector<std::unique_ptr<Signal>> idle;
   std::unique_ptr<Spectrum<T>> spectrum;
-  std::shared_ptr<const TiedUnits<T>> units;
+  std::shared_ptr<TiedUnits<T>> units;
   std::unique_ptr<Certificate> certificate;
   Product<double> whitening;
   Product<T> product;
   Buffer<double> cavity, mean, variance, inclusion, live;
   Buffer<T> of_mean;
   std::vector<Index> places;
-  std::vector<double> trace;
 };
+
+// Signals that share their values sweep in step, each in a tile that it never leaves.
+template <class T>
+void sweep_together(Call& call, const Learner& learner, std::deque<Tile<T>>& tiles) {
+  Verdict verdict{};
+  for (bool first = true;; first = false) {
+    Team team(call, tiles.size());
+    team.run([&] {
+      for (Index k; (k = team.claim()) >= 0;) {
+        if (!first) tiles[k].update(&verdict);
+        tiles[k].evaluate();
+      }
+    });
+    Sums sums;
+    std::vector<double> residuals;
+    verdict.variance = 0;
+    for (auto& tile : tiles)
+      for (auto& x : tile.active) {
+        residuals.push_back(std::isnan(x->residual) ? INF : x->residual);
+        if (std::isnan(x->residual)) continue;
+        sums += x->sums, verdict.variance += x->variance, verdict.values = x->values;
+      }
+    if (residuals.empty() || team.stopped() || call.interrupted()) return;
+    const auto median = residuals.begin() + (residuals.size() - 1) / 2;
+    std::nth_element(residuals.begin(), median, residuals.end());
+    verdict.residual = std::max(*median, learner.step(verdict.values, sums));
+  }
+}
 
 // The result is the trace, and then how many signals were taken, passed over and left open.
 template <class T>
 void run_tied(Call& call) {
   const TiedCall<T> shared(call);
-  Team team(call, shared.problem.signals);
-  std::atomic<Index> taken{0}, passed{0};
-  team.run([&] {
-    const auto counts = Tile<T>(shared, team).run();
-    taken += counts[0], passed += counts[1];
-  });
-  Index open = 0;
-  for (Index b = 0; b < team.jobs; ++b) open += shared.solution.status(b) == UNCONVERGED;
-  team.report({double(taken), double(passed), double(open)});
+  const Index count = shared.problem.signals;
+  Team team(call, count);
+  std::deque<Tile<T>> tiles;
+  if (shared.learner.shared) {
+    for (Index first = 0; first < count; first += TILE) {
+      const auto claim = [=, b = first]() mutable { return b < std::min(count, first + TILE) ? b++ : -1; };
+      tiles.emplace_back(shared, team, claim, TILE);
+    }
+    sweep_together(call, shared.learner, tiles);
+  } else {
+    const Index room = std::min(TILE, (count + team.size - 1) / team.size);
+    for (Index k = 0; k < team.size; ++k)
+      tiles.emplace_back(shared, team, [&] { return team.claim(); }, room);
+    std::atomic<Index> next{0};
+    team.run([&] {
+      for (Tile<T>& tile = tiles[next++]; !team.stopped() && tile.evaluate();) tile.update(nullptr);
+    });
+  }
+  double taken = 0, passed = 0, open = 0;
+  for (auto& tile : tiles) team.report(tile.trace), taken += tile.taken, passed += tile.passed;
+  for (Index b = 0; b < count; ++b) open += shared.solution.status(b) == UNCONVERGED;
+  team.report({taken, passed, open});
 }

@@ -6,6 +6,7 @@ struct TiedCall {
   explicit TiedCall(const Call& call)
       : problem(call),
         stage(call, problem.signals),
+        learner(call),
         solution(call, problem.signals, problem.n),
         rows(call.count("rows")),
         transform(call, "transform", problem.matrices, problem.m, rows),
@@ -15,6 +16,7 @@ struct TiedCall {
         leftover(call.input("leftover", problem.signals)),
         tie(call.whole("tie", problem.signals)),
         width(call.whole("width", problem.signals)),
+        values(learner.any ? call.whole("values", problem.signals, 4) : Array{}),
         floor(call.number("floor")),
         cap(call.number("cap")),
         flat(call.number("flat")),
@@ -24,11 +26,13 @@ struct TiedCall {
 
   const Problem problem;
   const Stage stage;
+  const Learner learner;
   const Solution solution;
   const Index rows;
   const Packed<double> transform;
   const Packed<T> forward, backward;
   const Array gain, leftover, tie, width;
+  const Array values;  // what is learned, and the misfit over the squared norm of y
   const double floor, cap, flat;
   Buffer<T> live;  // one for a coordinate, and zero on the padding
 };
@@ -97,15 +101,16 @@ struct TiedSignal : TiedSweep<T> {
 
   // From `image` = basis @ site to the `weights` with which the rows add up to cavity - site.
   void respond(const Spectrum<T>& spectrum) {
-    V precision{}, noise_share{}, squares{};
+    V precision{}, noise_share{}, squares{}, unexplained{};
     for (Index k = 0; k < call.rows; k += LANES<T>) {
       const V gain = load<T>(spectrum.gain + k), row_noise = T(noise) * gain;
       const V inverse = gain > 0 ? 1 / (row_noise + T(tie)) : V{};
       const V error = load<T>(target + k) - load<T>(image + k), solved = error * inverse;
       precision += inverse, noise_share += row_noise * inverse, squares += error * solved;
+      unexplained += solved * solved * gain;
       store(weights + k, solved);
     }
-    distance = sum(squares);
+    distance = sum(squares), gaussian_misfit = sum(unexplained) * noise * noise;
     width = std::min((n - spectrum.rank + double(sum(noise_share))) / sum(precision), call.flat);
     const T factor = T(width + tie);
     for (Index k = 0; k < call.rows; k += LANES<T>)
@@ -115,25 +120,41 @@ struct TiedSignal : TiedSweep<T> {
 
   // Set the tilted `mean` and `variance`, and the residual against a marginal of this share.
   void tilt_cavity(double share) {
-    V total{}, worst{};
+    call.learner.any ? tilt_cavity_and<true>(share) : tilt_cavity_and<false>(share);
+  }
+  template <bool LEARN>
+  void tilt_cavity_and(double share) {
+    V total{}, worst{}, nonzeros{}, power{};
+    const Slabs<T>& slabs = units->rough;
     const T *live = call.live, *resolution = units->rough_resolution, *a = site, *mu = cavity;
     T* out = mean;
-    tilt<T>(units->rough, mu, T(width), n, [&](Index j, const Tilted<V>& tilted) {
+    tilt<T>(slabs, mu, T(width), n, [&](Index j, const Tilted<V>& tilted) {
       const V old = load(a + j) + T(share) * (load(mu + j) - load(a + j));
       store(out + j, tilted.mean * load(live + j));
       total += tilted.variance * load(live + j);
       worst = vmax(worst, vabs(tilted.mean - old) * load(resolution + j));
+      if constexpr (LEARN) {
+        const V var = load<T>(slabs.var(0) + (slabs.uniform ? 0 : j));
+        nonzeros += tilted.inclusion * load(live + j);
+        power += (tilted.variance + tilted.mean * tilted.mean) / var * load(live + j);
+      }
     });
-    const double widest = call.cap * width / (call.cap + width), pooled = double(sum(total)) / n;
+    const double widest = cap() * width / (cap() + width), pooled = double(sum(total)) / n;
     variance = std::min(std::max(pooled, floor() / 2), widest);
-    residual = std::max<double>(std::abs(variance - share * width), largest(worst));
+    residual = std::max(std::abs(variance - share * width) / values.growth,
+                        largest(worst) / std::sqrt(values.growth));
+    if constexpr (LEARN) {
+      const double misfit = gaussian_misfit * units->unit * units->unit + call.leftover(b);
+      sums = {double(n), sum(nonzeros), sum(power), call.problem.measurements(b),
+              misfit + n * share * values.noise_var};
+    }
     if (!std::isfinite(pooled + residual)) residual = std::nan("");
   }
 
   // The sites that give the damped moments.
   void set_sites(double share, double damping) {
     const double damped = (variance + damping * (share * width - variance)) / width;
-    ratio = damped / std::max(1 - damped, damped * width / call.cap);
+    ratio = damped / std::max(1 - damped, damped * width / cap());
     for (Index j = 0; j < n; j += LANES<T>) {
       const V a = load<T>(site + j), mu = load<T>(cavity + j), tilted = load<T>(mean + j);
       const V kept = tilted + T(damping) * (a + T(share) * (mu - a) - tilted);
@@ -167,12 +188,24 @@ struct TiedSignal : TiedSweep<T> {
   }
 
   double share() const { return tie / (width + tie); }
+  void set_values(const Values& next) {
+    call.learner.apply(units->rough, values, next), call.learner.apply(units->slabs, values, next);
+    set_noise(next.noise_var), values = next;
+  }
+  void set_noise(double noise_var) {
+    const double least = std::pow(call.problem.rounding, 2) * energy / call.problem.m;
+    noise = std::max(noise_var, least) / (units->unit * units->unit);
+  }
+  double cap() const { return call.cap * values.growth; }
   double floor() const { return call.floor * units->fine; }
 
   const TiedCall<T>& call;
   const Index n;
   Index b = 0;
-  std::shared_ptr<const TiedUnits<T>> units;
+  std::shared_ptr<TiedUnits<T>> units;  // a signal that learns has its own
+  Values values;
+  Sums sums;
+  double gaussian_misfit = 0;
   Buffer<double> y, whitened;
   Buffer<T> target, image, weights, mean;
   double energy = 0;  // the squared norm of y

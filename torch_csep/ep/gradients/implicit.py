@@ -1,4 +1,4 @@
-"""Derivatives of the answer, by implicit differentiation of the fixed point.
+"""The answer as a node of autograd's graph.
 
 The sites x solve x = U(x, p), where U is one undamped sweep and p stands for all inputs. For a
 loss L(x, p), the derivative that includes the movement of x is
@@ -17,21 +17,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .gaussian import Response
-from .gaussian.choice import Forms
-from .gaussian.full import CovarianceForm
-from .gaussian.linearised import LinearisedForm
-from .gaussian.system import SystemForm
-from .gaussian.weighting import weighted
-from .gaussian.whitening import WhiteningCache
-from .linalg.batch import cast, chunks, map_tensors, named_tensors, take, with_tensors
-from .linalg.krylov import gmres
-from .linalg.numerics import half_dof, inner
-from .loop.block import Context
-from .loop.stopping import tolerance
-from .loop.sweep import Model, Sweep, answer_from, cavities, reachable, sites_for
-from .state import Answer, ConvergenceWarning, Normals, Solution, Status, Task
-from .support.certificate import Columns, exact_answer, least_squares
+from ..compiled.problem import covers
+from ..factors import Tilted
+from ..gaussian import Form, Response
+from ..gaussian.choice import Forms
+from ..gaussian.full import CovarianceForm
+from ..gaussian.linearised import LinearisedForm
+from ..gaussian.system import SystemForm
+from ..gaussian.tied import TiedForm
+from ..gaussian.weighting import weighted
+from ..gaussian.whitening import WhiteningCache
+from ..linalg.batch import cast, chunks, indices, map_tensors, named_tensors, take, with_tensors
+from ..linalg.krylov import gmres
+from ..linalg.numerics import half_dof, inner
+from ..loop.block import Context
+from ..loop.plans import COARSE_FULL_TOL
+from ..loop.stopping import tolerance
+from ..loop.sweep import Model, Sweep, answer_from, cavities, reachable, site_variance, sites_for
+from ..state import Answer, ConvergenceWarning, Normals, Solution, Status, Task
+from ..support.certificate import Columns, exact_answer, least_squares
+from .compiled import pull_back_compiled, suits_kernels
+from .tied import solve_tied
 
 # Search directions kept by GMRES, for full and for tied sites, and how often it restarts.
 RESTART, TIED_RESTART, CYCLES = 80, 32, 8
@@ -115,6 +121,18 @@ def _pull_back(
     exact = solution.status[:, 0] == Status.EXACT
     swept = ~exact & (solution.answer.free_energy + solution.residual)[:, 0].isfinite()
     tied, longest, run = solution.tied[:, 0], max(m, n), task.channels
+    if weights.keys() == {"mean"} and covers(task) and task.is_uniform and (swept & tied).any():
+        # The few signals that went on to other stages take the general way below.
+        signals = indices(swept & tied & (solution.status[:, 0] != Status.UNCONVERGED))
+        forms, known = Forms(task.part(signals), "tied", context.cache), take(solution, signals)
+        tol = _tolerance(forms, context, known)
+        fixed_scales = context.settings.adaptive or "F" not in names
+        if len(signals) and fixed_scales and suits_kernels(forms, tol):
+            weight = take(weights["mean"], signals)
+            grads, unsolved = pull_back_compiled(forms, known, weight, tol, names)
+            for name in names:
+                _add(totals[name], signals, grads[name])
+            swept = swept.index_copy(0, signals, unsolved[:, 0])
     routes = (
         ("exact", exact, m * min(m, n)),
         ("tied", swept & tied, longest * TIED_WORK),
@@ -124,10 +142,10 @@ def _pull_back(
         if not wanted.any():
             continue
         for signals in (part for block in task.blocks(wanted) for part in chunks(block, each, run)):
-            part, known = task.part(signals), cast(take(solution, signals), torch.float64)
+            part, known = task.part(signals), take(solution, signals)
             leaves = {name: named_tensors(part)[name].detach().requires_grad_() for name in names}
             part = with_tensors(part, leaves)
-            own = {name: cast(take(x, signals), torch.float64) for name, x in weights.items()}
+            own = {name: take(x, signals) for name, x in weights.items()}
             if route == "exact":
                 loss = _weigh(own, _at_exact(part, known))
             else:
@@ -137,15 +155,20 @@ def _pull_back(
             for name, leaf in leaves.items():
                 if leaf.grad is not None:
                     places = task.matrices_of(signals) if name == "F" else signals
-                    shared = len(totals[name]) == 1
-                    totals[name].index_add_(0, places[:1] * 0 if shared else places, leaf.grad)
+                    _add(totals[name], places, leaf.grad)
     return list(totals.values())
+
+
+def _add(total: Tensor, places: Tensor, part: Tensor) -> None:
+    total.add_(part) if len(total) == len(part) else total.index_add_(0, places, part.to(total))
 
 
 def _weigh(weights: Named, answer: Answer) -> Tensor:
     """The scalar whose gradient is the product of `weights` with the answer's Jacobian."""
     outputs = named_tensors(answer)
-    return torch.stack([inner(x, outputs[name]).sum() for name, x in weights.items()]).sum()
+    return torch.stack(
+        [inner(x, outputs[name]).sum().double() for name, x in weights.items()]
+    ).sum()
 
 
 def _at_exact(task: Task, known: Solution) -> Answer:
@@ -161,51 +184,97 @@ def _at_fixed_point(
     task: Task, context: Context, known: Solution, weights: Named, tied: bool
 ) -> Tensor:
     """L + l' U from the module's docstring. Signals that are not CONVERGED hold their variances."""
-    settings, anchor = context.settings, known.sites
+    forms = Forms(task, "tied" if tied else context.settings.method, context.cache)
+    model, free = (
+        Model.of(forms.final, task.prior, forms.noise_var),
+        known.status == Status.CONVERGED,
+    )
+    tol = _tolerance(forms, context, known)
+    simple = isinstance(model.form, TiedForm) and task.is_plain and not task.y.is_complex()
+    written_out = simple and forms.whitening().all_seen
+    loss, left = (_tied if written_out else _general)(forms, model, known, weights, free, tol)
+    if (free[:: task.channels] & (left > 2 * LOOSEST)).any():
+        message = (
+            "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return loss
+
+
+def _tolerance(forms: Forms, context: Context, known: Solution) -> Tensor:
+    """(B, 1) near that of the forward pass, as far as double precision allows."""
+    tol = tolerance(forms.task, context.settings).detach()
+    tol = tol.maximum(known.residual.where(known.status == Status.CONVERGED, 0.0))
+    return (tol * (3 if forms.method == "tied" else 1)).clamp(1e-11, LOOSEST)
+
+
+def _swept(
+    model: Model, sites: Normals, response: Response, known: Solution, weights: Named, free: Tensor
+) -> tuple[Tensor, Sweep, Tilted, Normals]:
+    """The loss, the sweep, its tilt and the next sites, all as functions of these sites."""
+    cavity = cavities(model, sites, response)
+    cavity = Normals(cavity.mean, cavity.var.clone())  # a node that the mean does not depend on
+    last, tilted = Sweep(sites, cavity, response.log_evidence, known.residual), model.tilt(cavity)
+    answer = answer_from(model.prior, last, known.status, "free_energy" in weights, tilted)
+    target = reachable(model, cavity, tilted)
+    site_var = site_variance(model, cavity, target).where(free, sites.var.detach())
+    return _weigh(weights, answer), last, tilted, sites_for(model, cavity, target, site_var)
+
+
+def _tied(
+    forms: Forms, model: Model, known: Solution, weights: Named, free: Tensor, tol: Tensor
+) -> tuple[Tensor, Tensor]:
+    """With the adjoint written out, and in single precision where the forward pass had no more."""
+    width = known.answer.cavity.var
+    single = forms.task.rounding > 1e-10 and bool(
+        (tol.min() >= COARSE_FULL_TOL / 4) & (width.log10().abs().max() < 9)
+    )
+    dtype = torch.float32 if single else torch.float64
+    model, anchor = cast((model, known.sites), dtype)
+    assert isinstance(model.form, TiedForm)
+    form = replace(model.form, evidence="free_energy" in weights)
+    leaves = tuple(x.detach().requires_grad_() for x in (anchor.mean, form.tie(anchor.var)))
+    sites = Normals(leaves[0], leaves[1] * form.system.profile)
+    response = _respond(form, model.noise_var, anchor, sites)
+    loss, last, tilted, update = _swept(model, sites, response, known, weights, free)
+    if weights.keys() == {"free_energy"} and (free & (sites.var < model.cap / 2)).all():
+        return loss, torch.zeros_like(known.residual)  # it is stationary in the sites
+    slopes = torch.autograd.grad(loss, leaves, retain_graph=True, materialize_grads=True)
+    point = model, last, tilted, free
+    (of_mean, of_tie), left = solve_tied(*point, slopes, tol, (TIED_RESTART, CYCLES))
+    moved = (of_mean * update.mean).sum() + (of_tie * free * form.tie(update.var)).sum()
+    return loss + moved, left
+
+
+def _general(
+    forms: Forms, model: Model, known: Solution, weights: Named, free: Tensor, tol: Tensor
+) -> tuple[Tensor, Tensor]:
+    """With autograd's own products."""
+    anchor, run = cast(known.sites, torch.float64), forms.task.channels
     anchor = Normals(anchor.mean, anchor.var.expand(anchor.mean.shape))
-    forms = Forms(task, "tied" if tied else settings.method, context.cache)
-    model = Model.of(forms.final, task.prior, forms.noise_var)
     # In these units a move of any site has an effect of the same order.
     var_unit = anchor.var + known.answer.cavity.var.minimum(model.unit_var.detach())
     units = Normals(var_unit.sqrt(), var_unit)
     move = torch.zeros_like(_pack(anchor, units)).requires_grad_()
     sites = map_tensors(torch.add, anchor, _unpack(move, units, anchor.mean.is_complex()))
-
-    response = _respond(forms, anchor, sites)
-    cavity = cavities(model, sites, response)
-    last = Sweep(sites, cavity, response.log_evidence, known.residual)
-    loss = _weigh(
-        weights, answer_from(task.prior, last, known.status, evidence="free_energy" in weights)
-    )
-    target = reachable(model, cavity, task.prior.tilt(cavity.mean, cavity.var))
-    free = known.status == Status.CONVERGED
-    site_var = sites_for(model, cavity, target).var.where(free, anchor.var)
-    update = _pack(sites_for(model, cavity, target, site_var), units)
+    response = _respond(model.form, model.noise_var, anchor, sites)
+    loss, _, _, following = _swept(model, sites, response, known, weights, free)
+    update = _pack(following, units)
 
     def product(v: Tensor) -> Tensor:
         (moved,) = torch.autograd.grad(update, move, v.view_as(move), retain_graph=True)
         return v - moved.view_as(v)
 
     (slope,) = torch.autograd.grad(loss, move, retain_graph=True, materialize_grads=True)
-    run = task.channels  # whose equations are coupled
-    slope = slope.reshape(-1, run * move.shape[-1])
-    restart = min(slope.shape[-1], TIED_RESTART if tied else RESTART)
-    # It aims for the forward tolerance, as far as double precision allows.
-    tol = tolerance(forms.task, settings).detach()
-    tol = tol.maximum(known.residual.where(free, 0.0)).clamp(1e-11, LOOSEST)
+    slope = slope.reshape(-1, run * move.shape[-1])  # the equations of channels are coupled
+    restart = min(slope.shape[-1], TIED_RESTART if forms.method == "tied" else RESTART)
     multiplier, left = gmres(product, slope, tol[::run], restart, CYCLES)
-    if (free[::run] & (left > 2 * LOOSEST)).any():
-        message = (
-            "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return loss + (multiplier.view_as(update) * update).sum()
+    return loss + (multiplier.view_as(update) * update).sum(), left
 
 
-def _respond(forms: Forms, anchor: Normals, sites: Normals) -> Response:
+def _respond(form: Form, noise_var: Tensor, anchor: Normals, sites: Normals) -> Response:
     """The response at `sites`, in a graph whose derivative in the sites is cheap to repeat."""
-    form = forms.final
-    noise_var, drift = forms.noise_var, form.system.drift if isinstance(form, SystemForm) else None
+    drift = form.system.drift if isinstance(form, SystemForm) else None
     expand = (
         isinstance(form, CovarianceForm) and anchor.var.shape[-1] ** 2 <= MOST_COUPLING_ELEMENTS
     )
@@ -219,8 +288,9 @@ def _respond(forms: Forms, anchor: Normals, sites: Normals) -> Response:
     else:
         base = form.respond(tilted, noise_var)
     if field is not None:
-        assert base.log_evidence is not None
-        log_evidence = base.log_evidence + 2 * half_dof(field) * inner(field, at.mean)
+        log_evidence = base.log_evidence
+        if log_evidence is not None:
+            log_evidence = log_evidence + 2 * half_dof(field) * inner(field, at.mean)
         base = replace(base, score=base.score + field, log_evidence=log_evidence)
     if expand:
         assert isinstance(form, CovarianceForm)

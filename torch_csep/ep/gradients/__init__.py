@@ -1,0 +1,1 @@
+"""Derivatives of the answer, by implicit differentiation of the fixed point."""

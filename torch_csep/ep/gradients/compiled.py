@@ -1,0 +1,74 @@
+"""The backward pass of tied EP in the kernels, for a loss on the mean."""
+
+import torch
+from torch import Tensor
+
+from ..compiled.problem import arguments_of
+from ..compiled.tied import packed_basis
+from ..factors.slabs import Gated
+from ..gaussian.choice import Forms
+from ..linalg.batch import cast, named_tensors, with_tensors
+from ..linalg.native import call, views_of
+from ..loop.plans import COARSE_TOL
+from ..state import SITE_CAP, Solution, Status
+
+
+def suits_kernels(forms: Forms, tol: Tensor) -> bool:
+    """Their coefficients have six digits. They leave out how F moves the scales of its columns."""
+    if forms.task.row_weights is not None or forms.noiseless or tol.min() < COARSE_TOL / 10:
+        return False
+    return forms.whitening().full_rank and forms.whitening().all_seen
+
+
+@torch.no_grad()
+def pull_back_compiled(
+    forms: Forms, known: Solution, weight: Tensor, tol: Tensor, names: list[str]
+) -> tuple[dict[str, Tensor], Tensor]:
+    """The gradient of each named input, and (B, 1) the signals that it leaves out, unsolved."""
+    task, white, cavity = forms.task, forms.whitening(), known.answer.cavity
+    (count, n), m, profile = cavity.mean.shape, task.size[0], white.profile
+    dtype = torch.float32 if tol.min() >= COARSE_TOL else torch.float64
+    sizes = {"of_mean": n, "of_target": m}
+    sizes |= {"solved": m, "of_solved": n, "of_rows": m} if "F" in names else {}
+    out = {name: cavity.mean.new_empty(count, size) for name, size in sizes.items()}
+    out["figures"] = task.y.new_empty(count, 3)
+    point = {
+        "cavity": cavity.mean,
+        "site": known.sites.mean,
+        "width": cavity.var[:, :1] / profile[:, :1],
+        "tie": known.sites.var[:, :1] / profile[:, :1],
+        "free": known.status == Status.CONVERGED,
+        "weight": weight.resolve_neg(),
+    }
+    limits = {"rows": m, "gain": white.gain, "tol": tol, "most": 100, "cap": SITE_CAP}
+    arguments = arguments_of(forms, white) | packed_basis(white, dtype) | point | limits | out
+    call(f"adjoint{8 * dtype.itemsize}", 10 * count * m * n, views_of(arguments))
+    if (unsolved := ~(out["figures"][:, 2:] <= tol)).any():
+        out = {name: x.masked_fill(unsolved, 0.0) for name, x in out.items()}
+
+    grads, like = {}, out["of_mean"]
+    transform, (of_variance, of_noise, _) = white.transform[0].to(like), out["figures"].split(1, -1)
+    if "y" in names:
+        grads["y"] = out["of_target"] @ transform
+    if "noise_std" in names:
+        grads["noise_std"] = (2 * task.noise_std * of_noise).sum_to_size(task.noise_std.shape)
+    if "F" in names:
+        share = point["tie"] / (point["tie"] + point["width"])
+        centre = known.sites.mean.lerp(cavity.mean, share.to(like))
+        of_basis = (out["solved"].mT @ out["of_solved"]) * profile.sqrt().to(like)
+        of_basis.addcmul_(out["of_rows"].sum(0)[:, None], (white.basis[0] * profile).to(like))
+        grads["F"] = (transform.mT @ of_basis.addmm_(out["of_target"].mT, centre, alpha=-1))[None]
+    if wanted := [name for name in names if name.startswith("prior")]:
+        # A variance of this size has a square that single precision still holds.
+        single = like.dtype == dtype == torch.float32 and point["width"].log10().abs().max() < 9
+        precision = torch.float32 if single else torch.float64
+        fields = named_tensors(cast(task.prior, precision), "prior")
+        leaves = {name: fields[name].detach().requires_grad_() for name in wanted}
+        prior, at = with_tensors(task.prior, fields | leaves, "prior"), cast(cavity, precision)
+        assert isinstance(prior, Gated)
+        with torch.enable_grad():
+            mean, variance, _ = (prior.fast_tilt if single else prior.tilt)(at.mean, at.var)
+        cotangents = like.to(mean), (of_variance / (n * profile)).to(mean).expand_as(mean)
+        found = torch.autograd.grad((mean, variance), list(leaves.values()), cotangents)
+        grads.update(zip(wanted, found, strict=True))
+    return grads, unsolved
