@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import torch_csep as csep
 from torch_csep import Status, problems
 from torch_csep.ep.linalg import native
+from torch_csep.likelihoods import Clipped, Sign
 
 from ..oracles import assert_close
 
@@ -120,6 +121,25 @@ def test_the_fixed_point_is_that_of_torch(level, problem):
     assert done.sum() >= 0.9 * theirs.converged.sum() - 1
     for name in ("mean", "variance", "inclusion", "free_energy"):
         assert_close(getattr(ours, name)[done], getattr(theirs, name)[done], 1e-6)
+
+
+@each_level
+@pytest.mark.parametrize("likelihood", [Sign(), Clipped(-0.3, 0.4)])
+@pytest.mark.parametrize(("m", "n"), [(30, 45), (70, 21)])
+def test_censored_measurements(level, likelihood, m, n):
+    F, x, _ = problems.draw(m, n, 0.1, 0.05, batch=6)
+    y, noise_std, traces = likelihood.sample(x), torch.linspace(0.05, 0.1, m), []
+    options = {"likelihood": likelihood, "mask": torch.rand(6, m) > 0.1, "method": "tied"}
+
+    def solve():
+        traces.append(trace := [])
+        return csep.solve(F, y, PRIOR, noise_std, tol=1e-9, callback=trace.append, **options)
+
+    ours, theirs = both(level, solve)
+    assert is_compiled(ours) and (done := ours.converged & theirs.converged).sum() >= 4
+    assert_close(ours.mean[done], theirs.mean[done], 1e-6)
+    for a, b in zip(traces[0][:5], traces[1][:5], strict=True):
+        assert (a.free_energy, a.residual) == pytest.approx((b.free_energy, b.residual), rel=1e-6)
 
 
 @each_level

@@ -6,6 +6,7 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
+from .compiled.censored import is_censored, sweep_censored
 from .compiled.problem import Workspace, covers, overwritten
 from .compiled.tied import sweep_tied
 from .gaussian.choice import Forms
@@ -71,16 +72,22 @@ def _solve_block(
         if (tried.status == Status.EXACT).all():
             return replace(tried, iterations=spent)
         plans = [(who, plan[1:]) for who, plan in plans]
-    heads = [(who, _compiled_head(plan)) for who, plan in plans] if compiled else []
-    solution, done = None, 0
-    if any(head for _, head in heads) and forms.whitening(torch.float32).all_seen:
+    heads = [(who, _compiled_head(plan)) for who, plan in plans]
+    solution, begun, done = None, None, 0
+    covered = any(head for _, head in heads) and (compiled or is_censored(task))
+    if covered and not forms.whitening(torch.float32).all_seen:
+        covered = False
+    if covered and task.is_lifted:
+        begun = sweep_censored(forms, context, heads, start, spent)
+    elif covered:
         workspace, profile = Workspace(task, dtype, spent), forms.profile
         if start is not None:
             workspace.start_from(widened(forms, start), profile)
         for who, head in heads:
             for stage in takewhile(lambda _: workspace.open, head):
                 sweep_tied(forms, context, stage, who, workspace)
-        solution, done = workspace.solution(profile), len(task.y) - workspace.open
+        solution = begun = workspace.solution(profile)
+        done = len(task.y) - workspace.open
         if not workspace.open:
             context.calls[:] = workspace.calls
             return solution
@@ -96,7 +103,7 @@ def _solve_block(
             raise Contradiction(int(signals[wrong[0]]))
         if context.tracer is not None:
             context.tracer.select(signals)
-        part = _finish(block, take(tuple(plans), signals), take(solution, signals))
+        part = _finish(block, take(tuple(plans), signals), take(begun, signals))
         if solution is not None:
             solution = overwritten(solution, signals, part)
         else:

@@ -187,6 +187,8 @@ class Task:
 
     def part(self, signals: Tensor) -> "Task":
         """These signals, with only the matrices that they use."""
+        if len(signals) == len(self.y):
+            return self
         part = take(replace(self, F=self.y[:1]), signals)
         if isinstance(self.F, LinearMap) or len(self.F) == 1:
             return replace(part, F=self.F)

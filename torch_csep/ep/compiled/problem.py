@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..factors.composite import innermost
 from ..factors.slabs import GaussianSlab, MixtureSlab, NonNegativeSlab
 from ..gaussian.choice import Forms
 from ..gaussian.system import leftover_of
@@ -30,7 +31,7 @@ def covers(task: Task) -> bool:
 
 def arguments_of(forms: Forms, white: Whitening) -> dict[str, Any]:
     """What `Problem` reads in C++."""
-    task, prior = forms.task, forms.task.prior
+    task, prior = forms.task, innermost(forms.task.prior)
     assert isinstance(task.F, Tensor) and isinstance(prior, GaussianSlab | MixtureSlab)
     one = len(task.F) == 1
     log_jacobian = white.log_jacobian if one else white.log_jacobian[task.owner]

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..factors.composite import innermost
 from ..gaussian.choice import Forms
 from ..gaussian.tied import TiedForm
 from ..gaussian.whitening import Whitening
@@ -25,7 +26,7 @@ def sweep_tied(
     stage: Stage,
     who: Tensor | bool,
     workspace: Workspace,
-    learning: dict[str, Any] | None = None,
+    extra: dict[str, Any] | None = None,
 ) -> None:
     """Run the stage in single precision, and then in double for the signals that need it."""
     task, settings = forms.task, context.settings
@@ -57,9 +58,7 @@ def sweep_tied(
     }
     for dtype in (torch.float32, torch.float64)[stage.single > 1 :]:
         white = forms.whitening(dtype)
-        arguments = (
-            arguments_of(forms, white) | _matrices(white, dtype) | options | (learning or {})
-        )
+        arguments = arguments_of(forms, white) | _matrices(white, dtype) | options | (extra or {})
         if stage.certify:
             arguments |= _certificate(forms, white)
         work = 10 * workspace.open * task.size[0] * task.size[1]
@@ -71,7 +70,7 @@ def sweep_tied(
         if taken and stage.certify:
             context.ran("certificate, compiled")
         if context.tracer is not None and trace:
-            _report(context.tracer, task.y.new_tensor(trace).view(-1, 7), task, learning or {})
+            _report(context.tracer, task.y.new_tensor(trace).view(-1, 7), task, extra or {})
         if not passed:
             return
 
@@ -121,7 +120,7 @@ def _report(tracer: Tracer, records: Tensor, task: Task, learning: dict[str, Any
     for sweep, going in zip(records.split(counts), [*counts[1:], 0], strict=True):
         _, signals, residual, energy, logit, growth, noise_var = sweep.split(1, -1)
         signals = signals[:, 0].long()
-        unit = task.prior.unit()
+        unit = innermost(task.prior).unit()
         values = {
             "rho": logit.sigmoid(),
             "scale": (unit if len(unit) == 1 else unit[signals]) * growth.sqrt(),

@@ -58,7 +58,7 @@ class TiedForm(SystemForm, Invertible):
 
     def pool(self, var: Tensor) -> Tensor:
         if self.weights.shape[-1] == 1:
-            return var.mean(-1, keepdim=True)
+            return var if var.shape[-1] == 1 else var.mean(-1, keepdim=True)
         return self.tie(var) * self.system.profile
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..compiled.problem import arguments_of
 from ..compiled.tied import packed_basis
+from ..factors.composite import slab_of
 from ..factors.slabs import Gated
 from ..gaussian.choice import Forms
 from ..linalg.batch import cast, named_tensors, with_tensors
@@ -58,7 +59,12 @@ def pull_back_compiled(
         of_basis = (out["solved"].mT @ out["of_solved"]) * profile.sqrt().to(like)
         of_basis.addcmul_(out["of_rows"].sum(0)[:, None], (white.basis[0] * profile).to(like))
         grads["F"] = (transform.mT @ of_basis.addmm_(out["of_target"].mT, centre, alpha=-1))[None]
-    if wanted := [name for name in names if name.startswith("prior")]:
+    if "prior.logits" in names:  # every tilted moment moves with it by (1 - inclusion) times itself
+        answer = known.answer
+        spread = (answer.variance - answer.mean**2) * (of_variance / (n * profile)).to(like)
+        each = spread.addcmul_(like, answer.mean).mul_(1 - answer.inclusion)
+        grads["prior.logits"] = each.sum_to_size(slab_of(task.prior).logits.shape)
+    if wanted := [name for name in names if name not in grads]:
         # A variance of this size has a square that single precision still holds.
         single = like.dtype == dtype == torch.float32 and point["width"].log10().abs().max() < 9
         precision = torch.float32 if single else torch.float64

@@ -81,11 +81,13 @@ class _Implicit(torch.autograd.Function):
         # Sweeps run in inference mode, whose tensors no graph may hold.
         solution = map_tensors(lambda x: x.clone() if x.is_inference() else x, solution)
         # Saved tensors are freed by the backward pass. The cache lives as long as one of them.
-        tensors, keeper = named_tensors((task, solution)), task.y.new_empty(0)
+        tensors: list[Tensor] = []
+        keeper = task.y.new_empty(0)
+        blank = keeper.clone()
+        frame = map_tensors(lambda x: (tensors.append(x), blank)[1], (task, solution))
         vars(keeper)["cache"] = context.cache
-        ctx.save_for_backward(keeper, *tensors.values())
-        frame = with_tensors((task, solution), dict.fromkeys(tensors, task.y.new_empty(0)))
-        ctx.solved = frame, list(tensors), context.settings, weakref.ref(context.cache), names
+        ctx.save_for_backward(keeper, *tensors)
+        ctx.solved = frame, context.settings, weakref.ref(context.cache), names
         return tuple(x.clone() for x in named_tensors(solution.answer).values())
 
     @staticmethod
@@ -98,9 +100,9 @@ class _Implicit(torch.autograd.Function):
         checks = torch._C._functorch.is_batchedtensor, torch._C._functorch.is_legacy_batchedtensor
         if any(check(x) for check in checks for x in grads if x is not None):
             raise unsupported("batched gradients, as in jacobian(vectorize=True)")
-        frame, paths, settings, cache, names = ctx.solved
+        frame, settings, cache, names = ctx.solved
         _keeper, *saved = ctx.saved_tensors
-        task, solution = with_tensors(frame, dict(zip(paths, saved, strict=True)))
+        task, solution = map_tensors(lambda _: saved.pop(0), frame)
         context = Context(settings, cache() or WhiteningCache(), None)
         pairs = zip(named_tensors(solution.answer), grads, strict=True)
         with (
@@ -193,7 +195,7 @@ def _at_fixed_point(
     simple = isinstance(model.form, TiedForm) and task.is_plain and not task.y.is_complex()
     written_out = simple and forms.whitening().all_seen
     loss, left = (_tied if written_out else _general)(forms, model, known, weights, free, tol)
-    if (free[:: task.channels] & (left > 2 * LOOSEST)).any():
+    if (free[:: task.channels] & (left > 3 * LOOSEST)).any():
         message = (
             "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
         )
@@ -203,9 +205,12 @@ def _at_fixed_point(
 
 def _tolerance(forms: Forms, context: Context, known: Solution) -> Tensor:
     """(B, 1) near that of the forward pass, as far as double precision allows."""
-    tol = tolerance(forms.task, context.settings).detach()
-    tol = tol.maximum(known.residual.where(known.status == Status.CONVERGED, 0.0))
-    return (tol * (3 if forms.method == "tied" else 1)).clamp(1e-11, LOOSEST)
+    settings, reached = context.settings, known.residual * (known.status == Status.CONVERGED)
+    if forms.method == "tied" and forms.task.is_plain:
+        return (5 * reached).clamp(
+            max(1e-11, 1e-3 if settings.adaptive else settings.tol), 2 * LOOSEST
+        )
+    return tolerance(forms.task, settings).detach().maximum(reached).clamp(1e-11, LOOSEST)
 
 
 def _swept(

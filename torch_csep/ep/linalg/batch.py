@@ -7,7 +7,7 @@ No function here writes to its arguments, so results may share memory with them.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, is_dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
@@ -104,12 +104,19 @@ def named_tensors(tree: object, name: str = "") -> dict[str, Tensor]:
     """The tensors in `tree` by their paths, such as "prior.scale.0"."""
     if isinstance(tree, Tensor):
         return {name: tree}
-    found = (named_tensors(child, path) for path, child in _children(tree, name).items())
-    return {path: x for part in found for path, x in part.items()}
+    found: dict[str, Tensor] = {}
+    for path, child in _children(tree, name).items():
+        if isinstance(child, Tensor):
+            found[path] = child
+        elif child is not None:
+            found.update(named_tensors(child, path))
+    return found
 
 
 def with_tensors(tree: Any, tensors: dict[str, Tensor], name: str = "") -> Any:
     """A copy of `tree` with these tensors in place of those of the same names."""
+    if isinstance(tree, Tensor):
+        return tensors.get(name, tree)
     children = [with_tensors(x, tensors, path) for path, x in _children(tree, name).items()]
     if not children:
         return tensors.get(name, tree)
@@ -121,7 +128,7 @@ def with_tensors(tree: Any, tensors: dict[str, Tensor], name: str = "") -> Any:
 
 
 def _children(tree: object, name: str) -> dict[str, object]:
-    fields = vars(tree) if is_dataclass(tree) else {}
+    fields = vars(tree) if hasattr(tree, "__dataclass_fields__") else {}
     items = enumerate(tree) if isinstance(tree, tuple) else fields.items()
     return {f"{name}.{key}" if name else str(key): child for key, child in items}
 

@@ -68,20 +68,24 @@ def gmres(
     """
     length = torch.linalg.vector_norm(rhs, dim=-1, keepdim=True)
     residual = torch.where(length > 0, rhs / length, 0.0)
-    x = torch.zeros_like(rhs)
+    x, allowed = torch.zeros_like(rhs), tol * tol
     directions, images = rhs.new_empty(2, len(rhs), restart, rhs.shape[-1])
     for count in range(restart * cycles):
-        running = squared_norm(residual) > tol * tol
+        running = squared_norm(residual) > allowed
         if not running.any():
             break
         k = count % restart
         direction, image = residual, product(residual)
         overlap = image[:, None] @ images[:, :k].mT
-        direction = direction - (overlap @ directions[:, :k])[:, 0]
-        image = image - (overlap @ images[:, :k])[:, 0]
+        direction = direction[:, None].baddbmm(overlap, directions[:, :k], alpha=-1)[:, 0]
+        image = image[:, None].baddbmm(overlap, images[:, :k], alpha=-1)[:, 0]
         size = squared_norm(image)
         scale = torch.where(running & (size > 0), size.rsqrt(), 0.0)
-        directions[:, k], images[:, k] = direction * scale, image * scale
+        torch.mul(direction, scale, out=directions[:, k])
+        torch.mul(image, scale, out=images[:, k])
         step = inner(images[:, k], residual)
-        x, residual = x + step * directions[:, k], residual - step * images[:, k]
+        x, residual = (
+            x.addcmul_(step, directions[:, k]),
+            residual.addcmul(step, images[:, k], value=-1),
+        )
     return x * length, squared_norm(residual).sqrt()

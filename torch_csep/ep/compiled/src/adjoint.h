@@ -12,7 +12,7 @@ class Adjoint {
         cap(call.number("cap")),
         forward(call, "forward", 1, n, rows),
         backward(call, "backward", 1, rows, n),
-        gain(call.input("gain", 1, rows)),
+        gain(call.whole("gain", 1, rows).row<double>(0)),
         cavity(call.whole("cavity", problem.signals, n)),
         site(call.whole("site", problem.signals, n)),
         width(call.input("width", problem.signals)),
@@ -30,14 +30,18 @@ class Adjoint {
     of_rows = call.whole("of_rows", problem.signals, rows);
   }
 
+  static constexpr double RATE = 0.95;
+
   void solve(Index first, Index last, Team& team) const {
     std::vector<std::unique_ptr<Signal>> tile;
     std::shared_ptr<Units> units;
     Product<T> product;
     Scratch scratch(n);
+    Buffer<double> y(problem.m);
     for (Index b = first; b < last; ++b) {
       double energy = problem.measurements(b) * std::pow(problem.noise_std(b), 2);
-      for (Index i = 0; i < problem.m; ++i) energy += std::pow(problem.y(b, i), 2);
+      read<double>(problem.y, b, problem.m, y, [](Index) { return 1.0; });
+      energy += dot<double>(y, y, problem.m);
       if (!units || !units->serves(problem, b, energy))
         units = std::make_shared<Units>(problem, b, energy);
       tile.push_back(std::make_unique<Signal>(b, units, n, rows));
@@ -68,7 +72,7 @@ class Adjoint {
     Buffer<T> inverse, solved, image, weighted;
     double scale = 0, s = 0, t = 0, growth = 0, of_variance = 0, source_width = 0, feedback = 0;
     double tie = 0, whole_tie = 0, next_tie = 0, width = 0, both = 0;
-    double rate = 0.9, first = 0, last = INF;
+    double rate = RATE, first = 0, last = INF;
   };
   struct Scratch {
     explicit Scratch(Index n) : at(n), moved(n), mean(n), variance(n), above(n), below(n) {}
@@ -80,9 +84,10 @@ class Adjoint {
   void linearise(Signal& x, Scratch& work) const {
     using V = Vec<double>;
     const double unit_var = std::pow(x.units->unit, 2), *size = x.units->size;
+    const double* per_size = x.units->per_size;
     const double s = x.s = width(x.b) / unit_var, t = x.t = tie(x.b) / unit_var, ratio = t / s;
     const double step = 1e-3 * std::sqrt(s), noise = std::pow(problem.noise_std(x.b), 2) / unit_var;
-    read<double>(cavity, x.b, n, work.at, [&](Index j) { return 1 / size[j]; });
+    read<double>(cavity, x.b, n, work.at, [&](Index j) { return per_size[j]; });
     for (const double shift : {step, -step, 0.0}) {
       double* variance = shift > 0 ? work.above : shift < 0 ? work.below : work.variance;
       for (Index j = 0; j < n; ++j) work.moved[j] = work.at[j] + shift;
@@ -114,9 +119,9 @@ class Adjoint {
     const bool moves = free(x.b) && sum(pooled) / n < cap * s / (cap + s);
     x.of_variance = moves * (1 + ratio) * (1 + ratio), x.source_width = sum(source_width);
     x.feedback = x.of_variance * sum(by_width) / n - moves * ratio * ratio;
-    for (Index k = 0; k < rows; ++k) x.inverse[k] = T(1 / (noise * gain(0, k) + t));
+    for (Index k = 0; k < rows; ++k) x.inverse[k] = T(1 / (noise * gain[k] + t));
     x.growth = (s + t) * (s + t) * dot<T>(x.inverse, x.inverse, rows) / n;
-    read<double>(site, x.b, n, work.moved, [&](Index j) { return 1 / size[j]; });
+    read<double>(site, x.b, n, work.moved, [&](Index j) { return per_size[j]; });
     for (Index j = 0; j < n; ++j) x.next[j] = T((work.at[j] - work.moved[j]) / (s + t));
   }
 
@@ -130,7 +135,8 @@ class Adjoint {
   }
 
   void through_rows(Signal& x) const {
-    for (Index k = 0; k < rows; ++k) x.weighted[k] = T(-x.s - x.t) * x.inverse[k] * x.image[k];
+    for (Index k = 0; k < rows; k += LANES<T>)
+      store(x.weighted + k, T(-x.s - x.t) * load<T>(x.inverse + k) * load<T>(x.image + k));
     x.both = x.width + dot<T>(x.image, x.solved, rows);
     x.next_tie = x.both * x.growth - x.width + dot<T>(x.weighted, x.solved, rows);
   }
@@ -147,34 +153,38 @@ class Adjoint {
     if (!(size > tol(x.b) * x.first && size < 1e3 * x.first && step < most))
       return conclude(x, size ? size / x.first : 0), false;
     if (step > 4 && size > 0.9 * x.last) x.rate = 0.5;  // it oscillates
-    for (Index j = 0; j < n; ++j) x.site[j] += T(x.rate) * (x.next[j] - x.site[j]);
+    for (Index j = 0; j < n; j += LANES<T>) {
+      const Vec<T> old = load<T>(x.site + j);
+      store(x.site + j, old + T(x.rate) * (load<T>(x.next + j) - old));
+    }
     x.tie += x.rate * (x.next_tie - x.tie), x.last = size;
     return true;
   }
 
   // The cotangents of the tilted moments and of the whitened problem, in the units of the call.
   void conclude(const Signal& x, double left) const {
-    const double unit = x.units->unit, *size = x.units->size, both = x.s + x.t, scale = x.scale;
+    const double unit = x.units->unit, *per_size = x.units->per_size, both = x.s + x.t, scale = x.scale;
     const double noise = std::pow(problem.noise_std(x.b) / unit, 2), pull = x.both * both * both / n;
-    write(of_mean, x.b, n, [&](Index j) { return (x.weight[j] + both / x.s * x.site[j]) * scale / size[j]; });
+    write(of_mean, x.b, n, [&](Index j) { return (x.weight[j] + both / x.s * x.site[j]) * scale * per_size[j]; });
     write(of_target, x.b, rows, [&](Index k) { return -x.weighted[k] * (scale / unit); });
     double of_noise = 0;
     for (Index k = 0; k < rows; ++k)
-      of_noise += gain(0, k) * (x.weighted[k] * x.solved[k] + pull * std::pow(x.inverse[k], 2));
+      of_noise += gain[k] * (x.weighted[k] * x.solved[k] + pull * std::pow(x.inverse[k], 2));
     const double found[] = {x.of_variance * x.whole_tie, of_noise};
     write(figures, x.b, 3, [&](Index k) { return k < 2 ? found[k] * scale / (unit * unit) : left; });
     if (!learns_basis) return;
     write(solved, x.b, rows, [&](Index k) { return x.solved[k]; });
     write(of_solved, x.b, n, [&](Index j) { return (x.s * x.cavity[j] + x.t * x.next[j]) * scale; });
     write(of_rows, x.b, rows, [&](Index k) {
-      return -2 * pull * std::pow(x.inverse[k], 2) * noise * gain(0, k) * scale;
+      return -2 * pull * std::pow(x.inverse[k], 2) * noise * gain[k] * scale;
     });
   }
 
   const Index n, rows, most;
   const double cap;
   const Packed<T> forward, backward;
-  const Array gain, cavity, site, width, tie, free, tol, weight, of_mean, of_target, figures;
+  const double* gain;
+  const Array cavity, site, width, tie, free, tol, weight, of_mean, of_target, figures;
   const bool learns_basis;
   Array solved, of_solved, of_rows;
 };

@@ -9,6 +9,7 @@
 #include "certificate.h"
 #include "stage.h"
 #include "learning.h"
+#include "censored.h"
 #include "tied_signal.h"
 #include "tied.h"
 #include "adjoint.h"

@@ -61,6 +61,7 @@ struct Units {
   Units(const Problem& problem, Index b, double energy)
       : matrix(problem.matrix_of(b)),
         size(problem.n),
+        per_size(problem.n),
         resolution(problem.n),
         slabs(problem.family, problem.parts.size(), problem.uniform, problem.n) {
     const Index n = problem.n;
@@ -83,10 +84,10 @@ struct Units {
     unit = std::sqrt(wide), fine /= wide, typical = energy >= least_energy;
     for (Index j = 0; j < count; ++j) {
       size[j] = unit * std::sqrt(problem.profile(matrix, j));
-      resolution[j] = std::sqrt(resolution[j] * wide);
+      per_size[j] = 1 / size[j], resolution[j] = std::sqrt(resolution[j] * wide);
     }
     for (Index j = count; j < n; ++j) {
-      size[j] = size[0], resolution[j] = resolution[0];
+      size[j] = size[0], per_size[j] = per_size[0], resolution[j] = resolution[0];
       reach = std::max(reach, problem.power(matrix, j) * square);
     }
     for (Index j = 0; j < slabs.width; ++j) fill(problem, b, j);
@@ -101,7 +102,7 @@ struct Units {
   double unit = 0;   // of the whitened measurements
   double fine = 0;   // the mean squared size that tolerances are relative to
   double reach = 0;  // the largest squared norm that one unit of a coordinate has in y
-  Buffer<double> size, resolution;  // a step times `resolution` is a residual
+  Buffer<double> size, per_size, resolution;  // a step times `resolution` is a residual
   Slabs<double> slabs;
 
  private:

@@ -38,9 +38,11 @@ class Tile {
   // The first half of a sweep. Returns whether there are any signals left.
   bool evaluate() {
     refill();
+    if (call.censoring) measure_z();
     for (auto& x : active) x->respond(*spectrum), product.add(x->weights, x->cavity, x->site);
     product.run(call.backward, matrix);
     for (auto& x : active) x->tilt_cavity(x->share());
+    if (call.censoring) evaluate_z();
     return !active.empty();
   }
 
@@ -61,6 +63,21 @@ class Tile {
   Index taken = 0, passed = 0;  // signals that it swept, and that it left to the other precision
 
  private:
+  void measure_z() {
+    for (auto& x : active) whitening.add(x->z->site, x->whitened), x->noise = x->z->tie;
+    whitening.run(call.transform, matrix);
+    for (auto& x : active) std::copy_n(&x->whitened[0], call.rows, &x->target[0]);
+  }
+  void evaluate_z() {
+    for (auto& x : active)
+      x->respond_on_z(*spectrum), whitening.add(x->z->weights, x->z->cavity, x->z->cavity);
+    whitening.run(call.censoring->back, matrix);
+    for (auto& x : active) {
+      const double residual = x->z->tilt();
+      x->residual = std::isfinite(residual) ? std::max(x->residual, residual) : std::nan("");
+    }
+  }
+
   // A tile serves one matrix, so a signal of another waits until it is empty.
   void refill() {
     const Index first = active.size();
@@ -108,9 +125,12 @@ class Tile {
     std::fill_n(&x.site[0], x.site.size, T(0)), std::fill_n(&x.cavity[0], x.cavity.size, T(0));
     x.width = call.flat;
     if (before < stage.restart) {
-      read<T>(solution.cavity, b, n, x.cavity, [&](Index j) { return 1 / units->size[j]; });
+      read<T>(solution.cavity, b, n, x.cavity, [&](Index j) { return units->per_size[j]; });
       x.width = call.width(b) / unit_var;
     }
+    x.leftover = call.leftover(b);
+    const bool resumed = before < stage.restart && call.tie(b) > 0;
+    if (x.z) x.z->load_signal(b, units->unit, resumed, call.floor, call.cap, call.flat);
     whitening.add(x.y, x.whitened), std::fill_n(&x.image[0], x.image.size, T(0));
     if (x.match_cavity()) product.add(x.site, x.image);
     return ++taken, true;
@@ -119,6 +139,7 @@ class Tile {
   void advance(Signal& x, const Verdict* common) {
     const double share = x.share();
     Verdict verdict = common ? *common : Verdict{x.values, x.residual, x.variance};
+    if (x.z) verdict.variance = (n * x.variance + problem.m * x.z->variance) / (n + problem.m);
     if (call.learner.any && !common)
       verdict.residual = std::max(x.residual, call.learner.step(verdict.values, x.sums));
     x.done = !x.stopping.goes_on(stage, verdict.residual, verdict.variance);
@@ -128,6 +149,7 @@ class Tile {
     if (!x.done) {
       if (stage.keep_best && x.residual <= x.best.residual) x.best.assign(x);
       x.set_sites(share, stage.damping);
+      if (x.z) x.z->set_sites(stage.damping);
       if (call.learner.any) x.set_values(verdict.values);
     } else if (x.best.residual < INF && !(x.residual <= x.best.residual)) {
       x.assign(x.best), x.tilt_cavity(x.share());
@@ -164,10 +186,10 @@ class Tile {
     const double both = x.width + x.tie, unit = x.units->unit, rank = spectrum->rank;
     double twice = x.distance + sum(logs) + rank * (std::log(x.tie * unit * unit) + LOG_TAU);
     if (const double noise_var = x.values.noise_var; noise_var > 0)
-      twice += call.leftover(x.b) / noise_var +
+      twice += x.leftover / noise_var +
                (problem.measurements(x.b) - rank) * (std::log(noise_var) + LOG_TAU);
     twice -= sum(offsets) / both + n * std::log(both);
-    return twice / 2 - sum(total) - problem.log_jacobian(x.b);
+    return twice / 2 - sum(total) - problem.log_jacobian(x.b) + (x.z ? x.z->energy : 0);
   }
 
   // The squared norm of what the tilted mean leaves of y, within the range of F.
@@ -190,6 +212,7 @@ class Tile {
     solution.iterations.set(b, 0, solution.iterations(b) + x.stopping.sweeps);
     if (std::isnan(x.residual)) return solution.residual.set(b, 0, x.residual);
     if (certificate && prove(x)) return;
+    if (x.z) x.z->store_signal(b, x.units->unit);
     const double free_energy = tilt_exactly(x), *size = x.units->size;
     write(solution.mean, b, n, [&](Index j) { return mean[j] * size[j]; });
     write(solution.variance, b, n, [&](Index j) { return variance[j] * size[j] * size[j]; });

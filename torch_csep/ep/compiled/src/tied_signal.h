@@ -22,6 +22,7 @@ struct TiedCall {
         flat(call.number("flat")),
         live(problem.n) {
     std::fill_n(&live[0], problem.n, T(1));
+    if (call.has("edge")) censoring = std::make_unique<Censoring>(call, problem, rows);
   }
 
   const Problem problem;
@@ -34,6 +35,7 @@ struct TiedCall {
   const Array gain, leftover, tie, width;
   const Array values;  // what is learned, and the misfit over the squared norm of y
   const double floor, cap, flat;
+  std::unique_ptr<Censoring> censoring;
   Buffer<T> live;  // one for a coordinate, and zero on the padding
 };
 
@@ -89,7 +91,8 @@ struct TiedSignal : TiedSweep<T> {
         image(call.rows),
         weights(call.rows),
         mean(n),
-        best(call.stage.keep_best ? n : 0) {}
+        best(call.stage.keep_best ? n : 0),
+        z(call.censoring ? std::make_unique<CensoredSites>(*call.censoring, call.rows) : nullptr) {}
 
   // Sites that match the cavity. Returns whether any of their means is not zero.
   bool match_cavity() {
@@ -118,6 +121,25 @@ struct TiedSignal : TiedSweep<T> {
     width = std::max(width, floor());
   }
 
+  // After `respond`: the cavities of z, but for the product of `z->weights` with the transform.
+  void respond_on_z(const Spectrum<T>& spectrum) {
+    const double spare = call.problem.m - spectrum.rank, outside = spare > 0 ? 1 / noise : 0;
+    double trace = spare / noise, precision = 0, inside = 0;
+    for (Index k = 0; k < call.rows; ++k) {
+      if (!(spectrum.gain[k] > 0)) continue;
+      const double inverse = 1 / (noise * spectrum.gain[k] + tie);
+      const double projected = target[k] * spectrum.eigenvalues[k];
+      trace += spectrum.gain[k] * inverse, precision += inverse, inside += projected * target[k];
+      z->weights[k] = (target[k] - image[k]) * inverse - outside * projected;
+    }
+    z->set_width(tie * precision / trace);
+    const double both = z->width + z->tie;
+    for (Index k = 0; k < call.rows; ++k) z->weights[k] = spectrum.gain[k] > 0 ? -both * z->weights[k] : 0;
+    for (Index i = 0; i < z->m; ++i) z->cavity[i] = z->site[i] * (1 - both * outside);
+    values.noise_var = noise * units->unit * units->unit;
+    leftover = outside * values.noise_var * (dot<double>(z->site, z->site, z->m) - inside);
+  }
+
   // Set the tilted `mean` and `variance`, and the residual against a marginal of this share.
   void tilt_cavity(double share) {
     call.learner.any ? tilt_cavity_and<true>(share) : tilt_cavity_and<false>(share);
@@ -144,7 +166,7 @@ struct TiedSignal : TiedSweep<T> {
     residual = std::max(std::abs(variance - share * width) / values.growth,
                         largest(worst) / std::sqrt(values.growth));
     if constexpr (LEARN) {
-      const double misfit = gaussian_misfit * units->unit * units->unit + call.leftover(b);
+      const double misfit = gaussian_misfit * units->unit * units->unit + leftover;
       sums = {double(n), sum(nonzeros), sum(power), call.problem.measurements(b),
               misfit + n * share * values.noise_var};
     }
@@ -213,5 +235,7 @@ struct TiedSignal : TiedSweep<T> {
   double noise = 0, variance = 0, own_tol = 0;
   Stopping stopping;
   Sweep best;
+  std::unique_ptr<CensoredSites> z;  // if any, they take the place of y and the noise
+  double leftover = 0;  // the squared norm of y outside the range of F
   bool done = false;  // it waits only for the product that shows its misfit
 };
