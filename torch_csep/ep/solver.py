@@ -9,6 +9,7 @@ from torch import Tensor
 from .compiled.censored import is_censored, sweep_censored
 from .compiled.problem import Workspace, covers, overwritten
 from .compiled.tied import sweep_tied
+from .compiled.working_set import sweep_working_set
 from .gaussian.choice import Forms
 from .linalg.batch import assemble, choose, indices, take
 from .linalg.linear_map import LinearMap
@@ -85,7 +86,10 @@ def _solve_block(
             workspace.start_from(widened(forms, start), profile)
         for who, head in heads:
             for stage in takewhile(lambda _: workspace.open, head):
-                sweep_tied(forms, context, stage, who, workspace)
+                if stage.form == "tied":
+                    sweep_tied(forms, context, stage, who, workspace)
+                else:
+                    sweep_working_set(forms, context, stage, who, workspace, start)
         solution = begun = workspace.solution(profile)
         done = len(task.y) - workspace.open
         if not workspace.open:
@@ -113,7 +117,7 @@ def _solve_block(
 
 def _compiled_head(plan: Plan) -> Plan:
     """The first stages, as far as the kernels have twins of them."""
-    return tuple(takewhile(lambda stage: stage.form == "tied", plan))
+    return tuple(takewhile(lambda stage: stage.form in ("tied", "working set"), plan))
 
 
 def _finish(
@@ -124,8 +128,9 @@ def _finish(
         block.resume(begun)
     for who, plan in plans:
         head = () if begun is None else _compiled_head(plan)
-        if head:  # the kernels leave to torch what they cannot be sure of
-            block.finish(head[-1], block.state.sound & who)
+        # The kernels leave to torch what they cannot be sure of.
+        for stage in [x for x in head if x.form == "tied"][-1:]:
+            block.finish(stage, block.state.sound & who)
         block.run(plan[len(head) :], who)
     if block.task.is_plain and not block.forms.noiseless:
         return _with_second_opinion(block)

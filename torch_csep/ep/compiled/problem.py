@@ -94,15 +94,28 @@ class Workspace:
         self.arrays["width"].copy_((cavity.var / profile).mean(-1, keepdim=True))
         self.arrays["residual"].fill_(torch.finfo(torch.float64).max)
 
+    def untie(self, profile: Tensor) -> None:
+        """Give each coordinate variances of its own."""
+        x = self.arrays
+        with torch.inference_mode(False):
+            x["tied"] = torch.ones_like(x["status"], dtype=torch.bool)
+            for name, tie in (("cavity_var", x["width"]), ("site_var", x["tie"])):
+                x[name] = torch.empty_like(x["mean"])
+                if self.calls:
+                    torch.mul(tie.to(x[name]).expand_as(x[name]), profile.to(x[name]), out=x[name])
+                else:
+                    x[name][:, 0] = 0  # the sign of a signal that no stage has swept
+
     def solution(self, profile: Tensor) -> Solution:
         """A view of the arrays."""
         x = self.arrays
-        cavity, sites = (
-            Normals(x["cavity"], x["width"] * profile),
-            Normals(x["site"], x["tie"] * profile),
-        )
+        if "tied" in x:
+            tied, width, tie = x["tied"], x["cavity_var"], x["site_var"]
+        else:
+            tied = torch.ones_like(x["status"], dtype=torch.bool)
+            width, tie = x["width"] * profile, x["tie"] * profile
+        cavity, sites = Normals(x["cavity"], width), Normals(x["site"], tie)
         answer = Answer(x["mean"], x["variance"], x["inclusion"], x["free_energy"], cavity)
-        tied = torch.ones_like(x["status"], dtype=torch.bool)
         figures = x["residual"], x["status"], x["iterations"], tied, x["misfit"]
         return Solution(answer, sites, *figures, owned=True)
 

@@ -13,8 +13,8 @@ from ..state import Status
 # Beyond so many multiplications in one product, the set-up no longer matters.
 MOST_WORK = 2**21
 # The arrays of a `Workspace` that nobody will read here, and the values that the narrow ones need.
-WIDE = ("variance", "inclusion", "cavity", "site")
-NARROW = dict.fromkeys(("free_energy", "misfit", "tie", "width", "iterations"), 0.0) | {
+WIDE = ("variance", "inclusion", "cavity", "site", "cavity_var", "site_var")
+NARROW = dict.fromkeys(("free_energy", "misfit", "tie", "width", "iterations", "tied"), 0.0) | {
     "residual": math.inf,
     "status": float(Status.UNCONVERGED),
 }
@@ -41,7 +41,7 @@ class Replay:
         count, (m, n) = y.shape[0], self.size
         if not 0 < count * m * n <= MOST_WORK:
             return None
-        mean, rest = y.new_empty(count, n), y.new_empty(4, count, n)
+        mean, rest = y.new_empty(count, n), y.new_empty(len(WIDE), count, n)
         figures = y.new_tensor([[x] * count for x in NARROW.values()], dtype=torch.float64)
         state = views_of({"y": y, "mean": mean, "signals": count})
         for names, x, shape in ((WIDE, rest, (count, n)), (NARROW, figures, (count, 1))):

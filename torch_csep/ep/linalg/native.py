@@ -58,10 +58,10 @@ def views_of(arguments: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def call(kernel: str, work: float, views: dict[str, Any]) -> list[float]:
+def call(kernel: str, work: float, views: dict[str, Any]) -> "memoryview[float]":
     """Run a kernel that makes about `work` multiplications."""
     views["threads"] = min(torch.get_num_threads(), 1 + work // THREAD_WORK)
-    return memoryview(_native.run(kernel, _level() - 1, views)).cast("d").tolist()
+    return memoryview(_native.run(kernel, _level() - 1, views)).cast("d")
 
 
 def padded(x: Tensor) -> Tensor:

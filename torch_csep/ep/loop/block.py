@@ -179,6 +179,8 @@ class Block:
         for stage in plan:
             if not (going := self.open & who).any():
                 return
+            if stage.form == "working set":  # the full sweeps that follow it do the same job
+                continue
             if stage.near < torch.inf:
                 going = going & self.met(stage.near)
             if stage.far:

@@ -21,7 +21,7 @@ RETRY_DAMPING, HEAVY_DAMPING = 0.5, 0.7
 class Stage:
     """Sweeps of one kind, for the signals that have no status yet."""
 
-    form: Literal["messages", "tied", "full", "held", "none"]
+    form: Literal["messages", "tied", "working set", "full", "held", "none"]
 
     # Which signals take part, by the residual that they come with.
     near: float = math.inf
@@ -104,6 +104,7 @@ def plan_for(traits: Traits, settings: Settings) -> Plan:
     first = (heavy,) * (method == "tied") if traits.coherent else _tied(slack, most)
     # Many similar columns can overshoot together at first. A signal that is still far off goes on.
     full_sweeps = (
+        Stage("working set", single=COARSE_FULL_TOL, patience=3, progress=(0.7, 0.0)),
         replace(QUICK_FULL, restart=1.0, single=COARSE_FULL_TOL),
         replace(QUICK_FULL, far=0.3, damping=HEAVY_DAMPING, patience=3),
     )

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..compiled.problem import covers
 from ..factors.learner import Learner
 from ..factors.slabs import GaussianSlab
+from ..gaussian.choice import Forms
 from ..gaussian.weighting import weighted
 from ..learning.search import Learned
 from ..linalg.batch import assemble, chunks, everyone, indices, map_tensors, put, take, unshare
@@ -17,21 +19,14 @@ from ..loop.fallback import greedy_support
 from ..solver import solve
 from ..state import Answer, Draws, Normals, Solution, Status, Task
 from .chains import Chains, Design, Values, slots_of
+from .compiled import sample_compiled
+from .summary import AGREEMENT, DRAWS, HOPELESS, LONGER, NEGLIGIBLE, Summary
 from .values import LEAST_NOISE, redrawn
 
-# Draws of each chain by default, and a third as many before them. Signals whose chains disagree
-# then go on, with so many times the flips between two draws.
-DRAWS, LONGER = 48, 3
 # The flips between two draws: this many, and two for each non-zero.
 FLIPS = 24
 # There are as many chains as fill this many elements, within bounds.
 ELEMENTS, CHAINS = 2**16, (4, 16)
-# The chains agree up to this R-hat.
-AGREEMENT = 1.1
-# Added to the variance of a gate, so that differences in an inclusion near 0 or 1 do not count.
-NEGLIGIBLE = 0.02
-# A chain that trails the best by this many nats, and half a nat for each non-zero, is lost.
-HOPELESS = 10.0
 NOTHING = Learner()
 
 
@@ -46,15 +41,6 @@ class Sampled:
     def solve(self, task: Task, context: Context, dtype: torch.dtype) -> Solution:
         """As for `Learned`."""
         return self.solution
-
-
-@dataclass(frozen=True)
-class _Found:
-    moments: tuple[Tensor, Tensor, Tensor]  # (B, N) the mean, variance and inclusion
-    diagnostics: tuple[Tensor, Tensor]  # (B, 1) R-hat and the effective sample size
-    flips: Tensor
-    draws: Draws
-    values: Values  # (B, N or 1) their means
 
 
 def sample(
@@ -72,19 +58,18 @@ def sample(
             noise_std = learned.noise_var.maximum(least).clamp_min(1e-200).sqrt()
         task, start = replace(task, prior=learned.prior, noise_std=noise_std), learned.cavity
     first = solve(task, context, start, None)
-    context.ran("gibbs")
-    (m, n), count = task.size, len(task.y)
-    generator = torch.Generator(task.y.device).manual_seed(context.settings.seed)
-    size = 16 + min(m, n, int(first.answer.inclusion.sum(-1).nanmedian().nan_to_num(0.0)))
-    chains = min(max(ELEMENTS // (count * (n + size * size)), CHAINS[0]), CHAINS[1])
-    each = max(chains * size * max(m, n) // 4, m * n // 4 if task.has_own_rows else 0)
-    blocks = [everyone(task.y)] if learner.shared else chunks(everyone(task.y), each)
-    parts = [
-        (x, _Run(weighted(task.part(x)), context, learner, generator).all(take(first, x), chains))
-        for x in blocks
-    ]
+    n, inclusion = task.size[1], first.answer.inclusion
+    if covers(task) and not learner.shared and learner.groups is None:
+        context.ran("gibbs, compiled")
+        parts = []
+        for x in task.blocks():
+            forms = Forms(task.part(x), "tied", context.cache)
+            parts.append((x, sample_compiled(forms, context, learner, inclusion[x], int(x[0]))))
+    else:
+        context.ran("gibbs")
+        parts = _sample_in_torch(task, context, learner, first)
     widest = max(part.draws.index.shape[-1] for _, part in parts)
-    found = assemble([(x, _widened(part, widest, n)) for x, part in parts])
+    found = assemble([(x, part.widened(widest, n)) for x, part in parts])
     r_hat = found.diagnostics[0]
     solution = replace(
         first,
@@ -102,12 +87,19 @@ def sample(
     return Sampled(prior, values.noise_var, solution)
 
 
-def _widened(found: _Found, slots: int, n: int) -> _Found:
-    draws, more = found.draws, (0, slots - found.draws.index.shape[-1])
-    wide = Draws(
-        pad(draws.index, more, value=n), pad(draws.slab_var, more, value=1), draws.noise_var
-    )
-    return replace(found, draws=wide)
+def _sample_in_torch(
+    task: Task, context: Context, learner: Learner, first: Solution
+) -> list[tuple[Tensor, Summary]]:
+    (m, n), count = task.size, len(task.y)
+    generator = torch.Generator(task.y.device).manual_seed(context.settings.seed)
+    size = 16 + min(m, n, int(first.answer.inclusion.sum(-1).nanmedian().nan_to_num(0.0)))
+    chains = min(max(ELEMENTS // (count * (n + size * size)), CHAINS[0]), CHAINS[1])
+    each = max(chains * size * max(m, n) // 4, m * n // 4 if task.has_own_rows else 0)
+    blocks = [everyone(task.y)] if learner.shared else chunks(everyone(task.y), each)
+    return [
+        (x, _Run(weighted(task.part(x)), context, learner, generator).all(take(first, x), chains))
+        for x in blocks
+    ]
 
 
 class _Run:
@@ -126,7 +118,7 @@ class _Run:
         if self.tracer is not None:
             self.tracer.begin_block(len(task.y))
 
-    def all(self, first: Solution, chains: int) -> _Found:
+    def all(self, first: Solution, chains: int) -> Summary:
         """Warm up and draw. By default, signals whose chains disagree get a longer run."""
         self._begin(first.answer.inclusion, chains)
         draws = self.draws or DRAWS
@@ -142,7 +134,7 @@ class _Run:
         longer = self._draw(draws)
         longer = replace(longer, flips=longer.flips + found.flips[self.signals])
         widest = max(x.draws.index.shape[-1] for x in (found, longer))
-        found, longer = (_widened(x, widest, self.task.size[1]) for x in (found, longer))
+        found, longer = (x.widened(widest, self.task.size[1]) for x in (found, longer))
         return put(unshare(found, len(again)), self.signals, longer)
 
     def _begin(self, inclusion: Tensor, chains: int) -> None:
@@ -191,7 +183,7 @@ class _Run:
         if not self.learner.shared:
             self.values = map_tensors(lambda x: x.take_along_dim(source, 1), self.values)
 
-    def _draw(self, count: int) -> _Found:
+    def _draw(self, count: int) -> Summary:
         (b, chains, n), y = self.support.shape, self.design.y
         halves = y.new_zeros(2, 3, b, chains, n + 1)
         flips, kept, means = torch.zeros_like(self.duration), [], None
@@ -214,7 +206,7 @@ class _Run:
         widest = max(x.index.shape[-1] for x in kept)
         index = torch.cat([pad(x.index, (0, widest - x.index.shape[-1]), value=n) for x in kept], 1)
         widths = [pad(x.slab_var, (0, widest - x.index.shape[-1]), value=1) for x in kept]
-        return _Found(
+        return Summary(
             (mean, (square.real - abs2(mean)).clamp_min(0), inclusion.real.clamp(0, 1)),
             _diagnose(torch.cat([*halves[:, 0].real], 1)),
             flips[:, 0].long(),

@@ -13,15 +13,26 @@
 #include "tied_signal.h"
 #include "tied.h"
 #include "adjoint.h"
+#include "gram.h"
+#include "support.h"
+#include "sequential.h"
+#include "working_set.h"
+#include "chain.h"
+#include "sampler.h"
 
-inline void run(const std::string& kernel, Call& call) {
-  if (kernel == "pack32") return run_pack<float>(call);
-  if (kernel == "pack64") return run_pack<double>(call);
-  if (kernel == "whiten32") return run_whitening<float>(call);
-  if (kernel == "whiten64") return run_whitening<double>(call);
-  if (kernel == "tied32") return run_tied<float>(call);
-  if (kernel == "tied64") return run_tied<double>(call);
-  if (kernel == "adjoint32") return run_adjoint<float>(call);
-  if (kernel == "adjoint64") return run_adjoint<double>(call);
+template <class T>
+void run_in(const std::string& name, Call& call) {
+  if (name == "pack") return run_pack<T>(call);
+  if (name == "whiten") return run_whitening<T>(call);
+  if (name == "tied") return run_tied<T>(call);
+  if (name == "adjoint") return run_adjoint<T>(call);
+  if (name == "working set") return run_working_set<T>(call);
+  if (name == "sampler") return run_sampler<T>(call);
   throw std::invalid_argument("there is no such kernel");
+}
+
+// A kernel's name ends in the bits of its precision.
+inline void run(const std::string& kernel, Call& call) {
+  const std::string name = kernel.substr(0, kernel.size() - 2);
+  kernel == name + "32" ? run_in<float>(name, call) : run_in<double>(name, call);
 }

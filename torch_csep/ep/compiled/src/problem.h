@@ -152,6 +152,14 @@ struct Solution {
     for (const Array& x : {mean, variance, inclusion, cavity, site}) x.prefer_large_pages();
   }
 
+  // How many signals have no status.
+  static double open(const Call& call, Index signals) {
+    const Array status = call.whole("status", signals);
+    double count = 0;
+    for (Index b = 0; b < signals; ++b) count += status(b) == UNCONVERGED;
+    return count;
+  }
+
   const Array mean, variance, inclusion, cavity, site;
   const Array free_energy, residual, misfit, status, iterations;
 };

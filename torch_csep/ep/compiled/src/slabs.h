@@ -176,3 +176,18 @@ INLINE void tilt(const Slabs<T>& slabs, const T* cavity, Width width, Index n, V
   if (slabs.family == NON_NEGATIVE) tilt_as<NON_NEGATIVE>(slabs, cavity, width, n, visit);
   if (slabs.family == MIXTURE) tilt_as<MIXTURE>(slabs, cavity, width, n, visit);
 }
+
+// The same for coordinate j alone.
+template <Family FAMILY>
+INLINE Tilted<double> tilt_one_as(const Slabs<double>& slabs, Index j, double cavity, double width) {
+  Tilt<double, FAMILY> tilt(slabs);
+  const Index lane = slabs.uniform ? 0 : j % LANES<double>;
+  tilt.set_width(all(width)), tilt.set_coordinates(slabs.uniform ? 0 : j - lane);
+  const Tilted<Vec<double>> x = tilt(all(cavity));
+  return {0, x.mean[lane], x.variance[lane], x.inclusion[lane]};
+}
+inline Tilted<double> tilt_one(const Slabs<double>& slabs, Index j, double cavity, double width) {
+  if (slabs.family == GAUSSIAN) return tilt_one_as<GAUSSIAN>(slabs, j, cavity, width);
+  if (slabs.family == MIXTURE) return tilt_one_as<MIXTURE>(slabs, j, cavity, width);
+  return tilt_one_as<NON_NEGATIVE>(slabs, j, cavity, width);
+}

@@ -325,8 +325,7 @@ void run_tied(Call& call) {
       for (Tile<T>& tile = tiles[next++]; !team.stopped() && tile.evaluate();) tile.update(nullptr);
     });
   }
-  double taken = 0, passed = 0, open = 0;
+  double taken = 0, passed = 0;
   for (auto& tile : tiles) team.report(tile.trace), taken += tile.taken, passed += tile.passed;
-  for (Index b = 0; b < count; ++b) open += shared.solution.status(b) == UNCONVERGED;
-  team.report({taken, passed, open});
+  team.report({taken, passed, Solution::open(call, count)});
 }

@@ -1,0 +1,149 @@
+// The chains of each signal, run until they agree: the twin of sampling/run.py.
+
+template <class T>
+class Sampler {
+ public:
+  Sampler(const Call& call, const Problem& problem, Team& team)
+      : problem(problem),
+        team(team),
+        n(problem.n),
+        chains(std::max<Index>(call.count("chains"), 2)),
+        draws(std::max<Index>(call.count("draws"), 2)),
+        passes(std::max<Index>(call.count("passes"), 1)),
+        rounds(call.count("rounds")),
+        longer(call.count("longer")),
+        seed(call.count("seed")),
+        agreement(call.number("agreement")),
+        enough(call.number("enough")),
+        negligible(call.number("negligible")),
+        hopeless(call.number("hopeless")),
+        who(call.input("who", problem.signals)),
+        start(call.input("start", problem.signals, n)),
+        mean(call.whole("mean", problem.signals, n)),
+        variance(call.whole("variance", problem.signals, n)),
+        inclusion(call.whole("inclusion", problem.signals, n)),
+        figures(call.whole("figures", problem.signals, 3)),
+        drawn(call.whole("drawn", problem.signals, 5 * chains * draws)),
+        chain(call, problem) {}
+
+  void sample(Index b) {
+    if (!who(b)) return;
+    states.assign(chains, {{}, chain.begin(b, seed * 0x9E3779B97F4A7C15 + b)});
+    begin(b), warm_up();
+    Index steps = 0;
+    double ratio = INF;
+    for (Index round = 0, each = passes; !team.stopped(); each *= longer) {
+      steps += draw(b, each), ratio = disagreement();
+      const bool mixed = 1 + ratio <= agreement * agreement && effective_size(ratio) >= enough;
+      if (mixed || ++round >= rounds) break;
+    }
+    const double found[] = {std::sqrt(1 + ratio), effective_size(ratio), double(steps / chains)};
+    write(figures, b, 3, [&](Index k) { return found[k]; });
+    if (!team.stopped()) write_moments(b), team.report(members);
+  }
+
+ private:
+  // Chains start from supports of different kinds, so that their agreement means something.
+  void begin(Index b) {
+    for (Index c = 0; c < chains; ++c) {
+      std::vector<Index>& own = states[c].members;
+      for (Index j = 0; c % 4 < 2 && j < n; ++j)
+        if (start(b, j) > (c % 4 ? chain.uniform() : 0.5)) own.push_back(j);
+      // On similar columns tied EP can diverge, and then includes nearly all of them.
+      if (Index(own.size()) >= problem.m) own.clear();
+      chain.load_state(states[c]);
+      if (c % 4 == 2) chain.add_greedily();
+      chain.advance(states[c], 1, nullptr, team);
+    }
+  }
+
+  // Halfway, a chain that trails far behind the best takes its place.
+  void warm_up() {
+    const Index length = std::max<Index>(2, draws / 6);
+    for (int half = 0; half < 2; ++half) {
+      std::vector<double> scores(chains);
+      for (Index c = 0; c < chains; ++c)
+        for (Index k = 0; k < length; ++k) {
+          chain.load_state(states[c]), chain.advance(states[c], passes, nullptr, team);
+          if (k >= length - 2) scores[c] += states[c].log_joint / 2;
+        }
+      const Index best = std::max_element(scores.begin(), scores.end()) - scores.begin();
+      for (Index c = 0; !half && c < chains; ++c)
+        if (!(scores[c] >= scores[best] - hopeless - states[best].members.size() / 2.0))
+          states[c] = states[best];
+    }
+  }
+
+  // Each draw leaves its size and values in `drawn`, and its members in the call's result.
+  Index draw(Index b, Index each) {
+    halves.clear(), members.assign(1, double(b));
+    Index steps = 0;
+    const double unit_var = std::pow(chain.units->unit, 2);
+    for (Index k = 0; k < 2 * chains; ++k) halves.emplace_back(n);
+    for (Index c = 0; c < chains; ++c)
+      for (Index k = 0; k < draws; ++k) {
+        ChainState& x = states[c];
+        chain.load_state(x), steps += chain.advance(x, each, &halves[2 * c + 2 * k / draws], team);
+        const double record[] = {double(x.members.size()), x.values.logit, x.values.growth,
+                                 x.values.noise_var * unit_var, x.log_joint};
+        for (Index f = 0; f < 5; ++f) drawn.set(b, 5 * (c * draws + k) + f, record[f]);
+        members.insert(members.end(), x.members.begin(), x.members.end());
+      }
+    members[0] = -1 - members[0];  // the mark of a new signal
+    return steps;
+  }
+
+  // The twin of `_diagnose`: the worst variance of an inclusion between halves, over that within.
+  double disagreement() const {
+    double worst = 0;
+    const double count = halves.size();
+    for (Index j = 0; j < n; ++j) {
+      double total = 0, squares = 0;
+      for (const Tally& half : halves) {
+        const double p = std::min(half.inclusion[j] / half.passes, 1.0);
+        total += p, squares += p * p;
+      }
+      const double between = (squares - total * total / count) / (count - 1);
+      const double ratio = between / ((total - squares) / count + negligible);
+      worst = std::isnan(ratio) ? INF : std::max(worst, ratio);
+    }
+    return worst;
+  }
+  double effective_size(double ratio) const { return 2 * chains * (1 + 1 / std::max(ratio, 1e-4)); }
+
+  void write_moments(Index b) {
+    Tally& all = halves[0];
+    for (Index k = 1; k < 2 * chains; ++k) {
+      add_multiple<double>(all.inclusion, 1, halves[k].inclusion, n), all.passes += halves[k].passes;
+      add_multiple<double>(all.first, 1, halves[k].first, n);
+      add_multiple<double>(all.second, 1, halves[k].second, n);
+    }
+    for (Index j = 0; j < n; ++j) {
+      const double weight = std::max(all.inclusion[j], all.passes), size = chain.units->size[j];
+      const double first = all.first[j] / weight, second = all.second[j] / weight;
+      inclusion.set(b, j, all.inclusion[j] / weight), mean.set(b, j, first * size);
+      variance.set(b, j, std::max(second - first * first, 0.0) * size * size);
+    }
+  }
+
+  const Problem& problem;
+  Team& team;
+  const Index n, chains, draws, passes, rounds, longer;
+  const std::uint64_t seed;
+  const double agreement, enough, negligible, hopeless;
+  const Array who, start, mean, variance, inclusion, figures, drawn;
+  Chain<T> chain;
+  std::vector<ChainState> states;
+  std::vector<Tally> halves;
+  std::vector<double> members;
+};
+
+template <class T>
+void run_sampler(Call& call) {
+  const Problem problem(call);
+  Team team(call, problem.signals);
+  team.run([&] {
+    Sampler<T> sampler(call, problem, team);
+    for (Index b; (b = team.claim()) >= 0;) sampler.sample(b);
+  });
+}
