@@ -14,8 +14,8 @@ from ..state import SITE_CAP, Normals
 from .problem import Workspace, arguments_of, once
 from .stage import run_stage
 
-# A column is in doubt above this probability, and a working set has at most so many.
-DOUBT, WIDEST = 0.01, 384
+# A column is in doubt if it may add this share to the noise. A working set has at most so many.
+DOUBT, WIDEST = 0.1, 384
 # Each thread's cache of Gram rows starts afresh when it has more elements than this.
 GRAM_ELEMENTS = 2**24
 

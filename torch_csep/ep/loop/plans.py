@@ -73,6 +73,9 @@ TIED = Stage("tied", single=0.0, least_tol=COARSE_TOL, keep_best=False)
 TIED_START = replace(TIED, least_tol=HANDOVER_TOL, share=0.5, status=None)
 # The cheapest route makes full sweeps only while they make quick progress.
 QUICK_FULL = Stage("full", damping=RETRY_DAMPING, patience=2, progress=(0.5, 0.9))
+WORKING_SET = Stage(
+    "working set", damping=0.5, single=COARSE_FULL_TOL, slack=2.0, patience=3, progress=(0.7, 0.0)
+)
 # Without noise, the cap on a site's variance makes full EP overconfident and locks in wrong
 # supports. Handing the lost variance on doubles the recovery rate just above the threshold.
 SUPPORT_SEARCH = Stage("full", least_tol=COARSE_TOL, redistribution=0.7, certify=True, status=None)
@@ -104,12 +107,11 @@ def plan_for(traits: Traits, settings: Settings) -> Plan:
     first = (heavy,) * (method == "tied") if traits.coherent else _tied(slack, most)
     # Many similar columns can overshoot together at first. A signal that is still far off goes on.
     full_sweeps = (
-        Stage("working set", single=COARSE_FULL_TOL, patience=3, progress=(0.7, 0.0)),
         replace(QUICK_FULL, restart=1.0, single=COARSE_FULL_TOL),
         replace(QUICK_FULL, far=0.3, damping=HEAVY_DAMPING, patience=3),
     )
     rest = full_sweeps * (method == "auto") + SETTLING
-    return first + tuple(replace(x, slack=slack) for x in rest)
+    return first + (WORKING_SET,) * (method == "auto") + tuple(replace(x, slack=slack) for x in rest)
 
 
 def _tied(slack: float = 1.0, most: int = sys.maxsize) -> Plan:

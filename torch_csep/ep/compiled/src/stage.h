@@ -35,7 +35,7 @@ struct Stage {
 };
 
 struct Stopping {
-  double tol = 0, marks[2] = {INF, INF};
+  double tol = 0, patience = 0, marks[2] = {INF, INF};
   Index budget = 0, sweeps = 0, progressed = 0;
 
   bool goes_on(const Stage& stage, double residual, double variance) {
@@ -43,6 +43,6 @@ struct Stopping {
     const double figures[] = {residual, variance};
     for (int k = 0; k < 2; ++k)
       if (figures[k] < marks[k]) marks[k] = stage.progress[k] * figures[k], progressed = sweeps;
-    return residual > tol && sweeps < budget && progressed > sweeps - stage.patience;
+    return residual > tol && sweeps < budget && progressed > sweeps - std::max(patience, stage.patience);
   }
 };

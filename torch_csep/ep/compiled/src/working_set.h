@@ -46,10 +46,12 @@ class WorkingSet {
     gram.select(units->matrix), gram.times(y, 1 / units->unit, support.overlap);
     Status status = UNCONVERGED;
     if (select()) {
-      for (int round = 0; round < ROUNDS && !team.stopped(); ++round) {
-        if (round && !extend(2 * doubt * round, &inclusion[0])) break;
+      for (int round = 0; round < 2 * ROUNDS && !team.stopped(); ++round) {
+        if (round && !extend(is_complete() ? 10 * doubt : doubt / round, &variance[0])) break;
         ep.rebuild<T>(gram, support.overlap, noise);
-        status = sweep(false) ? CONVERGED : sweep(true) ? SETTLED : UNCONVERGED;
+        status = sweep(false, stage.damping) ? CONVERGED : UNCONVERGED;
+        for (const double damping : {0.3, 0.6, 0.8, 0.93})
+          if (status == UNCONVERGED && sweep(true, damping)) status = SETTLED;
         tilt_all();
       }
     }
@@ -62,8 +64,12 @@ class WorkingSet {
 
  private:
   static constexpr int ROUNDS = 3;
+  // Sites start with this share of the slab's variance, and the columns outside may add this share
+  // to the noise.
+  static constexpr double FIRST_SITE = 0.05, OUTSIDE = 0.25;
 
-  // Find a good support, and the chance of each column to join it or to replace a member.
+  // Find a good support. A column's `chance` is its mean square, were it to join that support or
+  // to replace a member, times the probability of that.
   bool select() {
     support.reset(units->slabs, noise);
     for (Index j = 0; j < n && support.size() < widest; ++j)
@@ -74,7 +80,8 @@ class WorkingSet {
         if (support.size() >= widest || team.stopped()) return false;
         support.add(support.likeliest());
       }
-      for (Index j = 0; j < n; j += LANES<T>) store(chance + j, sigmoid(load<T>(support.odds + j)));
+      for (Index j = 0; j < n; j += LANES<T>)
+        store(chance + j, sigmoid(load<T>(support.odds + j)) * square(j));
       changed = 0;
       for (const Index member : std::vector<Index>(support.members)) {
         if (support.is_forced(member)) continue;
@@ -83,26 +90,33 @@ class WorkingSet {
         const Index best = top > 0 && support.odds[member] >= top ? member : support.likeliest();
         support.normalise(top, 1);
         for (Index j = 0; j < n; j += LANES<T>)
-          store(chance + j, vmax(load<T>(chance + j), load<T>(support.odds + j)));
+          store(chance + j, vmax(load<T>(chance + j), load<T>(support.odds + j) * square(j)));
         if (top > 0 && best == member) continue;
         support.remove(slot), changed = 1;
         if (top > 0) support.add(best);
       }
     }
     ep.sites.clear();
-    for (const Index j : support.members) ep.sites.push_back({j, support.slab_loc(j), support.slab_var(j)});
+    for (const Index j : support.members) ep.sites.push_back({j});
     extend(doubt, &chance[0]);
+    // From the support itself, EP would stay too sure of it.
+    for (auto& x : ep.sites) x.var = (support.is_forced(x.column) ? 1 : FIRST_SITE) * support.slab_var(x.column);
     return true;
   }
 
-  // Take in the columns whose chance is above `least`, the likeliest first.
+  V square(Index j) const {
+    const V value = load<T>(support.mean + j);
+    return value * value + T(noise) / load<T>(support.precision + j);
+  }
+
+  // Take in the columns that would add `least` times the noise to y, the largest first.
   template <class U>
   bool extend(double least, const U* chances) {
     std::vector<std::pair<U, Index>> found;
     std::vector<bool> inside(n);
     for (const auto& x : ep.sites) inside[x.column] = true;
     for (Index j = 0; j < n; ++j)
-      if (chances[j] > least && !inside[j]) found.emplace_back(-chances[j], j);
+      if (chances[j] * gram.diagonal[j] > least * noise && !inside[j]) found.emplace_back(-chances[j], j);
     std::sort(found.begin(), found.end());
     found.resize(std::min<Index>(found.size(), widest - ep.size()));
     for (const auto& x : found) ep.sites.push_back({x.second});
@@ -110,9 +124,9 @@ class WorkingSet {
   }
 
   // Returns whether the moments came to match. With `hold`, the site variances stay.
-  bool sweep(bool hold) {
+  bool sweep(bool hold, double damping) {
     Stopping stopping{tol};
-    const double damping = hold ? 0.5 : stage.damping;
+    stopping.patience = hold ? 3 / std::pow(1 - damping, 2) : 0;
     if ((stopping.budget = budget - sweeps) <= 0) return false;
     do {
       residual = 0;
@@ -142,7 +156,7 @@ class WorkingSet {
   // Set every column's cavity and tilted moments.
   void tilt_all() {
     std::copy_n(&support.overlap[0], n, &field[0]), std::copy_n(&gram.diagonal[0], n, &precision[0]);
-    rows.clear(), chosen.clear(), covariance.clear();
+    ep.flush(), rows.clear(), chosen.clear(), covariance.clear();
     for (Index i = 0; i < ep.size(); ++i) {
       const T* row = gram.row(ep.sites[i].column);
       add_multiple<T>(field, T(-ep.mean(i)), row, n);
@@ -198,6 +212,14 @@ class WorkingSet {
     return -total;
   }
 
+  // The variance of the other columns acts like noise. It may be a small share of the real noise.
+  bool is_complete() const {
+    double total = 0;
+    for (Index j = 0; j < n; ++j) total += variance[j] * gram.diagonal[j];
+    for (const auto& x : ep.sites) total -= variance[x.column] * gram.diagonal[x.column];
+    return total < OUTSIDE * problem.measurements(signal) * noise;
+  }
+
   // The answer is kept only if the other columns hardly matter, and the mean fits y.
   void conclude(Status status, double power) {
     const Index b = signal;
@@ -205,11 +227,9 @@ class WorkingSet {
     for (Index j = 0; j < padded(n); ++j) {
       const double ratio = std::clamp(variance[j] / std::max(width[j] - variance[j], 1e-300), floor, 1.0);
       site[j] = mean[j] + ratio * (mean[j] - cavity[j]), spread[j] = ratio * width[j];
-      chance[j] = T(variance[j]);
     }
-    for (const auto& [j, a, d] : ep.sites) site[j] = a, spread[j] = d, chance[j] = 0;
-    std::fill(chance + n, chance + padded(n), T(0));
-    if (!(dot<T>(chance, gram.diagonal, n) < OUTSIDE * count * noise)) return;
+    for (const auto& [j, a, d] : ep.sites) site[j] = a, spread[j] = d;
+    if (!is_complete()) return;
     for (Index j = 0; j < n; ++j)
       if (mean[j] * mean[j] * gram.diagonal[j] > 1e-3 * noise)
         add_multiple<double>(y, -mean[j] * size[j], gram.column(j), problem.m);
@@ -226,9 +246,6 @@ class WorkingSet {
     solution.status.set(b, 0, status), solution.free_energy.set(b, 0, free_energy());
     solution.residual.set(b, 0, residual), solution.misfit.set(b, 0, excess), tied.set(b, 0, 0);
   }
-
-  // The variance of the other columns acts like noise. It may be this share of the real noise.
-  static constexpr double OUTSIDE = 0.25;
 
   const Problem& problem;
   const Stage stage;
