@@ -1,6 +1,7 @@
 PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
+CPP := $(wildcard torch_csep/ep/compiled/src/*)
 
 .PHONY: demo test test-oldest lint docs bench paper publish
 
@@ -16,8 +17,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --editable '.[test]' torch==2.4.1 numpy==1.26.4 \
 		pyro-ppl==1.9.1 tensorboard==2.16.2 PyWavelets==1.5.0 scikit-learn==1.6.0 'protobuf<5' 'setuptools<80'
-	.venv-oldest/bin/python -m pytest -q -n 2 --ignore tests/test_examples.py --ignore tests/test_benchmarks.py \
-		--ignore tests/test_docs.py
+	.venv-oldest/bin/python -m pytest -q -n 2 --ignore tests/project
 
 docs: .venv/ready
 	$(BIN)/mkdocs build --strict
@@ -26,6 +26,7 @@ lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
 
 # DEVICE=cuda runs the torch code on a GPU. That needs a CUDA build of torch in .venv.
 bench: .venv/ready
@@ -41,7 +42,7 @@ publish: .venv/ready
 	$(BIN)/python -m benchmarks.publish
 
 # torch is pinned for development only. The package itself accepts a range.
-.venv/ready: pyproject.toml
+.venv/ready: pyproject.toml setup.py $(CPP)
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet torch==2.13.0 --editable '.[dev]'
 	touch $@

@@ -1,13 +1,29 @@
 """Recover a recorded ECG of 1024 samples from 256 random measurements."""
 
+import time
+
 import matplotlib.pyplot as plt
 import pywt
 import torch
 from common import arguments, save
 from sklearn.linear_model import lasso_path
+from torch import Tensor
 
 import torch_csep as csep
 from torch_csep.problems import nmse_db
+
+
+def decode_batch(
+    prior: csep.Prior, noise_std: Tensor, basis: Tensor, sensor: Tensor, ecg: Tensor, count: int
+) -> None:
+    """Measure the recording many times, each with noise of its own, and decode all at once."""
+    noise = torch.randn(count, len(sensor), generator=torch.Generator().manual_seed(0))
+    y = (sensor @ ecg + noise_std * noise).float()
+    F, start = (sensor @ basis).float(), time.perf_counter()
+    post = csep.solve(F, y, prior, 2**0.5 * noise_std)
+    seconds, error = time.perf_counter() - start, nmse_db(post.mean.double() @ basis.T, ecg)
+    print(f"kernels: {csep.kernels()}; route: {'; '.join(post.route)}")
+    print(f"a batch of {count} noisy copies: {error:.1f} dB, {seconds / count * 1e6:.0f} us each")
 
 
 def main() -> None:
@@ -33,6 +49,7 @@ def main() -> None:
     print(f"{len(sensor)} measurements of {n} samples: error {ours:.1f} dB")
     print(f"Lasso, with the best penalty in hindsight: {theirs:.1f} dB")
     print(f"the band covers {covered:.0%} of the samples")
+    decode_batch(post.prior, post.noise_std, basis, sensor, ecg, 64 if args.quick else 2048)
 
     figure, axes = plt.subplot_mosaic("aa;bc", figsize=(8, 4.8), layout="constrained")
     whole, ep_close, lasso_close = axes.values()

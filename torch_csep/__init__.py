@@ -1,8 +1,8 @@
 """Sparse recovery by Expectation Propagation with a spike-and-slab prior, for PyTorch and Pyro."""
 
+from ._interop import validation as _validation  # isort: skip
 from . import likelihoods, operators, problems, theory
 from ._call.warnings import ScaleWarning
-from ._input.operator import Operator
 from ._interop import legacy as _legacy
 from .distributions import Discrete, MixtureSpikeAndSlab, NonNegativeSpikeAndSlab, SpikeAndSlab
 from .ep import ConvergenceWarning, Prior, Progress, Status, Tilted, kernels
@@ -10,6 +10,7 @@ from .inference import fit, solve
 from .layer import EPLayer
 from .model import SparseLinearModel
 from .monitor import TensorBoardMonitor
+from .operators import Operator
 from .posterior import Posterior
 from .unrolled import UnrolledEPLayer
 
@@ -42,6 +43,6 @@ __all__ = [
 ]
 
 # Pickles name these classes by their public path, so that their files are free to move.
-for _public in (ConvergenceWarning, Operator, Prior, Progress, ScaleWarning, Status, Tilted):
+for _public in (ConvergenceWarning, Progress, ScaleWarning, Status, Tilted):
     _public.__module__ = __name__
 _legacy.install(SparseLinearModel)

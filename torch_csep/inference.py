@@ -18,13 +18,14 @@ from ._call.session import (
 )
 from ._call.warnings import warn
 from ._input.checks import ArrayLike, as_labels, as_tensor
-from ._input.flatten import Layout
+from ._input.copies import repeats_in
+from ._input.flatten import Inputs, Layout
 from ._input.likelihood import checked_likelihood, is_scale_free
-from ._input.operator import Operator
 from ._interop.pyro import without_provenance
 from ._interop.torch import eager, plain_arithmetic
 from .distributions import family_of
 from .likelihoods import Outliers
+from .operators import Operator
 from .posterior import Posterior
 
 # A learned mixture starts from these three components, whose mean square is about one.
@@ -180,8 +181,11 @@ def fit(
         inputs, outliers = session.inputs, (False, False)
         if isinstance(likelihood, Outliers):
             outliers = likelihood.share is None, likelihood.scale is None
-            session.likelihood = likelihood._started(inputs.y.detach().real, shared)
-        task = session.task(family(**first | given), 1.0 if noise_std is None else noise_std)
+            session.likelihood = likelihood._started(inputs.seen_y().real, shared)
+        values = family(**first | given), 1.0 if noise_std is None else noise_std
+        task = session.task(*values)
+        if noise_std is None and (likelihood is None or isinstance(likelihood, Outliers)):
+            task = session.task(*values) if _leave_out_repeats(inputs, task) else task
         labels = as_labels("groups", groups, inputs.n)
         learner = ep.Learner(
             rho=rho is None,
@@ -210,6 +214,22 @@ def fit(
                 session.likelihood = replace(likelihood, **unknown)
         prior = family(**given, loc=0j if inputs.complex_signal else 0.0)
         return session.solve(session.task(prior, noise_std), prior, noise_std, start, learned)
+
+
+def _leave_out_repeats(inputs: Inputs, task: ep.Task) -> bool:
+    """Mask the rows that only repeat others, and say whether there are any."""
+    plain = ep.map_tensors(Tensor.detach, task.plain())
+    if not len(task.y) or (repeats := repeats_in(plain)) is None:
+        return False
+    inputs.leave_out(repeats)
+    if not inputs.stacked:  # a real signal's Fourier coefficients come in pairs
+        warn(
+            f"{int(repeats.sum(-1).max())} rows of F and y are exact copies or sums of other rows. "
+            "They are left out, since they would pass for proof that there is no noise. To keep "
+            "them, give noise_std.",
+            UserWarning,
+        )
+    return True
 
 
 def _export(value: Any, layout: Layout, shared: bool) -> Tensor:

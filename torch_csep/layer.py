@@ -10,10 +10,10 @@ from . import ep
 from ._call.decoder import Decoder
 from ._call.session import DAMPING, MAX_ITER, Request, checked_options
 from ._input.checks import ArrayLike
-from ._input.operator import Operator
 from ._interop.legacy import upgraded_options
 from ._interop.torch import eager, is_plain_call, plain_arithmetic
 from .inference import run_solve
+from .operators import Operator
 from .posterior import Posterior
 
 

@@ -17,10 +17,10 @@ from .ep import Likelihood
 
 __all__ = ["Clipped", "Likelihood", "Outliers", "Quantized", "Sign"]
 
-Likelihood.__module__ = __name__
-
 # A value counts as clipped within this share of the limit, which covers float32's rounding.
 AT_LIMIT = 2.5e-7
+# The largest code of a signed sample of 8 bits or more is within this share of full scale.
+LAST_CODE = 0.01
 
 
 class _BuiltIn(Likelihood):
@@ -123,6 +123,9 @@ class Quantized(_BuiltIn):
 class Clipped(_BuiltIn):
     """y is `x.clamp(low, high)`. A value at a limit only says that x was beyond it.
 
+    A value is at a limit if it is within the rounding of y's dtype. So are a signal's extreme
+    values, if they repeat and are within 1% of it, as when integer samples saturate.
+
     Args:
         low: The lower limit. It broadcasts to (..., M), and may be infinite.
         high: The upper one.
@@ -145,6 +148,19 @@ class Clipped(_BuiltIn):
         """The limits, moved inwards or outwards by their rounding."""
         low, high = self.low.detach().to(y), self.high.detach().to(y)
         return low * (1 + sign * AT_LIMIT * low.sign()), high * (1 - sign * AT_LIMIT * high.sign())
+
+    def _snapped(self, y: Tensor, seen: Tensor, rounding: float) -> Tensor:
+        """y, with the values that stand for a limit set to it.
+
+        Those are within its rounding, or else pile up at the largest code just short of it.
+        """
+        for limit, sign in ((self.low, -1), (self.high, 1)):
+            limit = limit.detach().to(y)
+            gap = (sign * (limit - y.detach()) / limit.abs()).where(seen, torch.inf)
+            nearest = gap == gap.nan_to_num(torch.inf).amin(-1, keepdim=True)
+            piled = nearest & (nearest.sum(-1, keepdim=True) > 1) & (gap > 0) & (gap < LAST_CODE)
+            y = limit.where(piled | (gap.abs() <= rounding), y)
+        return y
 
     def _for(self, y: Tensor) -> Likelihood:
         low, high = self._limits(y, 1)
@@ -199,16 +215,16 @@ class Outliers(_BuiltIn):
         return ep.Contaminated(self.share.to(y), self.scale.to(y))
 
     def _started(self, y: Tensor, shared: bool) -> "Outliers":
-        """With values from which to learn."""
-        size = y.nan_to_num(0.0, 0.0, 0.0).abs().amax(-1, keepdim=True) / 2
+        """With values from which to learn. y is zero where it is missing."""
+        size = y.abs().amax(-1, keepdim=True) / 2
         size = size.mean() if shared and size.numel() else size
         scale = size.where(size > 0, 1.0) if self.scale is None else self.scale
         return replace(self, share=0.05 if self.share is None else self.share, scale=scale)
 
     def guess(self, y: Tensor) -> Tensor:
         """y, with its far values pulled in."""
-        centre = y.median(-1, keepdim=True).values
-        reach = 4 * (y - centre).abs().median(-1, keepdim=True).values
+        centre = ep.median(y)
+        reach = 4 * ep.median((y - centre).abs())
         return y.clamp(centre - reach, centre + reach).where(reach > 0, y)
 
     def sample(self, x: Tensor) -> Tensor:

@@ -17,14 +17,16 @@ from . import ep
 from ._call.session import DAMPING, MAX_ITER, Request, checked_options
 from ._input.checks import ArrayLike, as_mask, as_tensor, check_parameter, require_finite
 from ._input.flatten import batch_shape_of, checked_prior, map_prior, shape_of
+from ._input.foreign import as_matrix
 from ._input.likelihood import checked_likelihood, with_shape_of
-from ._input.operator import Operator, as_matrix, checked_map, to_dense
+from ._input.operator import checked_map, to_dense
 from ._interop.legacy import upgraded_options
 from ._interop.pyro import with_event_dim
 from ._interop.torch import refuse_tracing
 from .distributions.gated import GatedDistribution
 from .inference import run_solve
 from .likelihoods import Quantized
+from .operators import Operator
 from .posterior import Posterior
 
 _CACHES = WeakIdKeyDictionary()

@@ -146,7 +146,7 @@ class TensorBoardMonitor:
             writer.add_scalar(f"{prefix}/{name}", float(np.clip(value, -LARGEST, LARGEST)), step)
 
     def _open(self) -> "tuple[SummaryWriter, _Steps]":
-        writer = self._writer or event_files.writer_for(self._directory)
+        writer = self._writer or event_files.writer_for(self._directory, self)
         if self._steps is None:
             writer.flush()
             key, tags = (self._directory, self._prefix), ("/residual", "_call/exact")

@@ -6,17 +6,92 @@ basis to solve for coefficients: `SubsampledFourier(mask) @ Wavelet(mask.shape)`
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from operator import matmul
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ._call.warnings import warn
-from ._input.checks import ArrayLike, as_tensor
-from ._input.operator import Operator
+from ._input.checks import ArrayLike, as_labels, as_tensor
 
 __all__ = ["RandomHartley", "SubsampledFourier", "Wavelet"]
+
+Function = Callable[[Tensor], Tensor]
+
+
+class Operator(nn.Module):
+    """A matrix F of `shape` (M, N) that exists only as its products with vectors.
+
+    Pass it in place of F, and it is solved by tied EP. `a @ b` composes two operators. An operator
+    is a constant to autograd, so its functions need not be differentiable.
+
+    Args:
+        forward: Maps (..., N) to (..., M). It is called with tensors of y's dtype and device.
+        adjoint: The conjugate transpose, which maps (..., M) to (..., N).
+        shape: (M, N).
+        bands: (N,) integer labels of coordinates that are alike, such as wavelet sub-bands. If
+            F measures some bands much better than others, tied EP needs them to converge.
+            A product has those of its right factor.
+
+    Examples:
+        >>> shift = csep.Operator(lambda w: w.roll(1, -1), lambda y: y.roll(-1, -1), (3, 3))
+        >>> shift(torch.tensor([1, 2, 3]))
+        tensor([3, 1, 2])
+    """
+
+    bands: Tensor | None
+
+    def __init__(
+        self,
+        forward: Function,
+        adjoint: Function,
+        shape: tuple[int, int],
+        bands: ArrayLike | None = None,
+    ) -> None:
+        super().__init__()
+        if len(shape) != 2 or min(shape) < 1:
+            raise ValueError(f"shape must be (M, N) with M, N >= 1, but it is {shape}.")
+        self._forward, self._adjoint, self.shape = forward, adjoint, (int(shape[0]), int(shape[1]))
+        self.bands = as_labels("bands", bands, self.shape[1])  # no buffer: `to_empty` must keep it
+
+    def forward(self, w: Tensor) -> Tensor:
+        """F w, from (..., N) to (..., M)."""
+        return self._forward(w)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """F' y, from (..., M) to (..., N)."""
+        return self._adjoint(y)
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            return NotImplemented
+        return _Product(self, other)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "_checked"}
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}"
+
+
+class _Product(Operator):
+    def __init__(self, left: Operator, right: Operator) -> None:
+        if left.shape[1] != right.shape[0]:
+            raise ValueError(f"Cannot compose operators of shapes {left.shape} and {right.shape}.")
+        super().__init__(self.forward, self.adjoint, (left.shape[0], right.shape[1]), right.bands)
+        self.left, self.right = left, right
+
+    def forward(self, w: Tensor) -> Tensor:
+        return self.left.forward(self.right.forward(w))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.right.adjoint(self.left.adjoint(y))
+
+    def __reduce__(self) -> tuple[Callable[..., Operator], tuple[Operator, Operator]]:
+        """A pickle names only the factors."""
+        return matmul, (self.left, self.right)
 
 
 def _fill(values: Tensor, places: Tensor, size: int) -> Tensor:
@@ -89,6 +164,7 @@ class RandomHartley(Operator):
         self.register_buffer("places", torch.randperm(n, **random)[:m].sort().values)  # type: ignore[call-overload]
 
     def forward(self, w: Tensor) -> Tensor:
+        w = w.to(torch.result_type(w, 1.0))
         return _hartley(w.index_select(-1, self.order) * self.signs).index_select(-1, self.places)
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -162,7 +238,8 @@ class Wavelet(Operator):
         if not 1 <= levels <= halvings:
             raise ValueError(
                 f"levels must be at least 1 and each side of {grid} a multiple of 2 ** levels, "
-                f"but levels = {levels}. Pad the signal, or lower levels."
+                f"but levels = {levels}. Pad the signal, or lower levels. For a picture of any size, "
+                "use torch_csep.imaging.reconstruct."
             )
         self._grid, self._axes = grid, range(-len(grid), 0)
         self._filters = _orthonormal_filters(name, wavelet.rec_lo, wavelet.rec_hi)
@@ -204,7 +281,7 @@ class Wavelet(Operator):
         self, flat: Tensor, corners: list[tuple[Any, ...]], step: Callable[[Tensor], Tensor]
     ) -> Tensor:
         """Apply `step` along each axis of each corner. It sees that axis first, the rest flat."""
-        x = flat.unflatten(-1, self._grid).clone()
+        x = flat.unflatten(-1, self._grid).to(torch.result_type(flat, 1.0), copy=True)
         for corner in corners:
             for axis in self._axes:
                 lines = x[corner].movedim(axis, 0)

@@ -11,9 +11,10 @@ from . import ep
 from ._call.status import named
 from ._input.checks import ArrayLike, as_tensor, broadcasts_to, require_finite
 from ._input.flatten import Layout
-from ._input.operator import Operator, checked_map
+from ._input.operator import checked_map
 from ._interop.legacy import upgraded_posterior
 from .distributions.gated import GatedDistribution
+from .operators import Operator
 
 
 @dataclass(frozen=True)
@@ -189,8 +190,9 @@ class Posterior:
         if rows.is_complex() and not self.mean.is_complex():
             (real, real_var), (imag, imag_var) = self.predict(rows.real), self.predict(rows.imag)
             return torch.complex(real, imag), real_var + imag_var
-        mean = (self.mean[..., None, :] @ rows.to(self.mean.dtype).mT)[..., 0, :]
-        with torch.no_grad():
+        with torch.autocast(rows.device.type, enabled=False):
+            mean = (self.mean[..., None, :] @ rows.to(self.mean.dtype).mT)[..., 0, :]
+        with torch.no_grad(), torch.autocast(rows.device.type, enabled=False):
             directions = layout.flatten(rows.to(covariance.task.y.dtype), event_dim=2)
             if (mixture := self._internals.mixture) is None:
                 return mean, layout.restore(covariance.variance_along(directions))

@@ -160,8 +160,10 @@ class UnrolledEPLayer(Decoder):
             self._spectrum = None
             if fixed:
                 with suppress(torch.linalg.LinAlgError):  # after `to_empty`, F holds anything
-                    work = F.to(torch.promote_types(F.dtype, torch.float32))
-                    self._spectrum = tuple(ep.spectrum_of(work))
+                    work = F.cpu().to(
+                        torch.promote_types(F.dtype, torch.float32)
+                    )  # MPS has no eigh
+                    self._spectrum = tuple(x.to(F.device) for x in ep.spectrum_of(work))
         self._source = F, None if F.is_inference() else F._version
 
     def _stored_spectrum(self, dtype: torch.dtype) -> ep.Spectrum | None:
@@ -176,8 +178,13 @@ class UnrolledEPLayer(Decoder):
                 return None
             if version is not None and F._version != version:
                 self._factorise()
-        torch._assert_async((self._factorised == F).all(), STALE)
-        return ep.Spectrum(*self._spectrum)
+        same = (self._factorised == F).all()
+        if F.device.type == "cpu":
+            torch._assert_async(same, STALE)
+            return ep.Spectrum(*self._spectrum)
+        # On a GPU a failed assertion would end the process's use of it, and a test would wait.
+        transform, *rest = self._spectrum
+        return ep.Spectrum(transform.where(same, torch.nan), *rest)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "UnrolledEPLayer":
         super()._apply(fn, recurse)

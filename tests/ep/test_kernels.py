@@ -136,7 +136,8 @@ def test_censored_measurements(level, likelihood, m, n):
         return csep.solve(F, y, PRIOR, noise_std, tol=1e-9, callback=trace.append, **options)
 
     ours, theirs = both(level, solve)
-    assert is_compiled(ours) and (done := ours.converged & theirs.converged).sum() >= 4
+    done = ours.converged & theirs.converged
+    assert is_compiled(ours) and done.sum() >= 4
     assert_close(ours.mean[done], theirs.mean[done], 1e-6)
     for a, b in zip(traces[0][:5], traces[1][:5], strict=True):
         assert (a.free_energy, a.residual) == pytest.approx((b.free_energy, b.residual), rel=1e-6)
@@ -240,14 +241,10 @@ def test_a_fork_after_a_call():
     assert child.exitcode == 0
 
 
-@pytest.mark.skipif(
-    "PYTEST_XDIST_WORKER" in os.environ
-    and threading.current_thread() is not threading.main_thread(),
-    reason="signals go to the main thread",
-)
 def test_ctrl_c_stops_a_call_that_would_take_hours():
     F, y, _ = large(2000)
     timer = threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     timer.start()
     with threads(2), pytest.raises(KeyboardInterrupt):
         csep.solve(F, y, PRIOR, 0.05, method="tied", tol=1e-9, damping=1 - 1e-7, max_iter=10**9)

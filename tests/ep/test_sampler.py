@@ -38,7 +38,9 @@ def twins(m=8, n=7, dtype=torch.float64):
 @pytest.mark.parametrize(
     ("dtype", "noise"), [(torch.float64, 0.1), (torch.float64, 0.005), (torch.complex128, 0.1)]
 )
-def test_everything_matches_enumeration(dtype, noise):
+@pytest.mark.parametrize("kernels", ["", "off"])
+def test_everything_matches_enumeration(dtype, noise, kernels, monkeypatch):
+    monkeypatch.setenv("TORCH_CSEP_KERNELS", kernels)
     F, y = twins(dtype=dtype)
     y = y if noise == 0.1 else F[:, 0] - F[:, 3] + noise * torch.randn(8)
     rho, scale = double([0.2, 0.4, 0.3, 0.3, 0.0, 1.0, 0.1]), torch.linspace(0.7, 1.3, 7).double()

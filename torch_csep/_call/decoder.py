@@ -11,10 +11,12 @@ from torch.distributions import Transform, constraints, transform_to
 from .. import ep
 from .._input.checks import ArrayLike, as_tensor, check_parameter, require, require_finite
 from .._input.flatten import batch_shape_of, checked_prior, shape_of
+from .._input.foreign import as_matrix
 from .._input.likelihood import checked_likelihood
-from .._input.operator import Operator, as_matrix
 from ..distributions import family_of
 from ..distributions.gated import GatedDistribution
+from ..likelihoods import Clipped, Quantized
+from ..operators import Operator
 
 # Stands in for an infinite logarithm in the state, which averaging weights would turn into NaN.
 BOUNDLESS = 1e4
@@ -60,11 +62,20 @@ class Decoder(nn.Module):
         self._likelihood = ep.map_tensors(Tensor.detach, checked_likelihood(likelihood))
         for name, value in ep.named_tensors(self._likelihood, "likelihood").items():
             fields[name] = self._transform(name).inv(value)
-        if "likelihood" in self._learn and not ep.named_tensors(self._likelihood):
+        if "likelihood" in self._learn and not any(
+            x.startswith("likelihood") for x in (*fields, *self._held_modules())
+        ):
             raise ValueError('learn="likelihood" needs a likelihood that has parameters.')
+        limits = isinstance(likelihood, (Clipped, Quantized))
+        if limits and any(name.startswith("likelihood") for name in self._learn):
+            raise ValueError(
+                f"The limits of {type(likelihood).__name__} say what y means, and cannot be "
+                'learned. Remove "likelihood" from learn.'
+            )
         if prior is None and "prior" in self._learn:
             raise ValueError('learn="prior" is for a prior of your own. Learn "rho" and "scale".')
-        if unknown := [name for name in self._learn if name not in (*self._learnable, *fields)]:
+        known_names = *self._learnable, *fields, *self._held_modules()
+        if unknown := [name for name in self._learn if name not in known_names]:
             known = ", ".join(map(repr, self._learnable))
             raise ValueError(f"learn takes any of {known}, but not {unknown[0]!r}.")
         if weights is not None and slab != "mixture":
@@ -101,7 +112,21 @@ class Decoder(nn.Module):
                 value,
                 name if name in self._learn else name.partition(".")[0],
             )
+        for name, module in self._held_modules().items():
+            learned = name in self._learn or name.partition(".")[0] in self._learn
+            own = copy.deepcopy(module).to(like.device)
+            self.add_module(name.replace(".", "_"), own if learned else own.requires_grad_(False))
         self._bound()
+
+    def _held_modules(self) -> dict[str, nn.Module]:
+        """Those in a user's prior and likelihood, as they were given."""
+        trees = {"prior": self._own_prior, "likelihood": self._likelihood}
+        return {f"{k}.{path}": x for k in trees for path, x in ep.modules_of(trees[k]).items()}
+
+    def _own_modules(self) -> dict[str, Any]:
+        """The layer's copies of them. A layer that an earlier release stored has none."""
+        held = self._held_modules().items()
+        return {name: self._modules.get(name.replace(".", "_"), x) for name, x in held}
 
     def _register_matrix(
         self, F: ArrayLike | Operator, device: torch.device | str | None, dtype: torch.dtype | None
@@ -155,7 +180,7 @@ class Decoder(nn.Module):
         if self._own_prior is not None:
             names = ep.named_tensors(self._own_prior, "prior")
             fields = {name: getattr(self, name.replace(".", "_")).clone() for name in names}
-            return ep.with_tensors(self._own_prior, fields, "prior")
+            return ep.with_tensors(self._own_prior, fields | self._own_modules(), "prior")
         return family_of(self._slab)(**self._prior_fields(), validate_args=False)
 
     @property
@@ -163,7 +188,10 @@ class Decoder(nn.Module):
         """The likelihood at the current values, with gradients to those that are learned."""
         names = ep.named_tensors(self._likelihood, "likelihood")
         fields = {x: self._transform(x)(getattr(self, x.replace(".", "_"))) for x in names}
-        return ep.with_tensors(self._likelihood, fields, "likelihood")
+        for name, given in names.items():
+            if given.isinf().any():  # an average of infinite limits is NaN
+                fields[name] = given.to(fields[name]).where(fields[name].isnan(), fields[name])
+        return ep.with_tensors(self._likelihood, fields | self._own_modules(), "likelihood")
 
     def _transform(self, name: str) -> Transform:
         known = getattr(self._likelihood, "_constraints", {})

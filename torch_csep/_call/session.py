@@ -14,13 +14,21 @@ from .. import ep
 from .._input.checks import ArrayLike, as_tensor, broadcasts_to
 from .._input.flatten import Inputs, map_prior, tensors_of
 from .._input.likelihood import checked_likelihood, is_scale_free
-from .._input.operator import Operator
+from .._input.operator import is_coherent
 from .._input.refusals import refuse_faint_noise, refuse_unsupported
 from .._interop.torch import is_transforming, refuse_other_derivatives
 from ..likelihoods import Outliers
+from ..operators import Operator
 from ..posterior import Posterior, _Internals
 from .status import named
-from .warnings import SURPRISING_SIZE, expected_energy, index_of, warn_of_failures, warn_of_scale
+from .warnings import (
+    SURPRISING_SIZE,
+    distrusted,
+    expected_energy,
+    index_of,
+    warn_of_failures,
+    warn_of_scale,
+)
 
 METHODS = ("auto", "full", "tied", "gibbs")
 MAX_ITER = 2000
@@ -122,7 +130,8 @@ class Session:
             raise ValueError('draws is the length of a run of method="gibbs". Pass that too.')
         self.likelihood, self.joint = checked_likelihood(request.likelihood), bool(request.joint)
         method = "tied" if self.sampling else options["method"]  # tied EP starts the chains
-        self.inputs = Inputs(F, y, method, options["real_signal"], request.mask)
+        dense = self.sampling or bool(request.restarts)
+        self.inputs = Inputs(F, y, method, options["real_signal"], request.mask, dense)
         method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else method
         adaptive = options["tol"] is None
         settings = ep.Settings(
@@ -221,6 +230,8 @@ class Session:
         with self.without_graph(task):
             solution = self._run(known, start, learned)
         answer = ep.attach_gradients(task, self.context, solution)
+        if isinstance(task.F, ep.LinearMap) and is_coherent(task.F):
+            solution = distrusted(solution)
         if self._replays is not None and self.context.calls and known.is_alike:
             loudest = SURPRISING_SIZE**2 * expected_energy(known).item()
             self._replays.append(ep.Replay.of(self.context.calls, loudest))

@@ -3,6 +3,7 @@
 import math
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -67,6 +68,20 @@ def warn_of_scale(task: ep.Task, solution: ep.Solution, batch: torch.Size) -> No
         if signals.any():
             worst = int(size.nan_to_num(0.0).where(signals, -1.0).argmax())
             return warn(f"y{index_of(worst, batch)} {problem}", ScaleWarning)
+
+
+def distrusted(solution: ep.Solution) -> ep.Solution:
+    """Tied EP on columns that resemble each other is no more than SETTLED."""
+    converged = solution.status == ep.Status.CONVERGED
+    if not converged.any():
+        return solution
+    warn(
+        "The operator's columns resemble each other, so tied EP may pick the wrong ones, and its "
+        'variances are too small. Pass F as a dense matrix with method="auto", in pieces if it is '
+        "large. For a picture, use torch_csep.imaging.reconstruct.",
+        UserWarning,
+    )
+    return replace(solution, status=solution.status.masked_fill(converged, ep.Status.SETTLED))
 
 
 def warn_of_failures(

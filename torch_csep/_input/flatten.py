@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import ep
 from ..distributions.gated import GatedDistribution
+from ..operators import Operator
 from .checks import (
     ArrayLike,
     as_mask,
@@ -22,8 +23,9 @@ from .checks import (
     require,
     require_finite,
 )
+from .foreign import MOST_DENSE_ELEMENTS, as_matrix
 from .likelihood import measured, with_shape_of
-from .operator import Operator, as_matrix, checked_map, to_dense
+from .operator import checked_map, is_coherent, to_dense
 
 # The work arrays of each method, as multiples of (M N, min(M, N)^2) double-precision numbers.
 WORK_ARRAYS = {"tied": (4, 4), "full": (7, 8), "auto": (8, 8)}
@@ -66,12 +68,15 @@ class Inputs:
         method: str,
         real_signal: bool,
         mask: ArrayLike = None,
+        dense: bool = False,
     ) -> None:
+        """With `dense`, a sparse F is written out however large it is."""
         on = [x.device for x in (F, y) if isinstance(x, Tensor)]
         if len(set(on)) > 1:
             raise ValueError(f"F is on {on[0]} but y is on {on[1]}. Move them to one device.")
         y = as_tensor("y", y)
-        F = as_matrix(F)
+        F = as_matrix(F, sparse=not dense and method != "full")
+        self._y_rounding = torch.finfo(y.dtype).eps if y.is_floating_point() else 0.0
         self.device = on[0] if on else y.device
         self.m, self.n = _check_shapes(tuple(F.shape), tuple(y.shape))
         self._mask = None if mask is None else as_mask(mask, self.m).to(self.device)
@@ -98,7 +103,9 @@ class Inputs:
                 0, dtype=self.dtype.to_complex() if complex_data else self.dtype
             )
             self.F = checked_map(F, like, self.stacked)
-            self.F = to_dense(self.F) if method == "full" else self.F
+            fits = math.prod(self.F.shape) <= MOST_DENSE_ELEMENTS
+            if method == "full" or (method == "auto" and fits and is_coherent(self.F)):
+                self.F = to_dense(self.F)
         else:
             _check_memory(self.m, self.n, work.itemsize, method, self.device)
             if not F.requires_grad and F.dim() > 2:  # an expanded F is one matrix
@@ -114,10 +121,17 @@ class Inputs:
     ) -> ep.Task:
         """Check the prior and the noise, settle the batch shape, and flatten everything to it."""
         prior, noise_std = checked_prior(prior), as_tensor("noise_std", noise_std)
-        check_parameter("noise_std", noise_std)
         batch = batch_shape_of(
             *self._shapes, shape_of(prior), with_shape_of(likelihood, tuple(noise_std.shape))
         )
+        if (
+            self._mask is not None
+            and noise_std.shape[-1:] == (self.m,)
+            and not noise_std.is_complex()
+        ):
+            if not (noise_std >= 0).all():  # what the mask hides need not be a noise level
+                noise_std = noise_std.to(self.device).where(self._mask, 1.0)
+        check_parameter("noise_std", noise_std)
         self.layout = Layout(batch, self.dtype)
 
         if isinstance(prior, GatedDistribution):
@@ -150,7 +164,24 @@ class Inputs:
                 "likelihood= does not work with complex data. For a real w, stack the real and "
                 "imaginary parts of F and of y as rows."
             )
-        return measured(task, likelihood, batch, partial(self._flatten_parameter, "likelihood"))
+        return measured(
+            task,
+            likelihood,
+            batch,
+            partial(self._flatten_parameter, "likelihood"),
+            self._y_rounding,
+        )
+
+    def seen_y(self) -> Tensor:
+        """y, with zeros where it is missing."""
+        y = self.y.detach() if self._mask is None else self.y.detach().where(self._mask, 0.0)
+        return y.nan_to_num(0.0, 0.0, 0.0)
+
+    def leave_out(self, rows: Tensor) -> None:
+        """Mask the (B or 1, M) rows of a task too."""
+        rows = rows.unflatten(-1, (1 + self.stacked, -1)).all(-2)
+        kept = ~(rows[0] if len(rows) == 1 else rows.view(*self.layout.batch, -1))
+        self._mask = kept if self._mask is None else kept & self._mask
 
     def _measured(self, noise_std: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The flat y, noise and mask. Infinite noise joins the mask, and what it hides is zero."""
@@ -203,7 +234,9 @@ def checked_prior(prior: Any) -> ep.Prior:
     if isinstance(prior, GatedDistribution):
         return prior
     if isinstance(prior, ep.Prior) and is_dataclass(prior):
-        numbers = {k: as_tensor(k, x) for k, x in vars(prior).items() if isinstance(x, float)}
+        numbers = {
+            k: as_tensor(k, x) for k, x in ep.fields_of(prior).items() if isinstance(x, float)
+        }
         return replace(prior, **numbers) if numbers else prior
     raise TypeError(
         "prior must be a distribution such as SpikeAndSlab(rho=0.1), without to_event, or a "

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import ep
-from ..likelihoods import Likelihood, Quantized, Sign, _BuiltIn
+from ..likelihoods import Clipped, Likelihood, Quantized, Sign, _BuiltIn
 from .checks import as_tensor, broadcast_shapes, require
 
 
@@ -21,7 +21,9 @@ def checked_likelihood(likelihood: Any) -> Likelihood | None:
             "likelihood must be an instance such as torch_csep.likelihoods.Sign(), or of a "
             f"dataclass that derives from Likelihood, but it is {likelihood!r}."
         )
-    numbers = {k: as_tensor(k, x) for k, x in vars(likelihood).items() if isinstance(x, float)}
+    numbers = {
+        k: as_tensor(k, x) for k, x in ep.fields_of(likelihood).items() if isinstance(x, float)
+    }
     return replace(likelihood, **numbers)
 
 
@@ -46,18 +48,25 @@ def is_scale_free(likelihood: Likelihood | None) -> bool:
 
 
 def measured(
-    task: ep.Task, likelihood: Likelihood, batch: torch.Size, flatten: Callable[[Tensor], Tensor]
+    task: ep.Task,
+    likelihood: Likelihood,
+    batch: torch.Size,
+    flatten: Callable[[Tensor], Tensor],
+    rounding: float,
 ) -> ep.Task:
-    """Check y against the likelihood, and lift the task."""
+    """Check y against the likelihood, and lift the task. y came with this relative `rounding`."""
     y = task.y.view(*batch, task.size[0])
     likelihood = ep.map_tensors(lambda x: x.to(y.device), likelihood)
     seen = torch.ones_like(y, dtype=torch.bool)
     if task.mask is not None:
         seen = task.mask.expand(task.y.shape).reshape(y.shape)
+    if isinstance(likelihood, Clipped):
+        y = likelihood._snapped(y, seen, rounding)
     rule = likelihood._rule if isinstance(likelihood, _BuiltIn) else "possible under the likelihood"
     require("y", y, likelihood.possible(y) | ~seen, rule)
     if task.mask is not None and seen.any():
-        y = y.where(seen, y.detach()[seen].median())
+        typical = ep.median(y.detach().where(seen, torch.nan))
+        y = y.where(seen, typical.where(~typical.isnan(), ep.median(y.detach()[seen])))
     guess = likelihood.guess(y).reshape(task.y.shape)
     bound = likelihood._for(y) if isinstance(likelihood, _BuiltIn) else likelihood
     return ep.lifted(task, ep.map_tensors(flatten, bound), y.reshape(task.y.shape), guess)

@@ -1,113 +1,18 @@
-"""A linear map given by two functions, and the checks that it really is one."""
-
-from collections.abc import Callable
-from functools import partial
-from operator import matmul
-from typing import Any
+"""The checks that an `Operator` really is a linear map, and the engine's view of it."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import ep
 from .._interop.torch import refuse_other_derivatives
-from .checks import ArrayLike, as_labels, as_tensor
+from ..operators import Operator
+from .foreign import MOST_DENSE_ELEMENTS
 
-Function = Callable[[Tensor], Tensor]
-
-# The most entries that method="full" writes out: 128 MB in float64.
-MOST_DENSE_ELEMENTS = 2**24
 # The adjoint identity must hold to this many roundings of the dtype, or to this share.
 ADJOINT_ROUNDINGS = 200
 ADJOINT_TOLERANCE = 1e-9
-
-
-class Operator(nn.Module):
-    """A matrix F of `shape` (M, N) that exists only as its products with vectors.
-
-    Pass it in place of F, and it is solved by tied EP. `a @ b` composes two operators. An operator
-    is a constant to autograd, so its functions need not be differentiable.
-
-    Args:
-        forward: Maps (..., N) to (..., M). It is called with tensors of y's dtype and device.
-        adjoint: The conjugate transpose, which maps (..., M) to (..., N).
-        shape: (M, N).
-        bands: (N,) integer labels of coordinates that are alike, such as wavelet sub-bands. If
-            F measures some bands much better than others, tied EP needs them to converge.
-            A product has those of its right factor.
-
-    Examples:
-        >>> shift = csep.Operator(lambda w: w.roll(1, -1), lambda y: y.roll(-1, -1), (3, 3))
-        >>> shift(torch.tensor([1, 2, 3]))
-        tensor([3, 1, 2])
-    """
-
-    bands: Tensor | None
-
-    def __init__(
-        self,
-        forward: Function,
-        adjoint: Function,
-        shape: tuple[int, int],
-        bands: ArrayLike | None = None,
-    ) -> None:
-        super().__init__()
-        if len(shape) != 2 or min(shape) < 1:
-            raise ValueError(f"shape must be (M, N) with M, N >= 1, but it is {shape}.")
-        self._forward, self._adjoint, self.shape = forward, adjoint, (int(shape[0]), int(shape[1]))
-        self.bands = as_labels("bands", bands, self.shape[1])  # no buffer: `to_empty` must keep it
-
-    def forward(self, w: Tensor) -> Tensor:
-        """F w, from (..., N) to (..., M)."""
-        return self._forward(w)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        """F' y, from (..., M) to (..., N)."""
-        return self._adjoint(y)
-
-    def __matmul__(self, other: "Operator") -> "Operator":
-        if not isinstance(other, Operator):
-            return NotImplemented
-        return _Product(self, other)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name != "_checked"}
-
-    def extra_repr(self) -> str:
-        return f"shape={self.shape}"
-
-
-class _Product(Operator):
-    def __init__(self, left: Operator, right: Operator) -> None:
-        if left.shape[1] != right.shape[0]:
-            raise ValueError(f"Cannot compose operators of shapes {left.shape} and {right.shape}.")
-        super().__init__(self.forward, self.adjoint, (left.shape[0], right.shape[1]), right.bands)
-        self.left, self.right = left, right
-
-    def forward(self, w: Tensor) -> Tensor:
-        return self.left.forward(self.right.forward(w))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.right.adjoint(self.left.adjoint(y))
-
-    def __reduce__(self) -> tuple[Callable[..., Operator], tuple[Operator, Operator]]:
-        """A pickle names only the factors."""
-        return matmul, (self.left, self.right)
-
-
-def as_matrix(F: ArrayLike | Operator) -> Tensor | Operator:
-    """A tensor, or an `Operator` for one of ours, of SciPy or of PyLops."""
-    if isinstance(F, Operator):
-        return F
-    if hasattr(F, "matmat") and hasattr(F, "rmatmat"):
-        return Operator(partial(_by_numpy, F.matmat), partial(_by_numpy, F.rmatmat), F.shape)
-    return as_tensor("F", F)
-
-
-def _by_numpy(product: Callable[[ArrayLike], ArrayLike], x: Tensor) -> Tensor:
-    columns = x.reshape(-1, x.shape[-1]).numpy(force=True).T
-    result = as_tensor("The operator's result", product(columns).T)
-    dtype = x.dtype.to_complex() if result.is_complex() else x.dtype
-    return result.to(x.device, dtype).reshape(*x.shape[:-1], -1)
+# The mean squared correlation of a whitened column with its nearest one, at which they are twins.
+TWINS = 0.3
 
 
 def checked_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap:
@@ -127,8 +32,11 @@ def checked_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap
         image = operator(probe.clone())
         if not image.requires_grad and image.equal(known[2]):
             return known[3]
-    _check(operator, like, stacked)
+    single = any(vars(x).get("_single") for x in operator.modules())
+    precision = torch.float32 if single else like.dtype
+    _check(operator, like, stacked, precision)
     linear_map = _as_map(operator, like, stacked)
+    linear_map.error *= torch.finfo(precision).eps / torch.finfo(like.dtype).eps
     vars(operator)["_checked"] = key, operator.bands, operator(probe), linear_map
     return linear_map
 
@@ -149,6 +57,11 @@ def _as_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap:
     return ep.LinearMap(forward, adjoint, (2 * m, n), like.real, bands)
 
 
+def is_coherent(F: ep.LinearMap) -> bool:
+    """Whether its columns resemble each other so much that tied EP cannot be trusted."""
+    return F.bands is None and F.once(ep.coherence_of) > TWINS
+
+
 def to_dense(F: ep.LinearMap) -> Tensor:
     """Write the matrix out, in double precision."""
     m, n = F.shape
@@ -162,7 +75,7 @@ def to_dense(F: ep.LinearMap) -> Tensor:
     return ep.cast(dense.detach().resolve_conj().contiguous(), torch.float64)
 
 
-def _check(operator: Operator, like: Tensor, real_signal: bool) -> None:
+def _check(operator: Operator, like: Tensor, real_signal: bool, precision: torch.dtype) -> None:
     m, n = operator.shape
     w, y = ep.probes(like, 2, n + m).split([n, m], -1)
     w = w.real.to(w.dtype) if real_signal else w
@@ -192,7 +105,12 @@ def _check(operator: Operator, like: Tensor, real_signal: bool) -> None:
             raise ValueError(f"The operator's {name} function returned NaN or infinity.")
     if not image.any():
         raise ValueError("The operator maps everything to zero, so y says nothing about w.")
-    tolerance = max(ADJOINT_ROUNDINGS * torch.finfo(like.dtype).eps, ADJOINT_TOLERANCE)
+    tolerance = max(ADJOINT_ROUNDINGS * torch.finfo(precision).eps, ADJOINT_TOLERANCE)
+    if real_signal and not (back.is_complex() and back.imag.any()):
+        # The map is linear over the reals only, so the real parts of the products must agree.
+        image, y = (torch.cat([x.real, x.imag], -1) for x in (image.to(like.dtype), y))
+        own, like, w, back = _as_map(operator, like, True), like.real, w.real, back.real
+        operator = Operator(own.times, own.adjoint_times, own.shape)
     mistake = _mistake(operator, w, y, image.to(like.dtype), back.to(like.dtype), tolerance)
     if mistake:
         raise ValueError(f"The operator fails the adjoint test <F w, y> = <w, F' y>: {mistake}")

@@ -6,13 +6,15 @@ import struct
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-# Each writer has a thread and a file. Only so many stay open, those used last.
+# Each writer has a thread and a file. Beside those that a monitor holds, only so many stay open.
 MOST_WRITERS = 2
 _writers: "dict[tuple[int, str], SummaryWriter]" = {}
+_holders: "WeakKeyDictionary[object, str]" = WeakKeyDictionary()
 
 
 def location(log_dir: "str | os.PathLike[str]") -> str:
@@ -20,7 +22,7 @@ def location(log_dir: "str | os.PathLike[str]") -> str:
     return os.fspath(log_dir) if "://" in os.fspath(log_dir) else str(Path(log_dir).resolve())
 
 
-def writer_for(directory: str) -> "SummaryWriter":
+def writer_for(directory: str, holder: object) -> "SummaryWriter":
     """This process's writer, so that a monitor made for each call opens no new file."""
     from torch.utils.tensorboard import SummaryWriter
 
@@ -28,8 +30,10 @@ def writer_for(directory: str) -> "SummaryWriter":
         close(directory)
     key = os.getpid(), directory
     _writers[key] = _writers.pop(key) if key in _writers else SummaryWriter(directory)
-    while len(_writers) > MOST_WRITERS:
-        _writers.pop(next(iter(_writers))).close()
+    _holders[holder] = directory
+    held = set(_holders.values())
+    for idle in [x for x in _writers if x[1] not in held][: 1 - MOST_WRITERS]:
+        _writers.pop(idle).close()
     return _writers[key]
 
 

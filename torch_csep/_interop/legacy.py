@@ -6,7 +6,8 @@ from typing import Any
 
 from .. import ep, operators
 from .._call.warnings import ScaleWarning
-from .._input.operator import Operator, _by_numpy, _Product
+from .._input.foreign import _by_numpy
+from ..operators import Operator, _Product
 from . import event_files
 
 

@@ -13,14 +13,15 @@ from .factors.learner import Learner
 from .factors.measurements import Contaminated, Interval
 from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
 from .gaussian.choice import is_coherent
+from .gaussian.matrix_free import coherence_of
 from .gaussian.whitening import WhiteningCache
 from .gradients.implicit import attach_gradients, unsupported
 from .learning.search import Learned, learn
 from .lifting import answer_on_w, gaussian_on_w, lifted
-from .linalg.batch import cast, map_tensors, named_tensors, with_tensors
+from .linalg.batch import cast, fields_of, map_tensors, modules_of, named_tensors, with_tensors
 from .linalg.linear_map import LinearMap
 from .linalg.native import is_readable, kernels
-from .linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm
+from .linalg.numerics import abs2, half_dof, log_normal, median, probes, squared_norm
 from .loop.block import Context
 from .loop.trace import Callback, Progress, Tracer
 from .restarts import with_restarts

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..factors.composite import innermost
 from ..factors.slabs import Gated
 from ..linalg.batch import Stack, cast, chunks, take
+from ..linalg.numerics import has_exact_products
 from ..state import SMALL_WORK, Task, moments_of
 from . import Form
 from .full import CovarianceForm, NullSpaceForm
@@ -32,7 +33,7 @@ def is_coherent(F: Tensor) -> bool:
     """Whether the columns of one (M, N) matrix resemble each other more than by chance."""
     recipe = Recipe(0.0, spectral=True, equalise=True)
     large = min(F.shape) ** 2 * F.shape[1] >= SMALL_WORK
-    return large and bool(whiten(cast(F[None], torch.float64), recipe).coherence > COHERENT)
+    return large and bool(whiten(cast(F[None].cpu(), torch.float64), recipe).coherence > COHERENT)
 
 
 class Forms:
@@ -44,6 +45,7 @@ class Forms:
         self.noiseless, self.dense = not task.noise_std.any(), isinstance(task.F, Tensor)
         m, n = task.size
         large = self.dense and min(m, n) * m * n >= LARGE_WORK
+        large = large and has_exact_products()
         self.shortcuts = large and self.noiseless and method != "full" and task.is_plain
 
     def part(self, signals: Tensor) -> "Forms":
@@ -57,15 +59,15 @@ class Forms:
 
     def whitening(self, precision: torch.dtype = torch.float64) -> Whitening:
         """The factorisation of a dense F, good to this precision."""
-        return self._rough if self.shortcuts and precision != torch.float64 else self._whitening
+        return self._coarse if self.shortcuts and precision != torch.float64 else self._whitening
 
     @cached_property
     def _whitening(self) -> Whitening:
         return whitening_of(self.task, self.cache, self.method)
 
     @cached_property
-    def _rough(self) -> Whitening:
-        return whitening_of(self.task, self.cache, self.method, rough=True)
+    def _coarse(self) -> Whitening:
+        return whitening_of(self.task, self.cache, self.method, coarse=True)
 
     def _per_signal(self, x: Tensor) -> Tensor:
         return x if len(x) == 1 else x[self.task.owner]
@@ -83,7 +85,7 @@ class Forms:
     @cached_property
     def single_system(self) -> System:
         """The same for single-precision sweeps. Without noise it is often the only one needed."""
-        return build_system(self.task, self._rough, self.method) if self.shortcuts else self.system
+        return build_system(self.task, self._coarse, self.method) if self.shortcuts else self.system
 
     @cached_property
     def coherent(self) -> Tensor:

@@ -9,10 +9,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.linear_map import PRODUCT_ERROR, LinearMap, linear
-from ..linalg.numerics import half_dof, inner, log_gaussian, probes, squared_norm
+from ..linalg.numerics import abs2, half_dof, inner, log_gaussian, probes, squared_norm
 from ..state import Normals, Task
 from . import Invertible, Response
-from .whitening import EXTREME_LEVERAGE, UNEVENNESS, normalising_profile
+from .whitening import EXTREME_LEVERAGE, UNEVENNESS, WEAK_SHARE, normalising_profile
 
 # Leverage is estimated from this many numbers in the smallest band, within a limit on the probes.
 BAND_SAMPLES, MOST_PROBES = 512, 16
@@ -153,6 +153,22 @@ def _normalised(F: LinearMap) -> tuple[Tensor | None, LinearMap]:
     return profile, F.scaled(profile.sqrt())
 
 
+def coherence_of(F: LinearMap) -> float:
+    """As `Whitening.coherence`, from a few columns. It takes their leverage to be even."""
+    even = F.once(_normalised)[1]
+    (nodes, counts), n = even.spectrum, F.shape[1]
+    ridge = float(WEAK_SHARE * inner(counts, nodes) / counts.sum())
+    lots = probes(nodes, n).abs() * (F.column_power[0] > 0)
+    chosen = lots.topk(min(n, MOST_PROBES // 2)).indices[:, None]
+    image = even.times(F.like.new_zeros(len(chosen), n).scatter_(-1, chosen, 1.0))
+    solved, _ = conjugate_gradients(
+        lambda x: even.row_gram(x) + ridge * x, image, RIDGE * squared_norm(image)
+    )
+    overlap = abs2(even.adjoint_times(solved))
+    nearest = overlap.scatter(-1, chosen, 0.0).amax(-1, keepdim=True)
+    return float((nearest / overlap.gather(-1, chosen)).nan_to_num(0.0).clamp_max(1).mean())
+
+
 def _spectra(F: LinearMap, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The spectrum under each row of weights, padded with counts of zero."""
     distinct, owner = weights.unique(dim=0, return_inverse=True)
@@ -169,7 +185,7 @@ def relative_leverage(F: LinearMap) -> Tensor | None:
     """(1, N) the leverage of each coordinate's band over the mean, or None if it is even."""
     if F.bands is None:
         return None
-    (nodes, counts), sizes, n = F.spectrum, F.bands.bincount(), F.shape[1]
+    (nodes, counts), sizes, n = F.spectrum, F.bands.unique(return_counts=True)[1], F.shape[1]
     count, ridge = min(MOST_PROBES, -(-BAND_SAMPLES // int(sizes.min()))), RIDGE * nodes.amax()
     totals = nodes.new_zeros(len(sizes))
     for probe in probes(F.like, count, n).sgn().split(1):

@@ -81,14 +81,14 @@ class SystemForm(Direct):
 
 
 def whitening_of(
-    task: Task, cache: WhiteningCache, method: str, *, rough: bool = False
+    task: Task, cache: WhiteningCache, method: str, *, coarse: bool = False
 ) -> Whitening:
     """The factorisation of a block's dense F."""
     assert isinstance(task.F, Tensor)
     noiseless, single = not task.noise_std.any(), task.rounding > 1e-10
     # Noise makes a weak direction harmless, so only exact data need F's rank at its precision.
     recipe = Recipe(
-        task.rounding if noiseless else 0.0, not noiseless, method != "full", rough, single
+        task.rounding if noiseless else 0.0, not noiseless, method != "full", coarse, single
     )
     return cache.whiten(task.F.detach() if task.F.requires_grad else task.F, recipe)
 

@@ -89,7 +89,7 @@ class Recipe:
     rounding: float  # the relative precision of F's entries
     spectral: bool  # keep white noise uncorrelated, which costs an eigendecomposition
     equalise: bool  # flatten the leverage
-    rough: bool = False  # single precision will do, where F is well conditioned
+    coarse: bool = False  # single precision will do, where F is well conditioned
     single: bool = False  # the data are in single precision, so rows orthonormal to 1e-5 will do
 
 
@@ -154,7 +154,7 @@ def _orthonormalise(F: Tensor, profile: Tensor, power: Tensor, recipe: Recipe) -
         if (white := _compiled(F, profile, power, dtype)) is not None:
             return white
     found, double = None, (F, cast(profile, torch.float64))
-    for precision in (torch.float32, torch.float64)[not recipe.rough :]:
+    for precision in (torch.float32, torch.float64)[not recipe.coarse :]:
         F, profile = cast(double, precision)
         if F.shape[-2] <= F.shape[-1] and (found := _from_gram(F, profile, recipe.spectral)):
             break

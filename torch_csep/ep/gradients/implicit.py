@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ..compiled.problem import covers
 from ..factors import Tilted
+from ..factors.slabs import Gated
 from ..gaussian import Form, Response
 from ..gaussian.choice import Forms
 from ..gaussian.full import CovarianceForm
@@ -27,7 +28,16 @@ from ..gaussian.system import SystemForm
 from ..gaussian.tied import TiedForm
 from ..gaussian.weighting import weighted
 from ..gaussian.whitening import WhiteningCache
-from ..linalg.batch import cast, chunks, indices, map_tensors, named_tensors, take, with_tensors
+from ..linalg.batch import (
+    cast,
+    chunks,
+    indices,
+    map_tensors,
+    modules_of,
+    named_tensors,
+    take,
+    with_tensors,
+)
 from ..linalg.krylov import gmres
 from ..linalg.numerics import half_dof, inner
 from ..loop.block import Context
@@ -63,13 +73,20 @@ def attach_gradients(task: Task, context: Context, solution: Solution) -> Answer
     """The solution's answer, as a function of the task's tensors."""
     needed: list[bool] = []
     map_tensors(lambda x: needed.append(x.requires_grad), task)
-    if not (torch.is_grad_enabled() and any(needed)):
+    held = _held_parameters(task)
+    if not (torch.is_grad_enabled() and (held or any(needed))):
         return solution.answer
     inputs = {name: x for name, x in named_tensors(task).items() if x.requires_grad}
     fixed = map_tensors(Tensor.detach, task)
-    values = _Implicit.apply(fixed, context, solution, list(inputs), *inputs.values())
+    values = _Implicit.apply(fixed, context, solution, list(inputs), *inputs.values(), *held)
     outputs = dict(zip(named_tensors(solution.answer), values, strict=True))
     return with_tensors(solution.answer, outputs)
+
+
+def _held_parameters(task: Task) -> list[Tensor]:
+    """Those of the modules in a user's prior or likelihood."""
+    modules = () if isinstance(task.prior, Gated) else modules_of(task.prior).values()
+    return list({x: None for module in modules for x in module.parameters() if x.requires_grad})
 
 
 class _Implicit(torch.autograd.Function):
@@ -84,7 +101,8 @@ class _Implicit(torch.autograd.Function):
         tensors: list[Tensor] = []
         keeper = task.y.new_empty(0)
         blank = keeper.clone()
-        frame = map_tensors(lambda x: (tensors.append(x), blank)[1], (task, solution))
+        map_tensors(tensors.append, (task, solution))
+        frame = map_tensors(lambda _: blank, (task, solution))
         vars(keeper)["cache"] = context.cache
         ctx.save_for_backward(keeper, *tensors)
         ctx.solved = frame, context.settings, weakref.ref(context.cache), names
@@ -120,6 +138,7 @@ def _pull_back(
     """Accumulate the gradient of each named input, a chunk of signals at a time."""
     inputs, (m, n) = named_tensors(task), task.size
     totals = {name: torch.zeros_like(inputs[name]) for name in names}
+    held = {x: torch.zeros_like(x) for x in _held_parameters(task)}
     exact = solution.status[:, 0] == Status.EXACT
     swept = ~exact & (solution.answer.free_energy + solution.residual)[:, 0].isfinite()
     tied, longest, run = solution.tied[:, 0], max(m, n), task.channels
@@ -152,13 +171,15 @@ def _pull_back(
                 loss = _weigh(own, _at_exact(part, known))
             else:
                 loss = _at_fixed_point(part, context, known, own, route == "tied")
-            if loss.requires_grad:
-                loss.backward()
-            for name, leaf in leaves.items():
-                if leaf.grad is not None:
-                    places = task.matrices_of(signals) if name == "F" else signals
-                    _add(totals[name], places, leaf.grad)
-    return list(totals.values())
+            if not loss.requires_grad:
+                continue
+            found = torch.autograd.grad(loss, [*leaves.values(), *held], allow_unused=True)
+            for key, grad in zip([*leaves, *held], found, strict=True):
+                if grad is not None and isinstance(key, str):
+                    _add(totals[key], task.matrices_of(signals) if key == "F" else signals, grad)
+                elif grad is not None:
+                    held[key] += grad
+    return [*totals.values(), *held.values()]
 
 
 def _add(total: Tensor, places: Tensor, part: Tensor) -> None:

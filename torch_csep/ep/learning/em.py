@@ -9,7 +9,7 @@ from ..factors import Factor
 from ..factors.composite import Lifted, slab_of
 from ..factors.learner import Learner
 from ..gaussian import Direct
-from ..linalg.numerics import squared_norm
+from ..linalg.numerics import median, squared_norm
 from ..loop.block import Block
 from ..loop.sweep import Model, Step, explains_y, marginals
 from ..state import Task
@@ -42,7 +42,7 @@ class EM:
         noise_var, residual, sane = model.noise_var, last.residual, None
         if learner.shared:
             sane = explains_y(form, step.mean)
-            residual, variance = residual.nanmedian().view(1, 1), learner.pool(variance, sane)
+            residual, variance = median(residual.mT), learner.pool(variance, sane)
         assert isinstance(model.prior, Factor)
         prior, drift = model.prior.refit(last.cavity.mean, last.cavity.var, learner, sane)
         if learner.noise and isinstance(form, Direct):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 Tree = TypeVar("Tree")
 
@@ -88,6 +88,9 @@ def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree
         return tuple([map_tensors(function, *part) for part in parts])  # type: ignore[return-value]
     if not hasattr(tree, "__dataclass_fields__"):
         return tree
+    if getattr(tree, "__slots__", ()):
+        parts = zip(*(fields_of(x).values() for x in (tree, *others)), strict=True)
+        return _rebuilt(tree, [map_tensors(function, *part) for part in parts])
     mapped = object.__new__(type(tree))
     fields = mapped.__dict__
     for name, value in tree.__dict__.items():
@@ -113,7 +116,7 @@ def named_tensors(tree: object, name: str = "") -> dict[str, Tensor]:
     return found
 
 
-def with_tensors(tree: Any, tensors: dict[str, Tensor], name: str = "") -> Any:
+def with_tensors(tree: Any, tensors: dict[str, Any], name: str = "") -> Any:
     """A copy of `tree` with these tensors in place of those of the same names."""
     if isinstance(tree, Tensor):
         return tensors.get(name, tree)
@@ -122,13 +125,36 @@ def with_tensors(tree: Any, tensors: dict[str, Tensor], name: str = "") -> Any:
         return tensors.get(name, tree)
     if isinstance(tree, tuple):
         return tuple(children)
+    return _rebuilt(tree, children)
+
+
+def fields_of(tree: Any) -> dict[str, Any]:
+    """The attributes of a dataclass, with or without slots."""
+    if not getattr(tree, "__slots__", ()):
+        return vars(tree)
+    return {name: getattr(tree, name) for name in tree.__dataclass_fields__ if hasattr(tree, name)}
+
+
+def modules_of(tree: object) -> dict[str, nn.Module]:
+    """The modules in `tree` by their paths. Their tensors belong to no signal."""
+    found: dict[str, nn.Module] = {}
+    for path, child in _children(tree, "").items():
+        if isinstance(child, nn.Module):
+            found[path] = child
+        elif not isinstance(child, Tensor):
+            found.update({f"{path}.{name}": x for name, x in modules_of(child).items()})
+    return found
+
+
+def _rebuilt(tree: Any, values: list[Any]) -> Any:
     changed = object.__new__(type(tree))
-    vars(changed).update(zip(vars(tree), children, strict=True))
+    for name, value in zip(fields_of(tree), values, strict=True):
+        object.__setattr__(changed, name, value)
     return changed
 
 
 def _children(tree: object, name: str) -> dict[str, object]:
-    fields = vars(tree) if hasattr(tree, "__dataclass_fields__") else {}
+    fields = fields_of(tree) if hasattr(tree, "__dataclass_fields__") else {}
     items = enumerate(tree) if isinstance(tree, tuple) else fields.items()
     return {f"{name}.{key}" if name else str(key): child for key, child in items}
 
@@ -240,8 +266,9 @@ def chunk_elements(device: torch.device) -> int:
     """The size of a work array: what suits a processor's cache, or what a GPU has room for."""
     if device.type != "cuda":
         return CHUNK_ELEMENTS
-    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return max(CHUNK_ELEMENTS, (torch.cuda.mem_get_info(device)[0] + idle) // BYTES_PER_ELEMENT)
+    # Free memory would suit better, but then a seed would not repeat.
+    total = torch.cuda.get_device_properties(device).total_memory
+    return max(CHUNK_ELEMENTS, total // (4 * BYTES_PER_ELEMENT))
 
 
 class Scratch:

@@ -111,7 +111,9 @@ class LinearMap:
         if _is_even(power, power.mean()):
             return inner(*self.spectrum) / self.shape[1]
         if self.bands is not None:
-            means = (self.bands.bincount(power[0]) / self.bands.bincount())[None, self.bands]
+            sizes = self.bands.unique(return_counts=True)[1]
+            totals = power.new_zeros(len(sizes)).index_add_(0, self.bands, power[0])
+            means = (totals / sizes)[None, self.bands]
             if _is_even(power, means):
                 return means
         power = self._probe_columns(COLUMN_PROBES)
@@ -135,24 +137,23 @@ class LinearMap:
     def scaled(self, scales: Tensor) -> "LinearMap":
         """F diag(scales), for (1, N) scales."""
         scales = scales.to(self.like.real.dtype)
-        return LinearMap(
-            lambda w: self._forward(w * scales),
-            lambda y: self._adjoint(y) * scales,
-            self.shape,
-            self.like,
-            None,
+        return self._derived(
+            lambda w: self._forward(w * scales), lambda y: self._adjoint(y) * scales, self.shape
         )
+
+    def _derived(self, forward: Product, adjoint: Product, shape: tuple[int, int]) -> "LinearMap":
+        derived = LinearMap(forward, adjoint, shape, self.like, None)
+        derived.error = self.error
+        return derived
 
     def restricted(self, weights: Tensor) -> "LinearMap":
         """diag(weights) F without the rows of weight zero, for (M,) weights."""
         rows = weights.nonzero()[:, 0]
         kept, (m, n) = weights[rows].to(self.like.real.dtype), self.shape
-        return LinearMap(
+        return self._derived(
             lambda w: self._forward(w)[:, rows] * kept,
             lambda y: self._adjoint(y.new_zeros(len(y), m).index_copy(1, rows, y * kept)),
             (len(rows), n),
-            self.like,
-            None,
         )
 
     def outside_range(self, y: Tensor, weights: Tensor | None) -> Tensor:

@@ -47,6 +47,20 @@ def lerp(start: Tensor, end: Tensor, weight: Tensor | float) -> Tensor:
     )
 
 
+def median(x: Tensor) -> Tensor:
+    """The lower median of the last dimension, without NaN. Torch's own is not deterministic."""
+    middle = ((~x.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
+    return x.sort(-1).values.gather(-1, middle)
+
+
+def has_exact_products() -> bool:
+    """Whether products in float32 keep all their bits, which TF32 and bfloat16 do not."""
+    try:
+        return torch.get_float32_matmul_precision() == "highest"
+    except RuntimeError:  # it has been set for one backend
+        return False
+
+
 def half_dof(x: Tensor) -> float:
     """Half the number of real degrees of freedom in one entry of `x`."""
     return 1.0 if x.is_complex() else 0.5

@@ -14,6 +14,7 @@ from ..gaussian.choice import Forms
 from ..gaussian.tied import TiedForm
 from ..gaussian.whitening import WhiteningCache
 from ..linalg.batch import assemble, cast, indices, over_runs, put, take, unshare
+from ..linalg.numerics import has_exact_products
 from ..state import FLAT_CAVITY, Answer, Normals, Settings, Solution, Status
 from ..support.certificate import certify
 from .fallback import allowed_misfit, sweep_on_support
@@ -215,6 +216,7 @@ class Block:
             self._update(lost, take(self._cold, lost))
         self.context.ran(stage.form)
         single = self._agreed(((stage.slack or 1) * self.tol >= stage.single) & ~self._broken)
+        single = single & has_exact_products()
         for dtype, kind in ((torch.float32, who & single), (torch.float64, who & ~single)):
             signals = indices(kind)
             if phase == Phase.HELD:

@@ -111,7 +111,9 @@ def plan_for(traits: Traits, settings: Settings) -> Plan:
         replace(QUICK_FULL, far=0.3, damping=HEAVY_DAMPING, patience=3),
     )
     rest = full_sweeps * (method == "auto") + SETTLING
-    return first + (WORKING_SET,) * (method == "auto") + tuple(replace(x, slack=slack) for x in rest)
+    return (
+        first + (WORKING_SET,) * (method == "auto") + tuple(replace(x, slack=slack) for x in rest)
+    )
 
 
 def _tied(slack: float = 1.0, most: int = sys.maxsize) -> Plan:

@@ -16,7 +16,15 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, logsigmoid, pad
 
 from ..linalg.batch import Stack, cast
-from ..linalg.numerics import abs2, add_inner, half_dof, inner, log_gaussian, squared_norm
+from ..linalg.numerics import (
+    abs2,
+    add_inner,
+    half_dof,
+    has_exact_products,
+    inner,
+    log_gaussian,
+    squared_norm,
+)
 from ..linalg.triangles import diagonal, inverse_cholesky
 from ..state import Task
 
@@ -27,7 +35,7 @@ STRIDE = 4
 MOST_GRAM_ELEMENTS = 2**24
 # Flips run in single precision while no non-zero is expected to have this many times the power of
 # the noise. The odds are then good to about 0.1%.
-ROUGH_RANGE = 1e4
+SINGLE_RANGE = 1e4
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,7 @@ class Design:
 
     vectors: Stack  # (N + 1, M) the columns
     gram: Stack | None  # (N + 1, N + 1)
-    rough_gram: Stack | None  # the same in single precision
+    single_gram: Stack | None  # the same in single precision
     y: Tensor  # (B, 1, M)
     count: Tensor  # (B, 1, 1) of measurements
     power: Tensor  # the squared norms of the columns
@@ -179,20 +187,21 @@ class Chains:
         and mean square. Those of the empty column hold the time itself.
         """
         design = self.design
-        if design.gram is None or (self.power > ROUGH_RANGE * self.ridge).any():
+        wide = (self.power > SINGLE_RANGE * self.ridge).any()
+        if design.gram is None or wide or not has_exact_products():
             return self._run(duration, generator, sums)
-        rough = copy.copy(self)
+        single = copy.copy(self)
         for name, value in vars(self).items():
             if name != "design":
-                setattr(rough, name, cast(value, torch.float32))
-        rough.design, part = replace(design, gram=design.rough_gram), cast(sums, torch.float32)
+                setattr(single, name, cast(value, torch.float32))
+        single.design, part = replace(design, gram=design.single_gram), cast(sums, torch.float32)
         part = None if part is None else torch.zeros_like(part)
-        flips = rough._run(duration.float(), generator, part)
+        flips = single._run(duration.float(), generator, part)
         if sums is not None and part is not None:
             sums += part
         self.index, (self.mean, self.root) = (
-            rough.index,
-            cast((rough.mean, rough.root), torch.float64),
+            single.index,
+            cast((single.mean, single.root), torch.float64),
         )
         return flips.double()
 
@@ -211,7 +220,7 @@ class Chains:
                 rates = against.sub_(top).clamp_min_(-60.0).exp_()
                 own = torch.add((1 + explore) * one, rates.gather(-1, self.index), alpha=explore)
                 rates = rates.mul_(1 + explore).add_(explore * one).scatter_(-1, self.index, own)
-                rates = rates.mul_(self.free).cumsum_(-1)
+                rates = _running_sum(rates.mul_(self.free))
                 stay = (one / rates[..., -1:]).clamp(1e-30, 1e30)
                 if sums is not None:
                     self._gather(sums, -stay * (-left / stay).expm1(), odds, mean, precision)
@@ -280,3 +289,9 @@ class Chains:
         self.index = pad(self.index, (0, STRIDE), value=self.n)
         self.mean, self.spread = pad(self.mean, (0, STRIDE)), pad(self.spread, (0, STRIDE))
         self.root = pad(self.root, (0, STRIDE) * 2)
+
+
+def _running_sum(x: Tensor) -> Tensor:
+    """In place. In deterministic mode CUDA has none for floats, so there the CPU makes it."""
+    refused = x.is_cuda and torch.are_deterministic_algorithms_enabled()
+    return x.copy_(x.cpu().cumsum_(-1)) if refused else x.cumsum_(-1)

@@ -12,7 +12,7 @@ from ..linalg.native import call, views_of
 from ..linalg.numerics import squared_norm
 from ..loop.block import Context
 from ..state import Draws
-from .chains import ROUGH_RANGE, Values
+from .chains import SINGLE_RANGE, Values
 from .summary import AGREEMENT, DRAWS, HOPELESS, LONGER, NEGLIGIBLE, Summary
 from .values import DENSEST, LEAST_NOISE, TYPICAL_SHARE
 
@@ -23,7 +23,7 @@ ENOUGH = 100
 def sample_compiled(
     forms: Forms, context: Context, learner: Learner, start: Tensor, first: int
 ) -> Summary:
-    """`start` holds the inclusions that some chains begin with. `first` numbers the first signal."""
+    """Some chains begin with the inclusions in `start`. `first` numbers the first signal."""
     task, settings, prior = forms.task, context.settings, forms.task.prior
     assert isinstance(prior, GaussianSlab)
     (count, n), draws = start.shape, settings.draws or DRAWS
@@ -47,7 +47,7 @@ def sample_compiled(
     }
     reach = (task.column_power() * prior.unit() ** 2).amax(-1, keepdim=True)
     margin = 10 if learner.noise or learner.scale else 1
-    single = margin * reach.maximum(squared_norm(task.y) / 100) < ROUGH_RANGE * forms.noise_var
+    single = margin * reach.maximum(squared_norm(task.y) / 100) < SINGLE_RANGE * forms.noise_var
     lists = []
     for dtype, who in ((torch.float32, single), (torch.float64, ~single)):
         if who.any():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..factors.composite import slab_of
+from ..factors.slabs import GaussianSlab
 from ..gaussian.weighting import weighted
 from ..linalg.batch import chunks, everyone, take
 from ..linalg.numerics import abs2
@@ -31,13 +31,13 @@ class SupportMixture:
         each = size * max(m, size, vectors)
         for signals in (x for block in self.task.blocks() for x in chunks(block, count * each)):
             task, draws = weighted(self.task.part(signals)), take(self.draws, signals)
-            design, loc = Design.of(task, gram=False), slab_of(task.prior).loc
-            assert isinstance(loc, Tensor)
+            design, prior = Design.of(task, gram=False), task.prior
+            assert isinstance(prior, GaussianSlab)
             for part in chunks(everyone(draws.index[0]), len(signals) * each):
                 index, noise_var = draws.index[:, part].long(), draws.noise_var[:, part]
                 chosen, ridge = design.columns(index), noise_var / draws.slab_var[:, part]
                 root = inverse_root(chosen.conj() @ chosen.mT, ridge, index < n)
-                shift = pad(loc.expand(-1, n), (0, 1))[:, None].take_along_dim(index, -1)
+                shift = pad(prior.loc.expand(-1, n), (0, 1))[:, None].take_along_dim(index, -1)
                 field = design.overlap.take_along_dim(index, -1) + ridge * shift
                 mean = (root.mH @ (root @ field[..., None]))[..., 0]
                 yield signals, part, index, mean, root * noise_var.sqrt()[..., None]

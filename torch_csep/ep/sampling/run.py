@@ -13,7 +13,7 @@ from ..gaussian.choice import Forms
 from ..gaussian.weighting import weighted
 from ..learning.search import Learned
 from ..linalg.batch import assemble, chunks, everyone, indices, map_tensors, put, take, unshare
-from ..linalg.numerics import abs2, squared_norm
+from ..linalg.numerics import abs2, median, squared_norm
 from ..loop.block import Context
 from ..loop.fallback import greedy_support
 from ..solver import solve
@@ -92,7 +92,7 @@ def _sample_in_torch(
 ) -> list[tuple[Tensor, Summary]]:
     (m, n), count = task.size, len(task.y)
     generator = torch.Generator(task.y.device).manual_seed(context.settings.seed)
-    size = 16 + min(m, n, int(first.answer.inclusion.sum(-1).nanmedian().nan_to_num(0.0)))
+    size = 16 + min(m, n, int(median(first.answer.inclusion.sum(-1)).nan_to_num(0.0)))
     chains = min(max(ELEMENTS // (count * (n + size * size)), CHAINS[0]), CHAINS[1])
     each = max(chains * size * max(m, n) // 4, m * n // 4 if task.has_own_rows else 0)
     blocks = [everyone(task.y)] if learner.shared else chunks(everyone(task.y), each)

@@ -64,8 +64,21 @@ class Adjoint {
   // `site`, `cavity`, `tie` and `width` are cotangents. The rest are coefficients.
   struct Signal {
     Signal(Index b, std::shared_ptr<Units> units, Index n, Index rows)
-        : b(b), units(units), weight(n), source(n), direct(n), offset(n), to_cavity(n), to_width(n),
-          site(n), cavity(n), next(n), inverse(rows), solved(rows), image(rows), weighted(rows) {}
+        : b(b),
+          units(units),
+          weight(n),
+          source(n),
+          direct(n),
+          offset(n),
+          to_cavity(n),
+          to_width(n),
+          site(n),
+          cavity(n),
+          next(n),
+          inverse(rows),
+          solved(rows),
+          image(rows),
+          weighted(rows) {}
     Index b;
     std::shared_ptr<Units> units;
     Buffer<T> weight, source, direct, offset, to_cavity, to_width, site, cavity, next;
@@ -163,21 +176,25 @@ class Adjoint {
 
   // The cotangents of the tilted moments and of the whitened problem, in the units of the call.
   void conclude(const Signal& x, double left) const {
-    const double unit = x.units->unit, *per_size = x.units->per_size, both = x.s + x.t, scale = x.scale;
-    const double noise = std::pow(problem.noise_std(x.b) / unit, 2), pull = x.both * both * both / n;
-    write(of_mean, x.b, n, [&](Index j) { return (x.weight[j] + both / x.s * x.site[j]) * scale * per_size[j]; });
+    const double unit = x.units->unit, *per_size = x.units->per_size, both = x.s + x.t,
+                 scale = x.scale;
+    const double noise = std::pow(problem.noise_std(x.b) / unit, 2),
+                 pull = x.both * both * both / n;
+    write(of_mean, x.b, n,
+          [&](Index j) { return (x.weight[j] + both / x.s * x.site[j]) * scale * per_size[j]; });
     write(of_target, x.b, rows, [&](Index k) { return -x.weighted[k] * (scale / unit); });
     double of_noise = 0;
     for (Index k = 0; k < rows; ++k)
       of_noise += gain[k] * (x.weighted[k] * x.solved[k] + pull * std::pow(x.inverse[k], 2));
     const double found[] = {x.of_variance * x.whole_tie, of_noise};
-    write(figures, x.b, 3, [&](Index k) { return k < 2 ? found[k] * scale / (unit * unit) : left; });
+    write(figures, x.b, 3,
+          [&](Index k) { return k < 2 ? found[k] * scale / (unit * unit) : left; });
     if (!learns_basis) return;
     write(solved, x.b, rows, [&](Index k) { return x.solved[k]; });
-    write(of_solved, x.b, n, [&](Index j) { return (x.s * x.cavity[j] + x.t * x.next[j]) * scale; });
-    write(of_rows, x.b, rows, [&](Index k) {
-      return -2 * pull * std::pow(x.inverse[k], 2) * noise * gain[k] * scale;
-    });
+    write(of_solved, x.b, n,
+          [&](Index j) { return (x.s * x.cavity[j] + x.t * x.next[j]) * scale; });
+    write(of_rows, x.b, rows,
+          [&](Index k) { return -2 * pull * std::pow(x.inverse[k], 2) * noise * gain[k] * scale; });
   }
 
   const Index n, rows, most;

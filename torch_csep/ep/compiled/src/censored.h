@@ -27,8 +27,17 @@ struct CensoredSites {
   using V = Vec<double>;
 
   CensoredSites(const Censoring& call, Index rows)
-      : call(call), m(call.m), edge(m), side(m), noise(m), mask(m), live(m), site(m), cavity(m),
-        mean(m), weights(rows) {
+      : call(call),
+        m(call.m),
+        edge(m),
+        side(m),
+        noise(m),
+        mask(m),
+        live(m),
+        site(m),
+        cavity(m),
+        mean(m),
+        weights(rows) {
     std::fill_n(&live[0], m, 1.0);
   }
 
@@ -58,21 +67,24 @@ struct CensoredSites {
     const double share = tie / (tie + width);
     V total{}, worst{}, logs{}, offsets{};
     for (Index i = 0; i < m; i += LANES<double>) {
-      const V mu = load<double>(cavity + i), a = load<double>(site + i), at = load<double>(edge + i);
+      const V mu = load<double>(cavity + i), a = load<double>(site + i),
+              at = load<double>(edge + i);
       const V sign = load<double>(side + i), var = width + load<double>(noise + i);
       const V seen = load<double>(mask + i), shrink = seen * width / var, gap = at - mu;
       const Tilted<V> tail = positive_part(Tilted<V>{V{}, -sign * gap, var, V{}}, Tail::get());
       const V tilted = mu + shrink * (gap + sign * tail.mean);
       const V point = -0.5 * (gap * gap / var + vlog(var) + LOG_TAU) - log_scale;
       store(mean + i, tilted);
-      total += load<double>(live + i) * ((1 - shrink) * width + shrink * shrink * sign * sign * tail.variance);
+      total += load<double>(live + i) *
+               ((1 - shrink) * width + shrink * shrink * sign * sign * tail.variance);
       worst = vmax(worst, load<double>(live + i) * vabs(tilted - a - share * (mu - a)));
       logs += seen * (sign == 0 ? point : tail.log_normalizer);
       offsets += load<double>(live + i) * (mu - a) * (mu - a);
     }
     variance = std::min(std::max(sum(total) / m, least / 2), most * width / (most + width));
     const double both = width + tie;
-    energy = -sum(logs) - (sum(offsets) / both + m * (std::log(both) + LOG_TAU)) / 2 - m * log_scale;
+    energy =
+        -sum(logs) - (sum(offsets) / both + m * (std::log(both) + LOG_TAU)) / 2 - m * log_scale;
     return std::max(std::abs(variance - share * width) / wide, largest(worst) / unit);
   }
 

@@ -37,8 +37,16 @@ class Chain {
 
  public:
   Chain(const Call& call, const Problem& problem)
-      : problem(problem), hyper(call), n(problem.n), gram(call, problem), support(gram),
-        y(problem.m), residual(problem.m), inclusion(n), first(n), second(n) {}
+      : problem(problem),
+        hyper(call),
+        n(problem.n),
+        gram(call, problem),
+        support(gram),
+        y(problem.m),
+        residual(problem.m),
+        inclusion(n),
+        first(n),
+        second(n) {}
 
   // Returns the values to start from, in the signal's units.
   Values begin(Index b, std::uint64_t seed) {
@@ -60,7 +68,8 @@ class Chain {
     Slabs<double>& prior = *slabs;
     if (hyper.rho) std::fill_n(prior.on(), prior.width, log_sigmoid(values.logit));
     if (hyper.rho) std::fill_n(prior.off(), prior.width, log_sigmoid(-values.logit));
-    for (Index j = 0; j < prior.width; ++j) prior.var(0)[j] = units->slabs.var(0)[j] * values.growth;
+    for (Index j = 0; j < prior.width; ++j)
+      prior.var(0)[j] = units->slabs.var(0)[j] * values.growth;
     gram.select(units->matrix), support.reset(prior, values.noise_var);
     for (const Index j : state.members)
       if (prior.on()[at(j)] > -INF) support.add(j);
@@ -71,8 +80,9 @@ class Chain {
       if (!prior.uniform && !support.is_forced(j)) expected += std::exp(prior.on()[j]);
     }
     spare = 2 + std::min(prior.uniform ? n * std::exp(prior.on()[0]) : expected, count) / 2;
-    state.log_joint = log_prior + support.log_ratio + log_jacobian -
-                      (energy / values.noise_var + count * (std::log(values.noise_var) + LOG_TAU)) / 2;
+    state.log_joint =
+        log_prior + support.log_ratio + log_jacobian -
+        (energy / values.noise_var + count * (std::log(values.noise_var) + LOG_TAU)) / 2;
   }
 
   void add_greedily() {
@@ -123,7 +133,8 @@ class Chain {
     for (Index j = 0; j < n; j += LANES<T>) {
       const V p = load<T>(support.odds + j), mean = load<T>(support.mean + j);
       const V square = mean * mean + T(support.noise) / load<T>(support.precision + j);
-      store(inclusion + j, load<T>(inclusion + j) + p), store(first + j, load<T>(first + j) + p * mean);
+      store(inclusion + j, load<T>(inclusion + j) + p),
+          store(first + j, load<T>(first + j) + p * mean);
       store(second + j, load<T>(second + j) + p * square);
       if (!(lot >= 0) || (lot -= sum(p)) >= 0) continue;
       double rest = lot + sum(p);
@@ -161,7 +172,8 @@ class Chain {
       double reach = 0, squares = 0;
       for (Index j = 0; j < n; ++j) reach += gram.diagonal[j] * slabs->var(0)[at(j)] / n;
       for (Index i = 0; i < k; ++i) squares += w[i] * w[i] / support.slab_var(support.members[i]);
-      const double typical = energy > 0 && reach > 0 ? hyper.typical_share * energy / reach : 1 / values.growth;
+      const double typical =
+          energy > 0 && reach > 0 ? hyper.typical_share * energy / reach : 1 / values.growth;
       values.growth *= (typical + squares) / 2 / gamma(0.5 + k / 2.0);
     }
     if (hyper.noise && energy > 0) {
@@ -186,5 +198,6 @@ class Chain {
   Buffer<T> inclusion, first, second;
   std::vector<Index> slots;
   double count = 0, energy = 0, log_jacobian = 0, spare = 0;
-  T none = -1;  // the probability that an empty slot stays so, if the support's odds are still its own
+  T none =
+      -1;  // the probability that an empty slot stays so, if the support's odds are still its own
 };

@@ -30,7 +30,8 @@ class Eigen {
 
  private:
   bool is_negligible(Index k) const {
-    return std::abs(off[k]) <= std::numeric_limits<T>::epsilon() * (std::abs(values[k]) + std::abs(values[k + 1]));
+    return std::abs(off[k]) <=
+           std::numeric_limits<T>::epsilon() * (std::abs(values[k]) + std::abs(values[k + 1]));
   }
 
   // To a tridiagonal matrix, from the last row up. Row k is left holding its reflector.

@@ -24,7 +24,8 @@ class Gram {
   }
 
   const T* row(Index j) {
-    if (!rows[j]) rows[j] = std::make_unique<Buffer<T>>(n), ++held, times(column(j), scale(j), *rows[j]);
+    if (!rows[j])
+      rows[j] = std::make_unique<Buffer<T>>(n), ++held, times(column(j), scale(j), *rows[j]);
     return *rows[j];
   }
   // F' x, times a factor.

@@ -38,7 +38,8 @@ struct Learner {
       values.logit = std::log(count / (n - count));
     }
     if (scale) values.growth *= growth = (sums.power / n + rarest) / (mass + rarest);
-    double moved = (std::abs(count - before) + count * std::abs(std::log(growth)) / 2) / (1 + count);
+    double moved =
+        (std::abs(count - before) + count * std::abs(std::log(growth)) / 2) / (1 + count);
     if (noise) {
       const double noise_var = std::max(sums.misfit / std::max(sums.measurements, 1.0), 1e-300);
       moved = std::max(moved, std::abs(std::log(noise_var / values.noise_var)));

@@ -114,7 +114,8 @@ class Sampler {
   void write_moments(Index b) {
     Tally& all = halves[0];
     for (Index k = 1; k < 2 * chains; ++k) {
-      add_multiple<double>(all.inclusion, 1, halves[k].inclusion, n), all.passes += halves[k].passes;
+      add_multiple<double>(all.inclusion, 1, halves[k].inclusion, n),
+          all.passes += halves[k].passes;
       add_multiple<double>(all.first, 1, halves[k].first, n);
       add_multiple<double>(all.second, 1, halves[k].second, n);
     }

@@ -32,7 +32,9 @@ class Sequential {
 
   Index size() const { return sites.size(); }
   // It is valid after `flush`.
-  double entry(Index i, Index l) const { return coupling[std::max(i, l) * stride + std::min(i, l)]; }
+  double entry(Index i, Index l) const {
+    return coupling[std::max(i, l) * stride + std::min(i, l)];
+  }
   double mean(Index i) const { return sites[i].mean + sites[i].var * score[i]; }
   Cavity cavity(Index i, double floor) const {
     const double both = 1 / diagonal[i];
@@ -45,7 +47,8 @@ class Sequential {
     const double shift = mean - sites[i].mean, wider = var - sites[i].var, q = diagonal[i];
     const double factor = 1 + wider * q, gain = wider / factor, rest = score[i] - q * shift;
     log_ratio += shift * (score[i] - q * shift / 2) + gain * rest * rest / 2;
-    if (volume *= factor; !(volume < 1e100 && volume > 1e-100)) log_det += std::log(volume), volume = 1;
+    if (volume *= factor; !(volume < 1e100 && volume > 1e-100))
+      log_det += std::log(volume), volume = 1;
     double* own = moves + pending * stride;
     std::copy_n(coupling + i * stride, i, own);
     for (Index l = i; l < size(); ++l) own[l] = coupling[l * stride + i];

@@ -179,7 +179,8 @@ INLINE void tilt(const Slabs<T>& slabs, const T* cavity, Width width, Index n, V
 
 // The same for coordinate j alone.
 template <Family FAMILY>
-INLINE Tilted<double> tilt_one_as(const Slabs<double>& slabs, Index j, double cavity, double width) {
+INLINE Tilted<double> tilt_one_as(const Slabs<double>& slabs, Index j, double cavity,
+                                  double width) {
   Tilt<double, FAMILY> tilt(slabs);
   const Index lane = slabs.uniform ? 0 : j % LANES<double>;
   tilt.set_width(all(width)), tilt.set_coordinates(slabs.uniform ? 0 : j - lane);

@@ -43,6 +43,7 @@ struct Stopping {
     const double figures[] = {residual, variance};
     for (int k = 0; k < 2; ++k)
       if (figures[k] < marks[k]) marks[k] = stage.progress[k] * figures[k], progressed = sweeps;
-    return residual > tol && sweeps < budget && progressed > sweeps - std::max(patience, stage.patience);
+    return residual > tol && sweeps < budget &&
+           progressed > sweeps - std::max(patience, stage.patience);
   }
 };

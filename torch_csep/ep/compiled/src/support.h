@@ -7,8 +7,18 @@ class Support {
 
  public:
   explicit Support(Gram<T>& gram)
-      : gram(gram), n(gram.n), overlap(n), odds(n), mean(n), precision(n), ridge(n), pull(n),
-        base(n), barred(n), power(n), score(n) {}
+      : gram(gram),
+        n(gram.n),
+        overlap(n),
+        odds(n),
+        mean(n),
+        precision(n),
+        ridge(n),
+        pull(n),
+        base(n),
+        barred(n),
+        power(n),
+        score(n) {}
 
   // Begin with no columns. A slab that is not Normal counts as one of its mean square.
   void reset(const Slabs<double>& slabs, double noise_var) {
@@ -80,8 +90,10 @@ class Support {
     const T* row = gram.row(j);
     std::copy_n(row, padded(n), own);
     for (Index i = 0; i < k; ++i) add_multiple<T>(own, -row[members[i]], regression[i], n);
-    const double pivot = std::max<double>(own[j], 0) + ridge[j], value = (score[j] + pull[j]) / pivot;
-    log_ratio += (std::log(ridge[j] / pivot) + (value * value * pivot - pull[j] * slab_loc(j)) / noise) / 2;
+    const double pivot = std::max<double>(own[j], 0) + ridge[j],
+                 value = (score[j] + pull[j]) / pivot;
+    log_ratio +=
+        (std::log(ridge[j] / pivot) + (value * value * pivot - pull[j] * slab_loc(j)) / noise) / 2;
     for (Index l = 0; l < n; l += LANES<T>) {
       const V x = load(own + l), scaled = x * T(1 / pivot);
       store(power + l, load<T>(power + l) - x * scaled);
@@ -118,7 +130,9 @@ class Support {
     members[slot] = members[last], means[slot] = means[last], members.pop_back(), means.pop_back();
   }
 
-  Index slot_of(Index j) const { return std::find(members.begin(), members.end(), j) - members.begin(); }
+  Index slot_of(Index j) const {
+    return std::find(members.begin(), members.end(), j) - members.begin();
+  }
   Index likeliest() const { return std::max_element(odds + 0, odds + n) - odds; }
   // The members' covariance, over the noise's variance.
   double& inverse(Index i, Index l) { return covariance[i * capacity + l]; }

@@ -117,7 +117,8 @@ class Tile {
       if (has_converged(x, before, solution.misfit(b))) solution.status.set(b, 0, CONVERGED);
       return false;
     }
-    if ((x.own_tol >= stage.single && !std::isnan(before)) != Format<T>::SINGLE) return ++passed, false;
+    if ((x.own_tol >= stage.single && !std::isnan(before)) != Format<T>::SINGLE)
+      return ++passed, false;
 
     const double unit_var = units->unit * units->unit;
     x.units = units, x.done = false, x.best.residual = INF;
@@ -144,8 +145,9 @@ class Tile {
       verdict.residual = std::max(x.residual, call.learner.step(verdict.values, x.sums));
     x.done = !x.stopping.goes_on(stage, verdict.residual, verdict.variance);
     if (stage.traced)
-      trace.insert(trace.end(), {double(x.stopping.sweeps), double(x.b), x.residual, tilt_exactly(x),
-                                 x.values.logit, x.values.growth, x.values.noise_var});
+      trace.insert(trace.end(),
+                   {double(x.stopping.sweeps), double(x.b), x.residual, tilt_exactly(x),
+                    x.values.logit, x.values.growth, x.values.noise_var});
     if (!x.done) {
       if (stage.keep_best && x.residual <= x.best.residual) x.best.assign(x);
       x.set_sites(share, stage.damping);
@@ -204,7 +206,8 @@ class Tile {
   double allowed_misfit(const Signal& x) const {
     const double count = problem.measurements(x.b), noise_var = x.values.noise_var;
     const double least = std::pow(problem.precision, 2) * x.energy / std::max(count, 1.0);
-    return noise_var ? (4 * std::min<double>(count, call.rows) + 20) * std::max(noise_var, least) : INF;
+    return noise_var ? (4 * std::min<double>(count, call.rows) + 20) * std::max(noise_var, least)
+                     : INF;
   }
 
   void conclude(const Signal& x) {
@@ -312,7 +315,9 @@ void run_tied(Call& call) {
   std::deque<Tile<T>> tiles;
   if (shared.learner.shared) {
     for (Index first = 0; first < count; first += TILE) {
-      const auto claim = [=, b = first]() mutable { return b < std::min(count, first + TILE) ? b++ : -1; };
+      const auto claim = [=, b = first]() mutable {
+        return b < std::min(count, first + TILE) ? b++ : -1;
+      };
       tiles.emplace_back(shared, team, claim, TILE);
     }
     sweep_together(call, shared.learner, tiles);

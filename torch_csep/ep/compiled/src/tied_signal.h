@@ -70,7 +70,7 @@ struct TiedSweep {
     std::copy_n(&other.cavity[0], cavity.size, &cavity[0]);
     tie = other.tie, width = other.width, distance = other.distance, residual = other.residual;
   }
-  Buffer<T> site, cavity;  // their means
+  Buffer<T> site, cavity;     // their means
   double tie = 0, width = 0;  // and their variances
   double distance = 0, residual = INF;
 };
@@ -134,7 +134,8 @@ struct TiedSignal : TiedSweep<T> {
     }
     z->set_width(tie * precision / trace);
     const double both = z->width + z->tie;
-    for (Index k = 0; k < call.rows; ++k) z->weights[k] = spectrum.gain[k] > 0 ? -both * z->weights[k] : 0;
+    for (Index k = 0; k < call.rows; ++k)
+      z->weights[k] = spectrum.gain[k] > 0 ? -both * z->weights[k] : 0;
     for (Index i = 0; i < z->m; ++i) z->cavity[i] = z->site[i] * (1 - both * outside);
     values.noise_var = noise * units->unit * units->unit;
     leftover = outside * values.noise_var * (dot<double>(z->site, z->site, z->m) - inside);
@@ -231,11 +232,11 @@ struct TiedSignal : TiedSweep<T> {
   Buffer<double> y, whitened;
   Buffer<T> target, image, weights, mean;
   double energy = 0;  // the squared norm of y
-  double ratio = 0;  // of the next tie to the cavity's variance
+  double ratio = 0;   // of the next tie to the cavity's variance
   double noise = 0, variance = 0, own_tol = 0;
   Stopping stopping;
   Sweep best;
   std::unique_ptr<CensoredSites> z;  // if any, they take the place of y and the noise
-  double leftover = 0;  // the squared norm of y outside the range of F
-  bool done = false;  // it waits only for the product that shows its misfit
+  double leftover = 0;               // the squared norm of y outside the range of F
+  bool done = false;                 // it waits only for the product that shows its misfit
 };

@@ -37,7 +37,8 @@ class Whitener {
     Eigen<T> eigen(r);
     // With a diagonal of about one, any data suit single precision.
     double unit = 0;
-    for (Index i = 0; i < r; ++i) unit = std::max(unit, dot(scaled + i * stride, scaled + i * stride, n));
+    for (Index i = 0; i < r; ++i)
+      unit = std::max(unit, dot(scaled + i * stride, scaled + i * stride, n));
     Buffer<T> left(r * n);
     Product<T> gram;
     for (Index i = 0; i < r; ++i) {
@@ -58,7 +59,8 @@ class Whitener {
       const double value = values[k], factor = 1 / std::sqrt(value);
       if (!(value > 0)) return;
       total += value, squares += value * value, inverses += 1 / value, logs += std::log(value);
-      for (Index i = 0; i < r; ++i) rows[k * m + kept[i]] = vectors[k * r + i] = eigen.vector(k)[i] * factor;
+      for (Index i = 0; i < r; ++i)
+        rows[k * m + kept[i]] = vectors[k * r + i] = eigen.vector(k)[i] * factor;
       product.add(vectors + k * r, white + k * stride);
     }
     product.run(Panels<double>(r, n, [&](Index i, Index j) { return scaled[i * stride + j]; }), 0);
@@ -66,7 +68,8 @@ class Whitener {
     for (Index k = 0; k < r; ++k)
       for (Index j = 0; j < n; ++j) out[k * n + j] = white[k * stride + j] * size[j];
     const double found[] = {unit * inverses, -logs / 2, total * total / squares,
-                            excess(white, stride, r), coherence(white, stride, r, values, total / m)};
+                            excess(white, stride, r),
+                            coherence(white, stride, r, values, total / m)};
     write(figures, g, 5, [&](Index k) { return found[k]; });
   }
 
@@ -77,12 +80,15 @@ class Whitener {
     Buffer<double> leverage(n);
     for (Index k = 0; k < r; ++k)
       for (Index j = 0; j < n; ++j) leverage[j] += std::pow(white[k * stride + j], 2);
-    const auto logit = [&](double x) { return -std::log(1 / std::clamp(x, extreme, 1 - extreme) - 1); };
+    const auto logit = [&](double x) {
+      return -std::log(1 / std::clamp(x, extreme, 1 - extreme) - 1);
+    };
     const auto [least, most] = std::minmax_element(leverage + 0, leverage + n);
     return std::max(logit(*most) - logit(double(r) / n), logit(double(r) / n) - logit(*least));
   }
 
-  double coherence(const double* white, Index stride, Index r, const double* values, double mean) const {
+  double coherence(const double* white, Index stride, Index r, const double* values,
+                   double mean) const {
     const Index step = (n + sample - 1) / sample, chosen = (n + step - 1) / step;
     Buffer<double> soft(r), norm(n);
     for (Index k = 0; k < r; ++k) {
@@ -97,7 +103,8 @@ class Whitener {
         left[i * r + k] = float(white[k * stride + i * step] * soft[k] * norm[i * step]);
       product.add(left + i * r, overlap + i * padded(n));
     }
-    product.run(Panels<float>(r, n, [&](Index k, Index j) { return white[k * stride + j] * norm[j]; }), 0);
+    product.run(
+        Panels<float>(r, n, [&](Index k, Index j) { return white[k * stride + j] * norm[j]; }), 0);
     double total = 0;
     for (Index i = 0; i < chosen; ++i) {
       float* row = overlap + i * padded(n);

@@ -23,26 +23,41 @@ class WorkingSet {
         tied(call.whole("tied", problem.signals)),
         gram(call, problem),
         support(gram),
-        y(problem.m), chance(n), field(n), precision(n), cavity(n), width(n), mean(n), variance(n),
-        inclusion(n), log_normalizer(n), site(n), spread(n) {}
+        y(problem.m),
+        chance(n),
+        field(n),
+        precision(n),
+        cavity(n),
+        width(n),
+        mean(n),
+        variance(n),
+        inclusion(n),
+        log_normalizer(n),
+        site(n),
+        spread(n) {}
 
   void solve(Index b) {
     if (!stage.who(b) || solution.status(b) != UNCONVERGED || solution.iterations(b) >= stage.limit)
       return;
     read<double>(problem.y, b, problem.m, y, [](Index) { return 1.0; });
-    const double noise_var = std::pow(problem.noise_std(b), 2), power = dot<double>(y, y, problem.m);
+    const double noise_var = std::pow(problem.noise_std(b), 2),
+                 power = dot<double>(y, y, problem.m);
     const double energy = power + problem.measurements(b) * noise_var;
     if (!(power < stage.loudest)) return;
-    if (!units || !units->serves(problem, b, energy)) units = std::make_unique<Units>(problem, b, energy);
+    if (!units || !units->serves(problem, b, energy))
+      units = std::make_unique<Units>(problem, b, energy);
     if (!(units->reach < clearest * noise_var)) return;  // the Gram matrix would not resolve it
-    tol = stage.tolerance(std::sqrt(noise_var / std::min(units->reach, problem.fine_span * energy)));
-    if ((tol >= stage.single * stage.slack && units->reach < 1e4 * noise_var) != Format<T>::SINGLE) {
+    tol =
+        stage.tolerance(std::sqrt(noise_var / std::min(units->reach, problem.fine_span * energy)));
+    if ((tol >= stage.single * stage.slack && units->reach < 1e4 * noise_var) !=
+        Format<T>::SINGLE) {
       ++passed;
       return;
     }
     ++taken, signal = b, sweeps = 0, noise = noise_var / (units->unit * units->unit);
     budget = stage.limit - Index(solution.iterations(b));
-    blank = -(power / noise_var + problem.measurements(b) * (std::log(noise_var) + LOG_TAU)) / 2 + problem.log_jacobian(b);
+    blank = -(power / noise_var + problem.measurements(b) * (std::log(noise_var) + LOG_TAU)) / 2 +
+            problem.log_jacobian(b);
     gram.select(units->matrix), gram.times(y, 1 / units->unit, support.overlap);
     Status status = UNCONVERGED;
     if (select()) {
@@ -100,7 +115,8 @@ class WorkingSet {
     for (const Index j : support.members) ep.sites.push_back({j});
     extend(doubt, &chance[0]);
     // From the support itself, EP would stay too sure of it.
-    for (auto& x : ep.sites) x.var = (support.is_forced(x.column) ? 1 : FIRST_SITE) * support.slab_var(x.column);
+    for (auto& x : ep.sites)
+      x.var = (support.is_forced(x.column) ? 1 : FIRST_SITE) * support.slab_var(x.column);
     return true;
   }
 
@@ -116,7 +132,8 @@ class WorkingSet {
     std::vector<bool> inside(n);
     for (const auto& x : ep.sites) inside[x.column] = true;
     for (Index j = 0; j < n; ++j)
-      if (chances[j] * gram.diagonal[j] > least * noise && !inside[j]) found.emplace_back(-chances[j], j);
+      if (chances[j] * gram.diagonal[j] > least * noise && !inside[j])
+        found.emplace_back(-chances[j], j);
     std::sort(found.begin(), found.end());
     found.resize(std::min<Index>(found.size(), widest - ep.size()));
     for (const auto& x : found) ep.sites.push_back({x.second});
@@ -132,7 +149,9 @@ class WorkingSet {
       residual = 0;
       for (Index i = 0; i < ep.size(); ++i) update(i, hold, damping);
       ++sweeps;
-      if (stage.traced) tilt_all(), trace.insert(trace.end(), {double(sweeps), double(signal), residual, free_energy(), 0, 1, 0});
+      if (stage.traced)
+        tilt_all(), trace.insert(trace.end(), {double(sweeps), double(signal), residual,
+                                               free_energy(), 0, 1, 0});
     } while (stopping.goes_on(stage, residual, 0) && !team.stopped());
     return residual <= tol;
   }
@@ -144,18 +163,21 @@ class WorkingSet {
     const Tilted<double> tilted = tilt_one(units->slabs, j, mu, s);
     const double share = d / (d + s), old_mean = a + share * (mu - a), old_var = share * s;
     const double var = hold ? old_var : std::min(tilted.variance, most * s / (most + s));
-    const double step = std::max(std::abs(tilted.mean - old_mean) * per_unit, std::abs(var - old_var) * cap / most);
+    const double step =
+        std::max(std::abs(tilted.mean - old_mean) * per_unit, std::abs(var - old_var) * cap / most);
     residual = std::isnan(step) ? INF : std::max(residual, step);
     if (!(step > tol / 4) && d > 0) return;
     if (d == 0) damping = 0;
     const double kept = tilted.mean + damping * (old_mean - tilted.mean);
-    const double damped = var + damping * (old_var - var), ratio = std::max(damped / (s - damped), floor);
+    const double damped = var + damping * (old_var - var),
+                 ratio = std::max(damped / (s - damped), floor);
     ep.move(i, kept + ratio * (kept - mu), hold ? d : ratio * s);
   }
 
   // Set every column's cavity and tilted moments.
   void tilt_all() {
-    std::copy_n(&support.overlap[0], n, &field[0]), std::copy_n(&gram.diagonal[0], n, &precision[0]);
+    std::copy_n(&support.overlap[0], n, &field[0]),
+        std::copy_n(&gram.diagonal[0], n, &precision[0]);
     ep.flush(), rows.clear(), chosen.clear(), covariance.clear();
     for (Index i = 0; i < ep.size(); ++i) {
       const T* row = gram.row(ep.sites[i].column);
@@ -204,7 +226,8 @@ class WorkingSet {
   // `log_normalizer` is relative to a site of zero, which the working set's are not.
   double free_energy() const {
     if (!stage.evidence) return 0;
-    double total = blank + ep.evidence() + std::accumulate(log_normalizer + 0, log_normalizer + n, 0.0);
+    double total =
+        blank + ep.evidence() + std::accumulate(log_normalizer + 0, log_normalizer + n, 0.0);
     for (const auto& [j, a, d] : ep.sites) {
       const double mu = cavity[j], s = width[j];
       total += ((mu - a) * (mu - a) / (s + d) - mu * mu / s + std::log1p(d / s)) / 2;
@@ -225,7 +248,8 @@ class WorkingSet {
     const Index b = signal;
     const double *size = units->size, unit = units->unit, count = problem.measurements(b);
     for (Index j = 0; j < padded(n); ++j) {
-      const double ratio = std::clamp(variance[j] / std::max(width[j] - variance[j], 1e-300), floor, 1.0);
+      const double ratio =
+          std::clamp(variance[j] / std::max(width[j] - variance[j], 1e-300), floor, 1.0);
       site[j] = mean[j] + ratio * (mean[j] - cavity[j]), spread[j] = ratio * width[j];
     }
     for (const auto& [j, a, d] : ep.sites) site[j] = a, spread[j] = d;
@@ -233,7 +257,9 @@ class WorkingSet {
     for (Index j = 0; j < n; ++j)
       if (mean[j] * mean[j] * gram.diagonal[j] > 1e-3 * noise)
         add_multiple<double>(y, -mean[j] * size[j], gram.column(j), problem.m);
-    const double allowed = (4 * count + 20) * std::max(noise * unit * unit, std::pow(problem.precision, 2) * power / count);
+    const double allowed =
+        (4 * count + 20) *
+        std::max(noise * unit * unit, std::pow(problem.precision, 2) * power / count);
     const double excess = dot<double>(y, y, problem.m) / allowed;
     if (!(excess <= 1)) return;
     write(solution.mean, b, n, [&](Index j) { return mean[j] * size[j]; });
