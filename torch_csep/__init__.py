@@ -1,6 +1,6 @@
 """Sparse recovery by Expectation Propagation with a spike-and-slab prior, for PyTorch and Pyro."""
 
-from ._interop import validation as _validation  # isort: skip
+from ._interop import validation as _validation  # noqa: F401  # isort: skip
 from . import likelihoods, operators, problems, theory
 from ._call.warnings import ScaleWarning
 from ._interop import legacy as _legacy

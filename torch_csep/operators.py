@@ -238,8 +238,8 @@ class Wavelet(Operator):
         if not 1 <= levels <= halvings:
             raise ValueError(
                 f"levels must be at least 1 and each side of {grid} a multiple of 2 ** levels, "
-                f"but levels = {levels}. Pad the signal, or lower levels. For a picture of any size, "
-                "use torch_csep.imaging.reconstruct."
+                f"but levels = {levels}. Pad the signal, or lower levels. For a picture of any "
+                "size, use torch_csep.imaging.reconstruct."
             )
         self._grid, self._axes = grid, range(-len(grid), 0)
         self._filters = _orthonormal_filters(name, wavelet.rec_lo, wavelet.rec_hi)

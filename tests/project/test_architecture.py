@@ -20,6 +20,7 @@ ENGINE = [
     "solver",
     "restarts",
     "learning",
+    "trust",
     "sampling",
     "gradients",
     "covariance",

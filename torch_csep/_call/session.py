@@ -14,7 +14,6 @@ from .. import ep
 from .._input.checks import ArrayLike, as_tensor, broadcasts_to
 from .._input.flatten import Inputs, map_prior, tensors_of
 from .._input.likelihood import checked_likelihood, is_scale_free
-from .._input.operator import is_coherent
 from .._input.refusals import refuse_faint_noise, refuse_unsupported
 from .._interop.torch import is_transforming, refuse_other_derivatives
 from ..likelihoods import Outliers
@@ -148,7 +147,7 @@ class Session:
         )
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
         self._callback = None if skipped else callback
-        self._replays = request.replays
+        self._replays, self._learner = request.replays, ep.Learner()
         self._bar = tqdm(unit=" sweeps") if request.progress else None
         watched = self._callback is not None or self._bar is not None
         tracer = ep.Tracer(self._report) if watched else None
@@ -205,7 +204,7 @@ class Session:
         self, task: ep.Task, learner: ep.Learner, start: ep.Normals | None
     ) -> ep.Learned | ep.Sampled:
         """The values that `learner` leaves free."""
-        fixed = ep.map_tensors(Tensor.detach, task)
+        fixed, self._learner = ep.map_tensors(Tensor.detach, task), learner
         if self.sampling and not learner.noise:
             refuse_faint_noise(fixed)
         with self.without_graph(task):
@@ -230,8 +229,9 @@ class Session:
         with self.without_graph(task):
             solution = self._run(known, start, learned)
         answer = ep.attach_gradients(task, self.context, solution)
-        if isinstance(task.F, ep.LinearMap) and is_coherent(task.F):
-            solution = distrusted(solution)
+        if not self.sampling:
+            with torch.no_grad():
+                solution = distrusted(known, self.context, solution, self._learner)
         if self._replays is not None and self.context.calls and known.is_alike:
             loudest = SURPRISING_SIZE**2 * expected_energy(known).item()
             self._replays.append(ep.Replay.of(self.context.calls, loudest))

@@ -70,18 +70,29 @@ def warn_of_scale(task: ep.Task, solution: ep.Solution, batch: torch.Size) -> No
             return warn(f"y{index_of(worst, batch)} {problem}", ScaleWarning)
 
 
-def distrusted(solution: ep.Solution) -> ep.Solution:
-    """Tied EP on columns that resemble each other is no more than SETTLED."""
-    converged = solution.status == ep.Status.CONVERGED
-    if not converged.any():
-        return solution
-    warn(
-        "The operator's columns resemble each other, so tied EP may pick the wrong ones, and its "
-        'variances are too small. Pass F as a dense matrix with method="auto", in pieces if it is '
-        "large. For a picture, use torch_csep.imaging.reconstruct.",
-        UserWarning,
-    )
-    return replace(solution, status=solution.status.masked_fill(converged, ep.Status.SETTLED))
+def distrusted(
+    task: ep.Task, context: ep.Context, solution: ep.Solution, learner: ep.Learner
+) -> ep.Solution:
+    """A fixed point whose variances may be far too small is no more than SETTLED."""
+    doubted = ep.is_no_better_than_dense(task, context, solution, learner)
+    if doubted.any() and learner.noise:
+        warn(
+            "For some signals, y does not tell a sparse w from a dense one or from noise, so their "
+            "variances may be far too small. They are SETTLED in Posterior.status. Give noise_std, "
+            "pass shared=True, or take more measurements.",
+            UserWarning,
+        )
+    if (twins := ep.is_tied_on_twins(task, context)) is not False:
+        twins = (solution.status == ep.Status.CONVERGED) & twins
+        doubted = doubted | twins
+        if twins.any() and not isinstance(task.F, Tensor):
+            warn(
+                "The operator's columns resemble each other, so tied EP may be sure of the wrong "
+                'ones. Pass F as a matrix with method="auto", in pieces if it is large. For a '
+                "picture, use torch_csep.imaging.reconstruct.",
+                UserWarning,
+            )
+    return replace(solution, status=solution.status.masked_fill(doubted, ep.Status.SETTLED))
 
 
 def warn_of_failures(

@@ -1,4 +1,4 @@
-"""Measurements that only repeat others. Taken at face value, they would prove that there is no noise."""
+"""Measurements that only repeat others. They would pass for proof that there is no noise."""
 
 import torch
 from torch import Tensor

@@ -25,7 +25,7 @@ from .checks import (
 )
 from .foreign import MOST_DENSE_ELEMENTS, as_matrix
 from .likelihood import measured, with_shape_of
-from .operator import checked_map, is_coherent, to_dense
+from .operator import checked_map, to_dense
 
 # The work arrays of each method, as multiples of (M N, min(M, N)^2) double-precision numbers.
 WORK_ARRAYS = {"tied": (4, 4), "full": (7, 8), "auto": (8, 8)}
@@ -104,7 +104,7 @@ class Inputs:
             )
             self.F = checked_map(F, like, self.stacked)
             fits = math.prod(self.F.shape) <= MOST_DENSE_ELEMENTS
-            if method == "full" or (method == "auto" and fits and is_coherent(self.F)):
+            if method == "full" or (method == "auto" and fits and ep.has_twins(self.F)):
                 self.F = to_dense(self.F)
         else:
             _check_memory(self.m, self.n, work.itemsize, method, self.device)
@@ -124,13 +124,9 @@ class Inputs:
         batch = batch_shape_of(
             *self._shapes, shape_of(prior), with_shape_of(likelihood, tuple(noise_std.shape))
         )
-        if (
-            self._mask is not None
-            and noise_std.shape[-1:] == (self.m,)
-            and not noise_std.is_complex()
-        ):
-            if not (noise_std >= 0).all():  # what the mask hides need not be a noise level
-                noise_std = noise_std.to(self.device).where(self._mask, 1.0)
+        uneven = noise_std.shape[-1:] == (self.m,) and not noise_std.is_complex()
+        if self._mask is not None and uneven and not (noise_std >= 0).all():
+            noise_std = noise_std.to(self.device).where(self._mask, 1.0)  # it may hide anything
         check_parameter("noise_std", noise_std)
         self.layout = Layout(batch, self.dtype)
 

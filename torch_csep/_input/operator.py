@@ -11,8 +11,6 @@ from .foreign import MOST_DENSE_ELEMENTS
 # The adjoint identity must hold to this many roundings of the dtype, or to this share.
 ADJOINT_ROUNDINGS = 200
 ADJOINT_TOLERANCE = 1e-9
-# The mean squared correlation of a whitened column with its nearest one, at which they are twins.
-TWINS = 0.3
 
 
 def checked_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap:
@@ -55,11 +53,6 @@ def _as_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap:
         return operator.adjoint(torch.complex(y[..., :m], y[..., m:])).real
 
     return ep.LinearMap(forward, adjoint, (2 * m, n), like.real, bands)
-
-
-def is_coherent(F: ep.LinearMap) -> bool:
-    """Whether its columns resemble each other so much that tied EP cannot be trusted."""
-    return F.bands is None and F.once(ep.coherence_of) > TWINS
 
 
 def to_dense(F: ep.LinearMap) -> Tensor:

@@ -58,7 +58,7 @@ def with_event_dim(dim: int, value: Tensor, *, per_signal: bool) -> Tensor:
                 if own and own <= names and getattr(site["fn"], "event_dim", 0) == -1 - dim:
                     return value.unsqueeze(dim)
                 return value
-    if len(shape) > 1 and any(x.dim == -len(shape) and x.size == shape[0] > 1 for x in plates):
+    if any(x.dim == -len(shape) and x.size == shape[0] > 1 for x in plates):
         warn(
             f"A parameter of shape {tuple(value.shape)} lines up with an open plate, but its last "
             "dimension is taken to run over coordinates. If it holds one value for each particle "

@@ -13,7 +13,7 @@ from .factors.learner import Learner
 from .factors.measurements import Contaminated, Interval
 from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
 from .gaussian.choice import is_coherent
-from .gaussian.matrix_free import coherence_of
+from .gaussian.matrix_free import has_twins
 from .gaussian.whitening import WhiteningCache
 from .gradients.implicit import attach_gradients, unsupported
 from .learning.search import Learned, learn
@@ -39,4 +39,5 @@ from .state import (
     Task,
     moments_of,
 )
+from .trust import is_no_better_than_dense, is_tied_on_twins
 from .unrolled import Spectrum, spectrum_of, unrolled_mean

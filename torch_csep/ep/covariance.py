@@ -53,8 +53,8 @@ class Covariance:
                     own = starting_sites(Model.of(form, prior, noise_var), cavity).var
                     site_var = own.where(tied & (site_var > 0).all(-1, keepdim=True), site_var)
                 gaussian = _Gaussian(form, noise_var, site_var)
-                if self.method != "tied" and variance is not None and not forms.noiseless:
-                    gaussian = gaussian.stretched(variance, cavity)
+                if self.method != "tied" and variance is not None and (site_var > 0).any():
+                    gaussian = gaussian.stretched(variance, cavity, forms.noiseless)
                 yield block[part], gaussian
 
     def deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
@@ -113,16 +113,17 @@ class _Gaussian:
         no_noise = x.new_zeros(*x.shape[:2], self.form.size)
         return self.condition(x * self.site_var[:, None], no_noise)
 
-    def stretched(self, variance: Tensor, cavity: Normals) -> "_Gaussian":
+    def stretched(self, variance: Tensor, cavity: Normals, exact: bool) -> "_Gaussian":
         """With these marginal variances.
 
         Scaling one coordinate alone would move F w far more than y allows if columns are alike.
         So the least certain coordinates move together with those that are correlated with them.
+        If F w is `exact`, nothing else moves.
         """
         var, (b, n) = self.site_var, variance.shape
         width = self.form.respond(Normals(cavity.mean, var), self.noise_var).cavity_var
         marginal = var / (1 + var / width.clamp_min(0))
-        index = (variance / cavity.var).topk(min(n, MATCHED)).indices[:, None]
+        index = (variance / cavity.var).topk(min(n, MATCHED * (4 if exact else 1))).indices[:, None]
         chosen = cavity.mean.new_zeros(b, index.shape[-1], n).scatter_(-1, index.mT, 1.0)
         per_std = marginal[:, None].gather(-1, index).rsqrt().nan_to_num(posinf=0.0)
         cross = self.covariance_times(chosen).mT * per_std
@@ -130,9 +131,10 @@ class _Gaussian:
         weights = _matching(correlation, (variance[:, None].gather(-1, index) * per_std**2)[:, 0])
         spread = cross @ weights
         reached = marginal + inner(spread, 2 * cross + spread @ correlation)[..., 0]
-        scale = (variance / reached).sqrt().nan_to_num(1.0, 1.0)
+        scale = (variance / reached).sqrt().nan_to_num(1.0, 1.0) ** int(not exact)
         # Under a noise too faint for C to resolve, the correlations are only rounding.
         sound = ((diagonal(correlation) - 1).abs() < 0.01).all(-1)[:, None, None]
+        sound = sound & (var > 0).all(-1)[:, None, None]
         stretch = _Stretch(
             index, (spread * per_std).where(sound, 0.0), scale[:, None].where(sound, 1.0)
         )

@@ -10,8 +10,10 @@ from .compiled.censored import is_censored, sweep_censored
 from .compiled.problem import Workspace, covers, overwritten
 from .compiled.tied import sweep_tied
 from .compiled.working_set import sweep_working_set
+from .factors.composite import Lifted
+from .factors.measurements import Interval
 from .gaussian.choice import Forms
-from .linalg.batch import assemble, choose, indices, take
+from .linalg.batch import assemble, choose, indices, over_runs, put, take
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import squared_norm
 from .loop.block import Block, Context, plans_of
@@ -19,7 +21,7 @@ from .loop.message_passing import pass_messages
 from .loop.plans import Plan, plan_for
 from .loop.starting import widened
 from .loop.stopping import is_unresolved
-from .state import Normals, Solution, Status, Task
+from .state import Answer, Normals, Solution, Status, Task
 
 
 class Contradiction(ValueError):
@@ -134,6 +136,8 @@ def _finish(
         block.run(plan[len(head) :], who)
     if block.task.is_plain and not block.forms.noiseless:
         return _with_second_opinion(block)
+    if block.task.is_lifted:
+        return _unless_collapsed(block)
     if block.task.is_plain and block.settings.method == "auto":
         state, status = block.state, block.status
         block.certify(block.try_support(status != Status.EXACT, greedy=True))
@@ -159,6 +163,29 @@ def _with_second_opinion(block: Block) -> Solution:
             better = moved & (new.misfit <= 1) & (new.status != Status.UNCONVERGED)
             solution = replace(choose(better, new, solution), iterations=new.iterations)
     return solution
+
+
+def _unless_collapsed(block: Block) -> Solution:
+    """Signs leave the size of w to the prior, and the cap on full EP's sites can wear it away."""
+    solution, task, lifted = block.conclude(), block.task, block.task.prior
+    assert isinstance(lifted, Lifted)
+    if not (isinstance(lifted.likelihood, Interval) and lifted.likelihood.is_scale_free):
+        return solution
+
+    def size(answer: Answer) -> Tensor:
+        power = (answer.mean**2 + answer.variance) / lifted.unit() ** 2
+        return lifted.split(power)[0].sum(-1, True) / lifted.split(answer.inclusion)[0].sum(
+            -1, True
+        )
+
+    shrunk = over_runs(torch.amax, (size(solution.answer) < 0.5) & ~solution.tied, task.channels)
+    if len(signals := indices(shrunk)):
+        context = replace(block.context, settings=replace(block.settings, method="tied"))
+        old = take(solution, signals)
+        new = solve(task.part(signals), context, None, old.iterations)
+        solution = put(solution, signals, choose(new.status == Status.CONVERGED, new, old))
+    gone = size(solution.answer) < 0.01
+    return replace(solution, status=solution.status.masked_fill(gone, Status.UNCONVERGED))
 
 
 def _contradicted(block: Block) -> Tensor:

@@ -24,6 +24,11 @@ class Interval(Likelihood):
     low: Tensor
     high: Tensor
 
+    @property
+    def is_scale_free(self) -> bool:
+        """Whether it tells no more than signs."""
+        return all(bool(((x == 0) | x.isinf()).all()) for x in (self.low, self.high))
+
     def moments(self, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log normaliser, mean and variance of Normal(mean, var) cut to the interval."""
         dtype, std = mean.dtype, var.double().sqrt()

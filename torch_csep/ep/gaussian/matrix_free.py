@@ -12,7 +12,7 @@ from ..linalg.linear_map import PRODUCT_ERROR, LinearMap, linear
 from ..linalg.numerics import abs2, half_dof, inner, log_gaussian, probes, squared_norm
 from ..state import Normals, Task
 from . import Invertible, Response
-from .whitening import EXTREME_LEVERAGE, UNEVENNESS, WEAK_SHARE, normalising_profile
+from .whitening import EXTREME_LEVERAGE, TWINS, UNEVENNESS, WEAK_SHARE, normalising_profile
 
 # Leverage is estimated from this many numbers in the smallest band, within a limit on the probes.
 BAND_SAMPLES, MOST_PROBES = 512, 16
@@ -153,7 +153,12 @@ def _normalised(F: LinearMap) -> tuple[Tensor | None, LinearMap]:
     return profile, F.scaled(profile.sqrt())
 
 
-def coherence_of(F: LinearMap) -> float:
+def has_twins(F: LinearMap) -> bool:
+    """Whether columns resemble each other in a way that no bands account for."""
+    return F.bands is None and F.once(_coherence) > TWINS
+
+
+def _coherence(F: LinearMap) -> float:
     """As `Whitening.coherence`, from a few columns. It takes their leverage to be even."""
     even = F.once(_normalised)[1]
     (nodes, counts), n = even.spectrum, F.shape[1]

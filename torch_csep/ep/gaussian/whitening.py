@@ -26,6 +26,8 @@ EQUALISING_ROUNDS = 5
 EXTREME_LEVERAGE = 1e-3
 # Coherence is measured on so many columns, and discounts eigenvalues below this share of the mean.
 COHERENCE_SAMPLE, WEAK_SHARE = 128, 0.05
+# Above this coherence, tied EP is sure of the wrong columns.
+TWINS = 0.3
 MOST_COMPILED_ROWS = 256
 
 

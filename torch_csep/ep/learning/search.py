@@ -209,7 +209,7 @@ class _Search:
                 )
         assert best is not None
         if not task.is_plain:
-            return best
+            return self._or_untied(best, dense_start(task, learner, FIRST_NOISE, profile))
         faint = self._is_faint(best) & (best.score > -math.inf)
         if self.sparse is not None and faint.any():
             # Sweeps can find the support under such a noise, but not measure it.
@@ -217,6 +217,20 @@ class _Search:
             new = replace(self._as_found(sparse_start(task, learner, support)), sweeps=best.sweeps)
             best = choose(faint & (new.score < best.score), new, best)
         return self._or_only_noise(best)
+
+    def _or_untied(self, best: Found, start: Task) -> Found:
+        """If a few measurements hold all the information, tied sweeps learn that w is zero."""
+        settings, logits = self.context.settings, slab_of(best.prior).logits
+        empty = logits.amin(-1, keepdim=True).sigmoid() * self.task.size[1] < 0.5
+        again = indices(
+            self.learner.majority(over_runs(torch.amax, empty, self.task.channels)).expand_as(empty)
+        )
+        if not (self.learner.rho and settings.method == "auto" and len(again)):
+            return best
+        context = replace(self.context, settings=replace(settings, method="full", cheapest=False))
+        old, search = take(best, again), _Search(start.part(again), context, self.learner)
+        new = search._attempt(search.task, everyone(again), None, old.sweeps)
+        return put(best, again, _better(old, new, MARGIN))
 
     def _nearest_plain(self) -> Task:
         """Start from what separate channels learn, if a likelihood's damage counts as noise."""
@@ -341,6 +355,13 @@ class _Search:
         silent = best.score.isfinite() & (alone < best.score + charge)
         rare = replace(prior, logits=torch.full_like(power, RAREST).logit())
         quiet = rare if learner.rho else prior.rescaled(math.sqrt(RAREST))
+        if learner.rho and learner.scale and learner.groups is None:
+            # A non-zero that is too small to be noticed cannot be ruled out.
+            reach = learner.pool((task.column_power() * prior.unit() ** 2).mean(-1, keepdim=True))
+            rho = 0.3 / learner.members((len(y), task.size[1]), power).expand_as(power)
+            quiet = replace(prior, logits=rho.logit()).rescaled(
+                (4 * power / reach).nan_to_num(1.0, 1.0).sqrt()
+            )
         prior, noise_var = choose(silent, (quiet, power), (prior, best.noise_var))
         return replace(best, prior=with_slab(best.prior, prior), noise_var=noise_var)
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..compiled.problem import covers
+from ..factors.composite import slab_of
 from ..factors.learner import Learner
 from ..factors.slabs import GaussianSlab
 from ..gaussian.choice import Forms
@@ -55,19 +56,16 @@ def sample(
         noise_std = task.noise_std
         if learner.noise:
             least = LEAST_NOISE * learner.pool(squared_norm(task.y)) / task.size[0]
-            noise_std = learned.noise_var.maximum(least).clamp_min(1e-200).sqrt()
+            blank = LEAST_NOISE * slab_of(learned.prior).unit().amin(-1, keepdim=True) ** 2
+            noise_std = learned.noise_var.maximum(least.where(least > 0, blank)).sqrt()
         task, start = replace(task, prior=learned.prior, noise_std=noise_std), learned.cavity
     first = solve(task, context, start, None)
-    n, inclusion = task.size[1], first.answer.inclusion
-    if covers(task) and not learner.shared and learner.groups is None:
-        context.ran("gibbs, compiled")
-        parts = []
-        for x in task.blocks():
-            forms = Forms(task.part(x), "tied", context.cache)
-            parts.append((x, sample_compiled(forms, context, learner, inclusion[x], int(x[0]))))
-    else:
-        context.ran("gibbs")
-        parts = _sample_in_torch(task, context, learner, first)
+    # Values that y says nothing about would wander without end, so they stay as they are.
+    n, parts, silent = task.size[1], [], ~task.y.any(-1) & (not learner.shared)
+    for signals, free in ((indices(~silent), learner), (indices(silent), NOTHING)):
+        if len(signals):
+            runs = _sample_blocks(task.part(signals), context, free, take(first, signals))
+            parts += [(signals[x], part) for x, part in runs]
     widest = max(part.draws.index.shape[-1] for _, part in parts)
     found = assemble([(x, part.widened(widest, n)) for x, part in parts])
     r_hat = found.diagnostics[0]
@@ -87,9 +85,17 @@ def sample(
     return Sampled(prior, values.noise_var, solution)
 
 
-def _sample_in_torch(
+def _sample_blocks(
     task: Task, context: Context, learner: Learner, first: Solution
 ) -> list[tuple[Tensor, Summary]]:
+    if covers(task) and not learner.shared and learner.groups is None:
+        context.ran("gibbs, compiled")
+        parts, start = [], first.answer.inclusion
+        for x in task.blocks():
+            forms = Forms(task.part(x), "tied", context.cache)
+            parts.append((x, sample_compiled(forms, context, learner, start[x], int(x[0]))))
+        return parts
+    context.ran("gibbs")
     (m, n), count = task.size, len(task.y)
     generator = torch.Generator(task.y.device).manual_seed(context.settings.seed)
     size = 16 + min(m, n, int(median(first.answer.inclusion.sum(-1)).nan_to_num(0.0)))

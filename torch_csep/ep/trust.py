@@ -1,0 +1,91 @@
+"""A fixed point can be sure of itself and wrong. These checks find the ones to doubt."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .factors.composite import Lifted, innermost
+from .factors.learner import Learner
+from .factors.slabs import GaussianSlab
+from .gaussian.choice import Forms
+from .gaussian.matrix_free import has_twins
+from .gaussian.whitening import TWINS
+from .learning.em import signal_power
+from .learning.search import FIRST_NOISE, LOUD_NOISE
+from .learning.starts import dense_start
+from .linalg.batch import indices, take
+from .linalg.linear_map import LinearMap
+from .loop.block import Context
+from .solver import solve
+from .state import Solution, Status, Task, moments_of
+
+# From so many non-zeros for each measurement on, a wrong support may fit y.
+CROWDED = 0.25
+# An answer must beat the dense one by so many nats, for itself and for each learned value.
+LEAD = 4.0
+
+
+def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
+    """Whether, or for which signals, one variance for all columns hides which of them it is."""
+    if context.settings.method != "tied" or not len(task.y):
+        return False
+    if isinstance(task.F, LinearMap):
+        return has_twins(task.F)
+    forms = Forms(
+        replace(task.plain(), noise_std=task.y.real.new_ones(1, 1), mask=None),
+        "tied",
+        context.cache,
+    )
+    return (forms.whitening().coherence > TWINS)[task.owner]
+
+
+def is_no_better_than_dense(
+    task: Task, context: Context, solution: Solution, learner: Learner
+) -> Tensor:
+    """(B, 1) whether a prior without zeros explains y as well, and is far less sure of w.
+
+    All wrong supports together have about that prior's evidence, so a true one has more.
+    """
+    n, answer, plain = task.size[1], solution.answer, task.plain()
+    suspect = solution.status == Status.CONVERGED
+    learned = (learner.rho + learner.scale + learner.noise) * (not learner.shared)
+    if (
+        task.channels > 1
+        or not context.settings.evidence
+        or not (learned or (suspect & ~solution.tied).any())
+    ):
+        return torch.zeros_like(suspect)
+    count, power = answer.inclusion[:, :n].sum(-1, keepdim=True), signal_power(plain, learner)
+    crowded = (count > CROWDED * plain.count) & (~solution.tied | bool(learned))
+    loud = (plain.noise_std.square().mean(-1, keepdim=True) > LOUD_NOISE * power) | (count < 1)
+    suspect = suspect & (power > 0) & ((crowded & (n > plain.count / 2)) | (loud & bool(learned)))
+    if not len(signals := indices(suspect)):
+        return suspect
+    part, answer = task.part(signals), take(answer, signals)
+    if learned:
+        part = dense_start(
+            part, replace(learner, shared=False, scale=False), FIRST_NOISE, power[:1] ** 0
+        )
+    dense = _dense_rival(part, fitted=bool(learned) and learner.scale)
+    settings = replace(context.settings, method="tied", max_iter=100, adaptive=False, tol=1e-3)
+    rival = solve(dense, Context(settings, context.cache, None), None, None).answer
+    level = answer.free_energy > rival.free_energy - LEAD * (1 + learned)
+    ours, theirs = (x.variance[:, :n].sum(-1, keepdim=True) for x in (answer, rival))
+    return suspect.index_copy(0, signals, level & (4 * ours < theirs))
+
+
+def _dense_rival(task: Task, fitted: bool) -> Task:
+    """Under the Normal prior with the same moments, or with those `fitted` to the size of y."""
+    mean, variance, _ = map(torch.atleast_2d, moments_of(innermost(task.prior)))
+    variance, plain = variance.clamp_min(1e-12 * innermost(task.prior).unit() ** 2), task.plain()
+    if fitted:
+        reach = (plain.column_power() * variance).expand(-1, task.size[1]).sum(-1, keepdim=True)
+        growth = signal_power(plain, Learner()) * task.size[0] / reach
+        mean, variance = mean * growth.sqrt(), variance * growth
+    prior = GaussianSlab(
+        variance.new_full((1, 1), torch.inf), mean.to(task.y.dtype), variance.sqrt()
+    )
+    return replace(
+        task, prior=replace(task.prior, prior=prior) if isinstance(task.prior, Lifted) else prior
+    )
