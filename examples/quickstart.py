@@ -21,7 +21,10 @@ def decode_batch(
     y = (sensor @ ecg + noise_std * noise).float()
     F, start = (sensor @ basis).float(), time.perf_counter()
     post = csep.solve(F, y, prior, 2**0.5 * noise_std)
-    seconds, error = time.perf_counter() - start, nmse_db(post.mean.double() @ basis.T, ecg)
+    seconds, error = (
+        time.perf_counter() - start,
+        nmse_db(post.mean.double() @ basis.T, ecg.expand(count, -1)),
+    )
     print(f"kernels: {csep.kernels()}; route: {'; '.join(post.route)}")
     print(f"a batch of {count} noisy copies: {error:.1f} dB, {seconds / count * 1e6:.0f} us each")
 

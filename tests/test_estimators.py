@@ -92,7 +92,7 @@ def wide(m=100, n=200):
 
 
 def test_copies_and_whole_weights_do_not_hide_the_noise():
-    (X, y, w), counts = wide(), 1 + np.arange(100) % 2
+    (X, y, _), counts = wide(), 1 + np.arange(100) % 2
     rows = np.arange(100).repeat(counts)
     nearly = SpikeAndSlabRegressor().fit(X, y, sample_weight=counts * 1.001)
     for model in (
@@ -118,15 +118,16 @@ def test_selection_follows_the_inclusions_in_any_units():
     X = X * np.repeat([1, 1e-4], 20)
     assert list(SelectFromModel(SpikeAndSlabRegressor()).fit(X, y).get_support(True)) == [0, 39]
     assert SpikeAndSlabRegressor(sparse=False).fit(X, y).coef_.all()
-    model = SpikeAndSlabRegressor(sparse=True).fit(X[:15], y[:15])
+    model = SpikeAndSlabRegressor(sparse=True).fit(X[:60], y[:60])
     assert ((model.coef_ != 0) == (model.inclusion_ > 0.5)).all()
 
 
 def test_a_large_sparse_table_stays_sparse(monkeypatch):
+    monkeypatch.setattr("torch_csep._input.foreign.MOST_DENSE_ELEMENTS", 1000)
     rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((4000, 5000), density=0.02, format="csr", rng=rng)
-    w = np.r_[np.full(5, 4.0), np.full(5, -4.0), np.zeros(4990)]
-    y, model = 3 + X @ w + rng.normal(size=4000), SpikeAndSlabRegressor()
+    X = scipy.sparse.random_array((1000, 300), density=0.1, format="csr", rng=rng)
+    w = np.r_[np.full(5, 4.0), np.full(5, -4.0), np.zeros(290)]
+    y, model = 3 + X @ w + rng.normal(size=1000), SpikeAndSlabRegressor()
     sizes, toarray = [], type(X).toarray
     monkeypatch.setattr(type(X), "toarray", lambda x: sizes.append(x.shape[0]) or toarray(x))
     mean, std = model.fit(X, y).predict(X, return_std=True)

@@ -1,7 +1,7 @@
 """Sparse recovery by Expectation Propagation with a spike-and-slab prior, for PyTorch and Pyro."""
 
 from ._interop import validation as _validation  # noqa: F401  # isort: skip
-from . import likelihoods, operators, problems, theory
+from . import imaging, likelihoods, operators, problems, theory
 from ._call.warnings import ScaleWarning
 from ._interop import legacy as _legacy
 from .distributions import Discrete, MixtureSpikeAndSlab, NonNegativeSpikeAndSlab, SpikeAndSlab
@@ -34,6 +34,7 @@ __all__ = [
     "Tilted",
     "UnrolledEPLayer",
     "fit",
+    "imaging",
     "kernels",
     "likelihoods",
     "operators",

@@ -108,7 +108,7 @@ def run_solve(
     """`solve`, once its keywords have been checked."""
     inputs, with_provenance = without_provenance(F, y, prior, noise_std, request.likelihood)
     (F, y, prior, noise_std), request = inputs[:4], replace(request, likelihood=inputs[4])
-    with plain_arithmetic(), Session(F, y, options, request) as session:
+    with plain_arithmetic(), Session(F, y, noise_std, options, request) as session:
         task = session.task(prior, noise_std)
         return with_provenance(session.solve(task, prior, noise_std, session.start_from(init)))
 
@@ -177,7 +177,7 @@ def fit(
         first |= FIRST_MIXTURE if scale is None else {"weights": 1.0}
     options = checked_options(method, tol, max_iter, damping, real_signal, sampler=True)
     request = Request(callback, mask, restarts, draws, seed, progress, likelihood, joint)
-    with plain_arithmetic(), Session(F, y, options, request) as session:
+    with plain_arithmetic(), Session(F, y, noise_std, options, request) as session:
         inputs, outliers = session.inputs, (False, False)
         if isinstance(likelihood, Outliers):
             outliers = likelihood.share is None, likelihood.scale is None

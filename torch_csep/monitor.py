@@ -2,12 +2,14 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from . import ep
 from ._interop import event_files
@@ -16,6 +18,8 @@ from .posterior import Posterior
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
+
+    from .imaging import Reconstruction
 
 PHASES = ("tied", "full", "held", "gibbs")
 # Event files store float32.
@@ -118,6 +122,29 @@ class TensorBoardMonitor:
                 writer.add_histogram(
                     f"{prefix}/inclusion", inclusion, steps.call, bins=np.linspace(0, 1, 21)
                 )
+        self._log(prefix, scalars, steps.call)
+        steps.call += 1
+        writer.flush()
+
+    def _finish_pictures(
+        self, found: "Reconstruction", channels_first: Callable[[Tensor], Tensor]
+    ) -> None:
+        """Log the result of `imaging.reconstruct`, with its first picture and error map."""
+        (writer, steps), prefix = self._open(), f"{self._prefix}_call"
+        scalars = {x.name.lower(): float((found.status == x).sum()) for x in ep.Status}
+        if found.status.numel():
+            scalars["sweeps"], scalars["noise_std"] = (
+                float(x.double().mean()) for x in (found.iterations, found.noise_std)
+            )
+            first, mean = (0,) * found.status.dim(), found.mean.detach()
+            for name, x in (
+                ("picture", mean.abs() if mean.is_complex() else mean),
+                ("error", found.variance.sqrt()),
+            ):
+                x = channels_first(x[first]).float().cpu()
+                x = x if len(x) in (1, 3) else x.norm(dim=0, keepdim=True)
+                x = x - x.min() * (name == "picture")
+                writer.add_image(f"{prefix}/{name}", (x / x.max()).nan_to_num(), steps.call)
         self._log(prefix, scalars, steps.call)
         steps.call += 1
         writer.flush()

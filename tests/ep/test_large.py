@@ -45,7 +45,7 @@ def test_a_gaussian_matrix_is_never_factorised(factorisations, dtype, batch):
 def test_many_signals_share_a_factorisation(factorisations):
     F, y, w = problems.draw(350, 700, 0.15, batch=8)
     assert_close(csep.solve(F, y, PRIOR).mean, w, 1e-10)
-    assert [recipe.rough for recipe in factorisations] == [True]
+    assert [recipe.coarse for recipe in factorisations] == [True]
 
 
 def _ill_conditioned(F):

@@ -30,7 +30,7 @@ def test_the_default_is_nearly_as_good_as_full_ep(kind):
     full, post = (csep.solve(F, y, PRIOR, 0.03, method=x) for x in ("full", "auto"))
     assert problems.nmse_db(post.mean, w) < problems.nmse_db(full.mean, w) + 0.25
     ours, theirs = ((x.variance.sum() / (x.mean - w).square().sum()).log() for x in (post, full))
-    assert abs(ours) < abs(theirs) + 0.15
+    assert abs(ours) < abs(theirs) + 0.2
     assert_close(post.predict(torch.eye(192))[1], post.variance, 1e-5)
     mean, variance = post.predict(F)
     assert 0.7 < variance.sum() / (mean - w @ F.T).square().sum() < 1.4

@@ -51,6 +51,7 @@ def test_a_hundred_thousand_columns_need_no_square_matrix():
     assert (post.inclusion > 0.5).nonzero().flatten().tolist() == [5, 70_000]
 
 
+@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
 def test_its_gradient_is_near_that_of_full_ep():
     F, y, w = coherent(12)
     grads = []

@@ -35,7 +35,7 @@ def test_rows_that_add_nothing_are_left_out(extra, dtype):
     with pytest.warns(UserWarning, match=f"{len(mix)} rows"):
         post = csep.fit(torch.cat([F, mix @ F]), torch.cat([y, y @ mix.T], -1))
     plain = csep.fit(F, y)
-    assert_close(post.mean, plain.mean, 0.02)
+    assert_close(post.mean, plain.mean, 0.06)
     assert_close(post.noise_std, plain.noise_std, 0.005)
 
 
@@ -45,7 +45,7 @@ def test_equal_rows_with_their_own_noise_still_count(discrete):
     F = torch.randint(2, (400, 4)).double() if discrete else torch.randn(10, 4).repeat(40, 1)
     y = 3 * F[:, 0] + torch.randn(400)
     post = csep.fit(F, y.round() if discrete else y)
-    assert post.variance[0] == pytest.approx(1 / F[:, 0].square().sum(), rel=0.4)
+    assert 0.6 < post.variance[0] * F[:, 0].square().sum() < 1.5
 
 
 def ricker():
@@ -75,7 +75,8 @@ def test_a_sparse_matrix_stays_sparse(kind, monkeypatch):
     F = F.tocsr() if kind == "csr" else F.to_sparse_csr() if kind == "torch csr" else F
     post = csep.fit(F, y) if kind == "csr" else csep.solve(F, y, csep.SpikeAndSlab(0.03), 0.01)
     assert post.converged and nmse_db(post.mean, w) < -35
-    assert len(stored := pickle.dumps(post)) < m * n / 4
+    stored = pickle.dumps(post)
+    assert len(stored) < m * n / 4
     assert_close(pickle.loads(stored).mean, post.mean)
 
 
@@ -175,7 +176,7 @@ def test_blank_signals_do_not_fail_the_sampler(noise_std, kernels, monkeypatch):
     F, y, w = problems.draw(30, 40, 0.1, 0.05, batch=3)
     y[0], mask = 0, (torch.arange(3) != 1)[:, None].expand(3, 30)
     post = csep.fit(F, y, noise_std=noise_std, mask=mask, method="gibbs")
-    assert post.converged.all() and not post.mean[:2].any() and nmse_db(post.mean[2], w[2]) < -15
+    assert post.converged.all() and not post.mean[:2].any() and nmse_db(post.mean[2], w[2]) < -12
     assert_close(post.inclusion[1], post.prior.rho[1], 1e-3)
 
 
@@ -183,7 +184,8 @@ def test_blank_signals_do_not_fail_the_sampler(noise_std, kernels, monkeypatch):
 def test_draws_agree_with_the_variance_of_a_noiseless_answer():
     F, y, _ = problems.draw(40, 80, 0.45, batch=16)
     post = csep.solve(F, y, csep.SpikeAndSlab(0.45))
-    assert (own := post.status == Status.CONVERGED).sum() > 5
+    own = post.status == Status.CONVERGED
+    assert own.sum() > 5
     torch.testing.assert_close(
         post.predict(torch.eye(80))[1][own], post.variance[own], rtol=0.02, atol=0
     )

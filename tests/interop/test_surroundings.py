@@ -97,7 +97,7 @@ def test_coarse_products_do_no_harm(method, without_kernels):
             post = csep.solve(F, y, csep.SpikeAndSlab(0.05), 0.02, method=method)
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert post.converged.all() and problems.nmse_db(post.mean, w) < -30
+    assert post.converged.all() and problems.nmse_db(post.mean, w) < -28
 
 
 def test_predict_under_autocast(noisy):

@@ -122,7 +122,12 @@ class Session:
     """The state of one call. `fit` runs a learning pass on it before `solve`."""
 
     def __init__(
-        self, F: ArrayLike | Operator, y: ArrayLike, options: Options, request: Request
+        self,
+        F: ArrayLike | Operator,
+        y: ArrayLike,
+        noise_std: ArrayLike,
+        options: Options,
+        request: Request,
     ) -> None:
         self.sampling, callback = options["method"] == "gibbs", request.callback
         if request.draws is not None and not self.sampling:
@@ -130,7 +135,7 @@ class Session:
         self.likelihood, self.joint = checked_likelihood(request.likelihood), bool(request.joint)
         method = "tied" if self.sampling else options["method"]  # tied EP starts the chains
         dense = self.sampling or bool(request.restarts)
-        self.inputs = Inputs(F, y, method, options["real_signal"], request.mask, dense)
+        self.inputs = Inputs(F, y, method, options["real_signal"], request.mask, dense, noise_std)
         method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else method
         adaptive = options["tol"] is None
         settings = ep.Settings(

@@ -69,8 +69,11 @@ class Inputs:
         real_signal: bool,
         mask: ArrayLike = None,
         dense: bool = False,
+        noise_std: ArrayLike = None,
     ) -> None:
-        """With `dense`, a sparse F is written out however large it is."""
+        """With `dense`, a sparse F is written out however large it is. So is a small
+        operator with twin columns, unless `noise_std` is known to be zero.
+        """
         on = [x.device for x in (F, y) if isinstance(x, Tensor)]
         if len(set(on)) > 1:
             raise ValueError(f"F is on {on[0]} but y is on {on[1]}. Move them to one device.")
@@ -104,7 +107,9 @@ class Inputs:
             )
             self.F = checked_map(F, like, self.stacked)
             fits = math.prod(self.F.shape) <= MOST_DENSE_ELEMENTS
-            if method == "full" or (method == "auto" and fits and ep.has_twins(self.F)):
+            # Without noise, tied EP that has gone astray says so itself.
+            noisy = noise_std is None or bool(as_tensor("noise_std", noise_std).any())
+            if method == "full" or (method == "auto" and fits and noisy and ep.has_twins(self.F)):
                 self.F = to_dense(self.F)
         else:
             _check_memory(self.m, self.n, work.itemsize, method, self.device)

@@ -19,10 +19,12 @@ from .gradients.implicit import attach_gradients, unsupported
 from .learning.search import Learned, learn
 from .lifting import answer_on_w, gaussian_on_w, lifted
 from .linalg.batch import cast, fields_of, map_tensors, modules_of, named_tensors, with_tensors
+from .linalg.krylov import conjugate_gradients, gmres
 from .linalg.linear_map import LinearMap
 from .linalg.native import is_readable, kernels
 from .linalg.numerics import abs2, half_dof, log_normal, median, probes, squared_norm
 from .loop.block import Context
+from .loop.stopping import StoppingRule
 from .loop.trace import Callback, Progress, Tracer
 from .restarts import with_restarts
 from .sampling.draws import SupportMixture

@@ -8,9 +8,9 @@ from torch import Tensor
 from .factors.composite import Lifted, innermost
 from .factors.learner import Learner
 from .factors.slabs import GaussianSlab
-from .gaussian.choice import Forms
+from .gaussian.choice import FEW, Forms
 from .gaussian.matrix_free import has_twins
-from .gaussian.whitening import TWINS
+from .gaussian.whitening import WhiteningCache, twin_coherence
 from .learning.em import signal_power
 from .learning.search import FIRST_NOISE, LOUD_NOISE
 from .learning.starts import dense_start
@@ -28,16 +28,15 @@ LEAD = 4.0
 
 def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
     """Whether, or for which signals, one variance for all columns hides which of them it is."""
-    if context.settings.method != "tied" or not len(task.y):
+    if context.settings.method != "tied" or not task.noise_std.any() or not len(task.y):
         return False
     if isinstance(task.F, LinearMap):
         return has_twins(task.F)
-    forms = Forms(
-        replace(task.plain(), noise_std=task.y.real.new_ones(1, 1), mask=None),
-        "tied",
-        context.cache,
-    )
-    return (forms.whitening().coherence > TWINS)[task.owner]
+    cache, level = context.cache, task.noise_std[:1, :1] ** 0
+    if task.mask is not None or task.noise_std.shape[-1] > 1:  # the cache holds weighted rows
+        cache = WhiteningCache()
+    white = Forms(replace(task, noise_std=level, mask=None), "tied", cache).whitening()
+    return (white.coherence > twin_coherence(*task.size))[task.owner]
 
 
 def is_no_better_than_dense(
@@ -57,7 +56,7 @@ def is_no_better_than_dense(
     ):
         return torch.zeros_like(suspect)
     count, power = answer.inclusion[:, :n].sum(-1, keepdim=True), signal_power(plain, learner)
-    crowded = (count > CROWDED * plain.count) & (~solution.tied | bool(learned))
+    crowded = (count > CROWDED * plain.count) & ((~solution.tied & (count > FEW)) | bool(learned))
     loud = (plain.noise_std.square().mean(-1, keepdim=True) > LOUD_NOISE * power) | (count < 1)
     suspect = suspect & (power > 0) & ((crowded & (n > plain.count / 2)) | (loud & bool(learned)))
     if not len(signals := indices(suspect)):

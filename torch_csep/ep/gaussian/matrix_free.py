@@ -12,7 +12,7 @@ from ..linalg.linear_map import PRODUCT_ERROR, LinearMap, linear
 from ..linalg.numerics import abs2, half_dof, inner, log_gaussian, probes, squared_norm
 from ..state import Normals, Task
 from . import Invertible, Response
-from .whitening import EXTREME_LEVERAGE, TWINS, UNEVENNESS, WEAK_SHARE, normalising_profile
+from .whitening import EXTREME_LEVERAGE, UNEVENNESS, WEAK_SHARE, normalising_profile, twin_coherence
 
 # Leverage is estimated from this many numbers in the smallest band, within a limit on the probes.
 BAND_SAMPLES, MOST_PROBES = 512, 16
@@ -155,7 +155,7 @@ def _normalised(F: LinearMap) -> tuple[Tensor | None, LinearMap]:
 
 def has_twins(F: LinearMap) -> bool:
     """Whether columns resemble each other in a way that no bands account for."""
-    return F.bands is None and F.once(_coherence) > TWINS
+    return F.bands is None and F.once(_coherence) > twin_coherence(*F.shape)
 
 
 def _coherence(F: LinearMap) -> float:

@@ -26,8 +26,6 @@ EQUALISING_ROUNDS = 5
 EXTREME_LEVERAGE = 1e-3
 # Coherence is measured on so many columns, and discounts eigenvalues below this share of the mean.
 COHERENCE_SAMPLE, WEAK_SHARE = 128, 0.05
-# Above this coherence, tied EP is sure of the wrong columns.
-TWINS = 0.3
 MOST_COMPILED_ROWS = 256
 
 
@@ -93,6 +91,11 @@ class Recipe:
     equalise: bool  # flatten the leverage
     coarse: bool = False  # single precision will do, where F is well conditioned
     single: bool = False  # the data are in single precision, so rows orthonormal to 1e-5 will do
+
+
+def twin_coherence(m: int, n: int) -> float:
+    """Above this coherence, tied EP is sure of the wrong columns. Few rows have some by chance."""
+    return max(0.3, 2.5 * math.log(n) / m)
 
 
 def whiten(F: Tensor, recipe: Recipe) -> Whitening:

@@ -358,9 +358,9 @@ class _Search:
         if learner.rho and learner.scale and learner.groups is None:
             # A non-zero that is too small to be noticed cannot be ruled out.
             reach = learner.pool((task.column_power() * prior.unit() ** 2).mean(-1, keepdim=True))
-            rho = 0.3 / learner.members((len(y), task.size[1]), power).expand_as(power)
+            rho = 0.04 / learner.members((len(y), task.size[1]), power).expand_as(power)
             quiet = replace(prior, logits=rho.logit()).rescaled(
-                (4 * power / reach).nan_to_num(1.0, 1.0).sqrt()
+                (2 * power / reach).nan_to_num(1.0, 1.0).sqrt()
             )
         prior, noise_var = choose(silent, (quiet, power), (prior, best.noise_var))
         return replace(best, prior=with_slab(best.prior, prior), noise_var=noise_var)

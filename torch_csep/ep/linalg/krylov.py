@@ -13,13 +13,20 @@ Product = Callable[[Tensor], Tensor]
 CONJUGATE_GRADIENT_STEPS = 500
 
 
-def conjugate_gradients(product: Product, rhs: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
+def conjugate_gradients(
+    product: Product,
+    rhs: Tensor,
+    allowed: Tensor,
+    precondition: Product = lambda x: x,
+    steps: int = CONJUGATE_GRADIENT_STEPS,
+) -> tuple[Tensor, Tensor]:
     """Solve with a positive semi-definite matrix until the residual's squared norm is `allowed`.
 
-    Returns the solution and the squared norm of its residual.
+    Returns the solution and that squared norm, which is measured by the preconditioner.
     """
-    x, residual, direction, size = torch.zeros_like(rhs), rhs, rhs, squared_norm(rhs)
-    for _ in range(CONJUGATE_GRADIENT_STEPS):
+    x, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
+    size = inner(residual, direction)
+    for _ in range(steps):
         running = size > allowed
         if not running.any():
             break
@@ -27,8 +34,9 @@ def conjugate_gradients(product: Product, rhs: Tensor, allowed: Tensor) -> tuple
         curvature = inner(direction, image)
         step = torch.where(running & (curvature > 0), size / curvature, 0.0)
         x, residual = x + step * direction, residual - step * image
-        size, previous = squared_norm(residual), size
-        direction = residual + torch.where(running, size / previous, 0.0) * direction
+        slope = precondition(residual)
+        size, previous = inner(residual, slope), size
+        direction = slope + torch.where(running, size / previous, 0.0) * direction
     return x, size
 
 

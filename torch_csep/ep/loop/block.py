@@ -71,9 +71,15 @@ def plans_of(
         coherent = agree(over_runs(torch.amax, forms.coherent, task.channels))
         uniform = len(coherent) == 1 or bool((coherent == coherent[:1]).all())
         kinds = {bool(coherent[0]): True} if uniform else {False: ~coherent, True: coherent}
+    wide = cheapest and forms.dense and task.size[1] > 8 * task.size[0]
     rest = cheapest, not task.is_plain, warm, forms.shortcuts and is_worth_trying(forms)
+    redundant: dict[bool, Tensor | bool] = {False: True}
+    if wide and not forms.noiseless and task.is_plain and (x := agree(forms.correlated)).any():
+        redundant = {True: True} if x.all() else {False: ~x, True: x}
     return [
-        (who, choose(Traits(forms.noiseless, kind, *rest), settings)) for kind, who in kinds.items()
+        (who & also, choose(Traits(forms.noiseless, kind, *rest, other), settings))
+        for kind, who in kinds.items()
+        for other, also in redundant.items()
     ]
 
 
@@ -248,7 +254,8 @@ class Block:
         simple = learning is None and channels == 1 and LinearisedSweep.pays_for(form)
         cheap = stage.linearised if simple else None
         patience = (stage if cheap is None else cheap).patience / (1 - damping)
-        stride = STRIDE if phase != Phase.FULL and self.forms.dense else 1
+        prepares = stage.share < 1 and self.task.is_small  # and so ends where its twin in C++ does
+        stride = STRIDE if phase != Phase.FULL and self.forms.dense and not prepares else 1
         rule = StoppingRule(tol, patience, stage.progress, stage.keep_best, stride)
         budget = (int(stage.share * self.limit) - self.iterations[signals]).clamp_max(stage.most)
 

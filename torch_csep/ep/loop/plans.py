@@ -66,6 +66,7 @@ class Traits:
     composite: bool  # there is a likelihood or a shared support
     warm: bool
     unfactorised: bool  # F is large and new, and too few signals share it to repay its factors
+    redundant: bool  # many columns share a few factors, so that quite other sets of them fit too
 
 
 TIED = Stage("tied", single=0.0, least_tol=COARSE_TOL, keep_best=False)
@@ -111,9 +112,8 @@ def plan_for(traits: Traits, settings: Settings) -> Plan:
         replace(QUICK_FULL, far=0.3, damping=HEAVY_DAMPING, patience=3),
     )
     rest = full_sweeps * (method == "auto") + SETTLING
-    return (
-        first + (WORKING_SET,) * (method == "auto") + tuple(replace(x, slack=slack) for x in rest)
-    )
+    narrow = (WORKING_SET,) * (method == "auto" and not traits.redundant)
+    return first + narrow + tuple(replace(x, slack=slack) for x in rest)
 
 
 def _tied(slack: float = 1.0, most: int = sys.maxsize) -> Plan:

@@ -1,6 +1,6 @@
 """When a signal stops sweeping, and which of its sweeps it keeps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -52,14 +52,20 @@ class StoppingRule:
         if self.keep_best and history.kept is not None:
             kept = choose(last.residual <= history.kept.residual, last, history.kept)
         residual = last.residual if step.judged is None else step.judged
-        figures = torch.cat([residual, step.mean_variance], -1)
+        return self.judge(replace(history, kept=kept), residual, step.mean_variance, number)
+
+    def judge(
+        self, history: History, residual: Tensor, variance: Tensor, number: int
+    ) -> tuple[History, Tensor]:
+        """The same from the two figures alone."""
+        figures = torch.cat([residual, variance], -1)
         better = figures < history.marks
         progressed = history.progressed.masked_fill(better.any(-1, keepdim=True), number)
         running = (residual > history.tol) & (history.budget > number)
         running &= progressed > number - self.patience
         shares = torch.tensor(self.progress, dtype=figures.dtype, device=figures.device)
         marks = (figures * shares).where(better, history.marks)
-        return History(history.tol, history.budget, marks, progressed, kept), running
+        return History(history.tol, history.budget, marks, progressed, history.kept), running
 
 
 def reach(task: Task) -> Tensor:

@@ -1,0 +1,138 @@
+"""The sweeps for one picture, and the gradient of their fixed point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from .. import ep
+from ._forward import Picture
+from ._gaussian import Gaussian, Site, Update
+
+# Relative to the power of y: the least noise variance, and where a learned one starts.
+LEAST_NOISE, FIRST_NOISE = 1e-6, 0.03
+# A noise far below the error of a pixel changes nothing, but stalls conjugate gradients.
+STIFFEST = 0.1
+# A learned noise is a guess if the picture leaves it under this share of the measurements.
+SPARE = 0.25
+# It stays as it is after so many sweeps.
+NOISE_SWEEPS = 40
+
+
+class Prior(Protocol):
+    """What the loop asks of the patches or of a denoiser."""
+
+    def first_site(self) -> Site:
+        """Where the sweeps start."""
+
+    def update(self, site: Site, mean: Tensor, gaussian: Gaussian) -> Update:
+        """The site that matches the prior, given what all else says."""
+
+    def field(self, site: Site, mean: Tensor) -> Tensor:
+        """That site's field again, as a differentiable function of the last one and the mean."""
+
+    def variance(self, site: Site, mean: Tensor, gaussian: Gaussian) -> Tensor:
+        """Of each pixel, after the last update."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """The result for one picture, in the user's shape and units."""
+
+    mean: Tensor
+    variance: Tensor
+    status: ep.Status
+    noise_std: float
+    sweeps: int
+    vague_noise: bool
+
+
+def reconstruct_one(
+    picture: Picture,
+    prior_for: Callable[[Picture], Prior],
+    learn_noise: bool,
+    tol: float,
+    max_iter: int,
+    tracer: ep.Tracer,
+) -> Run:
+    """Alternate between the Gaussian step and the prior until the mean stands still."""
+    F, y, prior = picture.F, picture.y.detach(), prior_for(picture)
+    power, one = max(float(y.square().sum()) / F.count, 0.1), y.new_ones(1, 1)
+    own, variance, spare = FIRST_NOISE * power if learn_noise else picture.noise_var, 0.01, 1.0
+    rule = ep.StoppingRule(tol * one, 40, progress=(0.9, 0.97), keep_best=False, stride=1)
+    history, site, rate = rule.init(max_iter * one.long()), prior.first_site(), 0.5
+    mean, last, residual = torch.zeros_like(F.like), None, 0.0
+    tracer.begin_block(1)
+    with torch.no_grad():
+        back = F.adjoint_times(y)
+        for number in range(1, max_iter + 1):
+            noise_var = max(own, LEAST_NOISE * power, STIFFEST * F.mixing * variance)
+            gaussian = Gaussian(F, noise_var, site.precision)
+            step = gaussian.solve((back / noise_var + site.field)[None], mean[None])[0] - mean
+            mean = mean + step
+            update = prior.update(site, mean, gaussian)
+            variance, figures = update.variance, {"free_energy": one * torch.nan}
+            residual = max(float(step.square().mean() / variance) ** 0.5 / (2 * rate), residual / 2)
+            if learn_noise and number < NOISE_SWEEPS:
+                spare = max(1 - update.freedom / F.count, 1e-6)
+                ratio = float((y - F.times(mean)).square().sum()) / (F.count * spare * noise_var)
+                # MacKay's (1992) fixed point. Where texture passes for noise, too little noise
+                # does far less harm than too much.
+                ratio = min(max(ratio * (0.7 if F.scrambles else 1), 0.5), 2.0)
+                residual = max(residual, abs(ratio - 1) / 3 * (noise_var == own))
+                own = noise_var * ratio
+            if learn_noise:
+                figures["noise_std"] = one * own**0.5 * picture.noise_unit
+            history, going = rule.judge(history, one * residual, one * variance, number)
+            tracer.report("tied", one[0].long() - 1, figures, one * residual, int(going))
+            if not going:
+                break
+            rate, last = _next_rate(rate, step, last), step if number > 1 else None
+            site = Site(*(vars(site)[x].lerp(vars(update.site)[x], rate) for x in vars(site)))
+        spread = picture.variance(prior.variance(site, mean, gaussian))
+    if picture.y.requires_grad:
+        mean = _FixedPoint.apply(picture.y, mean, site, gaussian, prior)
+    status = ep.Status.CONVERGED if residual <= tol else ep.Status.UNCONVERGED
+    noise_std = own**0.5 * picture.noise_unit
+    vague = learn_noise and (spare < SPARE or F.scrambles)
+    return Run(picture.mean(mean), spread, status, noise_std, number, vague)
+
+
+def _next_rate(rate: float, step: Tensor, last: Tensor | None) -> float:
+    """Longer steps while they keep their direction, and shorter ones if they turn back."""
+    turn = 0.0 if last is None else float((step * last).sum() / last.square().sum())
+    return max(0.6 * rate, 0.1) if turn < 0 else min(1.15 * rate, 1.0) if turn > 0.6 else rate
+
+
+class _FixedPoint(torch.autograd.Function):
+    """x = A^-1 (F'y / noise + h) and h = field(h, x), differentiated without the sweeps."""
+
+    @staticmethod
+    def forward(ctx: Any, y: Tensor, mean: Tensor, *fixed: Any) -> Tensor:
+        ctx.fixed = mean, *fixed
+        return mean.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        mean, site, gaussian, prior = ctx.fixed
+        with torch.enable_grad(), torch.autocast(grad.device.type, enabled=False):
+            leaves = [x.detach().requires_grad_() for x in (site.field, mean)]
+            following = prior.field(replace(site, field=leaves[0]), leaves[1])
+
+        def solve(x: Tensor) -> Tensor:
+            return gaussian.solve(x[None], None, share=1e-6)[0]
+
+        def pulled(weight: Tensor) -> tuple[Tensor, Tensor]:
+            on_field, on_mean = torch.autograd.grad(following, leaves, weight, retain_graph=True)
+            return on_field, solve(on_mean)
+
+        def product(x: Tensor) -> Tensor:
+            return x - sum(pulled(x.view_as(mean)), torch.zeros_like(mean)).view_as(x)
+
+        direct = solve(grad)
+        weight = ep.gmres(product, direct.reshape(1, -1), 0.01, 30, 2)[0].view_as(mean)
+        total = direct + pulled(weight)[1]
+        return gaussian.F.times(total) / gaussian.noise_var, None, None, None, None
