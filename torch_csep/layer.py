@@ -9,7 +9,7 @@ from torch import Tensor
 from . import ep
 from ._call.decoder import Decoder
 from ._call.session import DAMPING, MAX_ITER, Request, checked_options
-from ._input.checks import ArrayLike
+from ._input.checks import ArrayLike, as_tensor, require_finite
 from ._interop.legacy import upgraded_options
 from ._interop.torch import eager, is_plain_call, plain_arithmetic
 from .inference import run_solve
@@ -37,6 +37,8 @@ class EPLayer(Decoder):
             copied, and stored as `prior_<name>`. They are learned without constraints.
         likelihood: As for `solve`. Its tensor fields are stored as `likelihood_<name>`, and `learn`
             takes "likelihood" or "likelihood.name". Those of `Outliers` are stored unconstrained.
+        offset: A constant that y holds beside F w. It broadcasts to (..., M), and is stored as
+            the buffer `offset`.
         joint: As for `solve`.
         method: As for `solve`.
         tol: As for `solve`.
@@ -67,6 +69,7 @@ class EPLayer(Decoder):
         weights: ArrayLike | None = None,
         prior: ep.Prior | None = None,
         likelihood: ep.Likelihood | None = None,
+        offset: ArrayLike | None = None,
         joint: bool = False,
         method: str = "auto",
         tol: float | None = None,
@@ -80,6 +83,13 @@ class EPLayer(Decoder):
         super().__init__(
             F, rho, scale, noise_std, learn, slab, weights, prior, device, dtype, likelihood
         )
+        if offset is not None:
+            offset = as_tensor("offset", offset)
+            require_finite("offset", offset)
+            if likelihood is not None or offset.shape[-1:] not in ((), (1,), self.F.shape[-2:-1]):
+                raise ValueError("offset must broadcast to (..., M), and does not go with a likelihood.")
+            like = self.log_noise_std
+            self._register("offset", ep.cast(offset, like.dtype).to(like.device), "offset")
         self._joint = joint
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._cache, self.callback = ep.WhiteningCache(), callback
@@ -98,6 +108,9 @@ class EPLayer(Decoder):
 
         `mask` is false where a measurement is missing. `init` is a posterior to start from.
         """
+        if (offset := self._buffers.get("offset")) is not None:
+            y = y if isinstance(y, Tensor) else as_tensor("y", y).to(offset.device)
+            y = y - offset if y.shape[-1:] == self.F.shape[-2:-1] else y
         simple = not return_posterior and mask is None and init is None and self._is_simple(y)
         if simple and (mean := self._replayed(y)) is not None:
             return mean
@@ -140,6 +153,11 @@ class EPLayer(Decoder):
             return None
         mean = replay(y if y.dim() == 2 else y.reshape(-1, y.shape[-1]))
         return mean if mean is None or y.dim() == 2 else mean.view(*y.shape[:-1], -1)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if f"{prefix}offset" in state and "offset" not in self._buffers:
+            self._register("offset", state[f"{prefix}offset"].to(self.log_noise_std.device), "offset")
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, method={self._options['method']!r}"

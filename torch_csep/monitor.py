@@ -149,6 +149,9 @@ class TensorBoardMonitor:
         steps.call += 1
         writer.flush()
 
+    def _flush(self) -> None:
+        self._open()[0].flush()
+
     def close(self) -> None:
         """Close the log, unless the writer is the user's. A later call opens it again."""
         if self._writer is None:

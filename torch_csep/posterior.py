@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -27,6 +28,7 @@ class _Internals:
     operator: Operator | None  # the source of a matrix-free F
     stacked: bool  # the rows of F are the real and then the imaginary parts
     draws: ep.Draws | None = None  # if the sampler ran
+    live: ep.Task | None = None  # the plain task with its graph, if it has one
 
     @property
     def mixture(self) -> ep.SupportMixture | None:
@@ -198,6 +200,24 @@ class Posterior:
                 return mean, layout.restore(covariance.variance_along(directions))
             centre = mean.reshape(-1, mean.shape[-1]).to(directions.dtype)
             return mean, layout.restore(mixture.variance_along(directions, centre))
+
+    def sparse(self, count: int | None = None) -> Tensor:
+        """(..., N) the mean given the likeliest support, with exact zeros elsewhere.
+
+        With `count`, the support has at most so many columns. Gradients pass through the values.
+        Its error is a little larger than that of `mean`, which averages over all supports.
+        """
+        if count is not None and not (isinstance(count, Integral) and int(count) >= 0):
+            raise ValueError(f"count must be an integer from 0 up, but it is {count!r}.")
+        inner, layout, n = self._internals, self._layout, self.mean.shape[-1]
+        mean, inclusion = ep.cast((self.mean.reshape(-1, n), self.inclusion.reshape(-1, n)), torch.float64)
+        with torch.autocast(mean.device.type, enabled=False):
+            task = inner.live or inner.covariance.task
+            if inner.live is None and mean.requires_grad:
+                task = ep.following(task, mean)
+            found = ep.sparse_mean(task, mean, inclusion.detach(), count)
+        exact = (self.status == ep.Status.EXACT).reshape(-1, 1) & ((mean != 0).sum(-1, True) <= (n if count is None else count))
+        return layout.restore(mean.where(exact, found))
 
     def credible_sets(self, coverage: float = 0.95) -> list[Any]:
         """Groups of similar columns, of which at least one is non-zero with this probability.

@@ -243,8 +243,9 @@ class Session:
         plain, (fixed, solution) = known.plain(), ep.gaussian_on_w(fixed, solution)
         if learned is None and not is_scale_free(self.likelihood):
             warn_of_scale(plain, solution, inputs.layout.batch)
+        live = task if task.is_plain and answer.mean.requires_grad else None
         posterior = self._posterior(
-            prior, noise_std, fixed, solution, *ep.answer_on_w(task, answer)
+            prior, noise_std, fixed, solution, *ep.answer_on_w(task, answer), live
         )
         if hasattr(self._callback, "finish"):
             self._callback.finish(posterior)  # type: ignore[union-attr]
@@ -260,6 +261,7 @@ class Session:
         answer: ep.Answer,
         gate: ep.Prior,
         outliers: Tensor | None,
+        live: ep.Task | None,
     ) -> Posterior:
         """The result in the user's shapes. `task` and `solution` have no graph."""
         inputs = self.inputs
@@ -287,7 +289,7 @@ class Session:
             prior=map_prior(lambda _, x: x.clone(), prior) if trained else prior,
             noise_std=as_tensor("noise_std", noise_std).to(inputs.device, inputs.dtype, copy=True),
             _internals=_Internals(
-                covariance, gate, answer.cavity, inputs.operator, inputs.stacked, solution.draws
+                covariance, gate, answer.cavity, inputs.operator, inputs.stacked, solution.draws, live
             ),
             route=tuple(self.context.route),
             r_hat=r_hat,

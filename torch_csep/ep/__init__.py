@@ -16,6 +16,7 @@ from .gaussian.choice import is_coherent
 from .gaussian.matrix_free import has_twins
 from .gaussian.whitening import WhiteningCache
 from .gradients.implicit import attach_gradients, unsupported
+from .learning.codes import codes
 from .learning.search import Learned, learn
 from .lifting import answer_on_w, gaussian_on_w, lifted
 from .linalg.batch import cast, fields_of, map_tensors, modules_of, named_tensors, with_tensors
@@ -41,5 +42,6 @@ from .state import (
     Task,
     moments_of,
 )
+from .support.elimination import following, sparse_mean
 from .trust import is_no_better_than_dense, is_tied_on_twins
 from .unrolled import Spectrum, spectrum_of, unrolled_mean

@@ -147,6 +147,6 @@ class Gaussian:
             field = F.adjoint_times(noise) / self.noise_var**0.5 + filtered(
                 probe, self.precision.sqrt()
             )
-            total = total + self.solve(field[None], None)[0] ** 2
+            total = total + self.solve(field[None], None, 2e-3)[0] ** 2
         own = torch.as_tensor(total) / len(F.probes)
         return blurred(own, 5).maximum((own + blurred(own, 5)) / 2)

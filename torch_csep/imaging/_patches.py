@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.utils.checkpoint import checkpoint
 
+from .. import ep
 from ._forward import Picture
 from ._gaussian import Gaussian, Site, Update, filtered
 
@@ -200,7 +201,10 @@ class PatchPrior:
             return shares @ own + (shares[:, None] @ offsets)[:, :, 0]
 
         found = self._gathered((top, tilted(x)) for top, x in self._fields(site, mean))
-        return gaussian.variance() * (found / found.mean((-2, -1), keepdim=True) + 0.1)
+        share, own = found / found.mean((-2, -1), keepdim=True) + 0.1, gaussian.variance()
+        # Where F sees less than elsewhere, smooth patches may only be our own guess.
+        excess = (own - ep.median(own.flatten(1))[..., None]).clamp_min(0)
+        return (own - excess) * share + excess * share.clamp_min(1)
 
 
 def _first_components(lags: Tensor) -> Tensor:

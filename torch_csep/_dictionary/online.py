@@ -1,0 +1,210 @@
+"""One step of online EM (Cappe and Moulines, 2009) on the atoms, their priors and the noise."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from .. import ep
+from .batches import Batch
+import os
+E=lambda k,v: type(v)(os.environ.get(k,v))
+
+SWEEPS = E("SW",8)
+# The share of a batch in the running means of the sums.
+MEMORY = E("MEM",0.2)
+# Atoms are looked over every so many steps, and a new one is left alone for three times as many.
+REVIEW = 10
+# Two atoms are twins above this cosine. One is idle below this share of the median atom's power.
+TWINS, IDLE = E("TW",0.9), E("ID",0.1)
+# The least noise variance, over the power of y.
+LEAST_NOISE = 1e-6
+COMPONENTS = {"gaussian": [1.0], "nonnegative": [1.0], "mixture": [0.3, 1.0, 2.0]}
+
+
+@dataclass(eq=False)
+class OnlineEM:
+    """The state of a run, in units in which y has a mean square of one. N atoms, K components."""
+
+    slab: str
+    unit: float
+    F: Tensor  # (M, N) with columns of unit norm
+    offset: Tensor | None  # (M,)
+    rates: Tensor  # (K, N) the probability of each component
+    powers: Tensor  # (K, N) and its part of the mean square
+    noise_var: float
+    fixed_noise: bool
+    nonzeros: float | None
+    second: Tensor  # (N + 1, N + 1) the mean of w w', with a one appended for the offset
+    born: Tensor  # (N,) the step at which each atom was last replaced
+    steps: int = 0
+    figures: dict[str, float] = field(default_factory=dict)  # of the last step
+
+    @staticmethod
+    def start(
+        batch: Batch,
+        atoms: int,
+        slab: str,
+        noise_std: float | None,
+        nonzeros: float | None,
+        offset: bool,
+        F: Tensor | None,
+        seed: int,
+    ) -> "OnlineEM":
+        """The atoms are rows of the data, and half of its power is noise."""
+        y, seen = batch[0].double(), torch.ones_like(batch[0]) if batch[1] is None else batch[1]
+        centre = y.sum(0) / seen.sum(0).clamp_min(1) * offset
+        y, m = (y - centre) * seen, y.shape[1]
+        unit = float((y.square().sum() / seen.sum()).sqrt()) or float(centre.abs().max()) or 1.0
+        if F is None:
+            generator = torch.Generator().manual_seed(seed)
+            rows = torch.randperm(len(y), generator=generator, device="cpu")[:atoms]
+            jitter = torch.randn(atoms, m, generator=generator, device="cpu").to(y) / m**0.5
+            F = (pad(normalize(y[rows] / unit, dim=1), (0, 0, 0, atoms - len(rows))) + 0.1 * jitter).mT
+        widths = y.new_tensor(COMPONENTS[slab])[:, None].expand(-1, atoms)
+        rates = min(0.5, (nonzeros or max(1, m * E("R0",0.1))) / atoms) / len(widths) * torch.ones_like(widths)
+        powers = rates * widths**2 * (m / 2) / (rates * widths**2).sum()
+        return OnlineEM(
+            slab,
+            unit,
+            normalize(F.to(y) / F.abs().amax(0).to(y), dim=0),
+            centre / unit if offset else None,
+            rates,
+            powers,
+            0.5 if noise_std is None else max((noise_std / unit) ** 2, LEAST_NOISE),
+            noise_std is not None,
+            nonzeros,
+            torch.diag(pad(powers.sum(0), (0, 1), value=1.0)).float(),
+            torch.zeros(atoms, dtype=torch.long, device=y.device),
+        )
+
+    def values(self) -> dict[str, Any]:
+        """The arguments of an `EPLayer`, in the user's units."""
+        scale, rho = (self.powers / self.rates).sqrt().mT * self.unit, self.rates.sum(0)
+        mixture = {"scale": scale, "weights": (self.rates / rho).mT} if self.slab == "mixture" else {}
+        offset = None if self.offset is None else self.offset * self.unit
+        known = {"rho": rho, "scale": scale[:, 0], "noise_std": self.noise_var**0.5 * self.unit}
+        return {"F": self.F, "slab": self.slab, "offset": offset} | known | mixture
+
+    def _prior(self) -> ep.Gated:
+        logits, scale = self.rates.sum(0, keepdim=True).logit(), (self.powers / self.rates).sqrt()
+        zero = logits.new_zeros(1, 1)
+        if self.slab == "mixture":
+            return ep.MixtureSlab(logits, self.rates.split(1), (zero,) * len(scale), scale.split(1))
+        return (ep.GaussianSlab if self.slab == "gaussian" else ep.NonNegativeSlab)(logits, zero, scale)
+
+    def _sums(self, batch: Batch) -> tuple[list[Tensor], Tensor]:
+        """The E step. Returns the sums over the batch, and its (B, M) residuals."""
+        (y, mask), prior, F = batch, self._prior(), self.F.float()
+        y = y.double() / self.unit - (0 if self.offset is None else self.offset)
+        y = y if mask is None else y * mask
+        # While the atoms are poor, their errors add to a noise that the user has given.
+        noise = y.new_full((1, 1), max(self.noise_var, self.figures.get("misfit", 0.5) * self.fixed_noise) ** 0.5)
+        owner = torch.zeros(len(y), dtype=torch.long, device=y.device)
+        task = ep.Task(self.F[None], owner, y, noise, prior, torch.finfo(torch.float32).eps, mask)
+        found, y = ep.cast(ep.codes(task, SWEEPS), torch.float32), y.float()
+        seen = torch.ones_like(y) if mask is None else mask.float()
+        residual = (y - found.mean @ F.mT) * seen
+        sane = ep.squared_norm(residual) <= 2 * ep.squared_norm(y) + y.shape[1] * self.noise_var
+        if len(kept := (sane & found.free_energy.isfinite())[:, 0].nonzero()[:, 0]) < len(y):
+            found, seen, residual = ep.map_tensors(lambda x: x[kept], (found, seen, residual))
+        mean, variance, cavity = found.mean, found.variance.sum(0), found.cavity
+        if self.slab == "mixture":
+            rates, powers = (x.sum(1) for x in ep.cast(prior, torch.float32).occupancy(cavity.mean, cavity.var))
+        else:
+            rates, powers = found.inclusion.sum(0)[None], (variance + mean.square().sum(0))[None]
+        mean = pad(mean * (mean.abs() > 1e-10), (0, 1), value=1.0)  # tiny numbers are slow
+        second, pull = mean.mT @ mean, residual.mT @ mean
+        second.diagonal()[:-1] += variance
+        pull[:, :-1] -= E("DV",1.) * F * variance * seen.mean(0)[:, None].nan_to_num()
+        totals = [residual.square().sum(), (found.variance / cavity.var).sum(), found.free_energy.sum()]
+        return [second, pull, rates, powers, seen.sum(0), torch.stack(totals)], residual
+
+    def step(self, batch: Batch | None, rate: float, *, revive: bool, pooled: bool) -> bool:
+        """Move by this share of the way. Returns false if no rank had any rows."""
+        m, n = self.F.shape
+        if batch is None:
+            shapes = (n + 1, n + 1), (m, n + 1), self.rates.shape, self.rates.shape, (m,), (3,)
+            sums, residual = [self.second.new_zeros(x) for x in shapes], self.second.new_zeros(0, m)
+        else:
+            sums, residual = self._sums(batch)
+        sums.append(residual.new_full((), batch is not None))
+        if pooled:
+            flat = torch.cat([x.flatten() for x in sums])
+            dist.all_reduce(flat)
+            sums = [x.view_as(y) for x, y in zip(flat.split([x.numel() for x in sums]), sums, strict=True)]
+        second, pull, rates, powers, seen, totals, fed = sums
+        if not (count := float(second[-1, -1])):
+            self.noise_var *= 2 if fed and not self.fixed_noise else 1  # every signal has diverged
+            self.steps += bool(fed)
+            return bool(fed)
+        self.steps, share = self.steps + 1, MEMORY * rate
+        self.second.lerp_(second / count, E("MS",0.1))
+        self.rates = self.rates.lerp(rates.double() / count, E("MR",1.)*share)
+        self.powers = self.powers.lerp(powers.double() / count, E("MR",1.)*share)
+        misfit, freedom, energy = totals.tolist()
+        misfit /= max(float(seen.sum()) - freedom, 0.05 * float(seen.sum()))
+        active = float(rates.sum()) / count
+        if not self.fixed_noise:
+            wanted = misfit if self.nonzeros is None else self.noise_var * (active / self.nonzeros) ** 4
+            ratio = min(max(wanted / self.noise_var, 0.5), 2.0)
+            self.noise_var = min(max(self.noise_var * ratio ** (E("MN",1.)*share), LEAST_NOISE), 1.0)
+        self._move(pull / seen.clamp_min(1)[:, None], rate)
+        power = self.powers.sum(0)
+        idle = power < IDLE * ep.median(power)
+        self.figures = {
+            "free_energy": energy / count + float(seen.sum()) / count * math.log(self.unit),
+            "nonzeros": active,
+            "noise_std": self.noise_var**0.5 * self.unit,
+            "idle": float(idle.double().mean()),
+            "misfit": misfit,
+        }
+        if self.steps % REVIEW == 0:
+            idle = idle & (self.steps >= self.born + 3 * REVIEW) & revive
+            self.replace(idle | self.twins(), residual, pooled)
+        return True
+
+    def _move(self, pull: Tensor, rate: float) -> None:
+        """Newton's step on the atoms, which are then normalised, and bounds on their priors."""
+        size = self.F.shape[1] + (self.offset is not None)
+        second = self.second[:size, :size].clone()
+        second.diagonal().mul_(1.01).add_(E("RI",0.02) * ep.median(second.diagonal()))
+        step = torch.cholesky_solve(pull.mT[:size], torch.linalg.cholesky_ex(second).L).mT.nan_to_num(0.0, 0.0, 0.0)
+        step = E("LR",1.) * rate * step.double()
+        if self.offset is not None:
+            self.offset, step = self.offset + step[:, -1], step[:, :-1]
+        self.F = normalize(self.F + step / step.norm(dim=0).clamp_min(1), dim=0)
+        # A slab within the noise would switch its atom on everywhere, to no effect.
+        rates = self.rates.minimum(self.powers / (E("SF",2.) * self.noise_var))
+        if self.nonzeros is not None:
+            rates = rates * (self.nonzeros / rates.sum())
+        rates = rates.clamp_min(1e-3 / self.F.shape[1])
+        self.rates = rates / (rates.sum(0) / 0.9).clamp_min(1)
+        self.powers = self.powers.maximum(E("SF",2.) * self.noise_var * self.rates)
+
+    def twins(self) -> Tensor:
+        """(N,) the weaker of each two atoms that point the same way."""
+        F, order = self.F.float(), self.powers.sum(0).argsort(stable=True).argsort()
+        cosines = F.mT @ F if self.slab == "nonnegative" else (F.mT @ F).abs()
+        return ((cosines > TWINS) & (order[:, None] < order)).any(-1)
+
+    def replace(self, atoms: Tensor, residual: Tensor, pooled: bool) -> None:
+        """Give these atoms the largest residuals, and the prior of a modest atom."""
+        if not len(index := atoms.nonzero()[:, 0]):
+            return
+        generator = torch.Generator().manual_seed(self.steps)
+        fresh = torch.randn(len(index), len(self.F), generator=generator, device="cpu").to(self.F)
+        largest = residual[residual.norm(dim=1).argsort(descending=True)[: len(index)]]
+        fresh = normalize(fresh, dim=1) / 10
+        fresh[: len(largest)] += normalize(largest, dim=1)
+        if pooled:
+            dist.broadcast(fresh, 0)
+        self.F[:, index], self.born[index] = normalize(fresh, dim=1).mT, self.steps
+        for x in (self.rates, self.powers):
+            x[:, index] = ep.median(x) / 2
+        self.second[index], self.second[:, index] = 0.0, 0.0
+        self.second[index, index] = self.powers.sum(0)[index].float()
+import math

@@ -1,0 +1,213 @@
+"""Learn F from y alone."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from . import ep
+from ._call.session import Request
+from ._call.warnings import warn
+from ._dictionary.batches import Batch, Mask, is_array, joined, stream
+from ._dictionary.online import OnlineEM, E
+from ._input.checks import ArrayLike, as_tensor, check_parameter, require_finite
+from ._interop.torch import eager, plain_arithmetic
+from .distributions import family_of
+from .layer import EPLayer
+
+# Progress is judged, and a checkpoint written, every so many steps.
+WINDOW = E("WI",40)
+# The search goes on while a window gains so many nats for each measurement.
+GAIN = E("GA",0.003)
+FORMAT = 1
+
+
+@eager
+def learn_dictionary(
+    y: ArrayLike | Iterable[ArrayLike],
+    atoms: int,
+    slab: str = "gaussian",
+    noise_std: float | None = None,
+    *,
+    nonzeros: float | None = None,
+    offset: bool = False,
+    mask: Mask = None,
+    init: ArrayLike | None = None,
+    seed: int = 0,
+    batch_size: int | None = None,
+    max_steps: int = 4000,
+    checkpoint: str | os.PathLike[str] | None = None,
+    pool: bool = True,
+    callback: ep.Callback | None = None,
+    progress: bool | None = None,
+) -> EPLayer:
+    """Learn a dictionary F in which each row of y is a sum of a few atoms, plus noise.
+
+    Returns an `EPLayer` with atoms of unit norm, a rho and a scale for each, and the noise. The run
+    stops by itself. Rows of zeros are left out.
+
+    Args:
+        y: (..., M) signals. Or an iterable of such batches, like a `DataLoader`, which is passed
+            over again and again. Of a batch that is a tuple, the first entry counts.
+        atoms: N, the number of columns of F.
+        slab: As for `fit`.
+        noise_std: One noise level, in the units of y. It is learned by default.
+        nonzeros: The mean count of non-zeros to aim at. Unless it is given, the noise is then set
+            to the level that gives this count.
+        offset: Also learn a constant that all signals share, as the layer's `offset`.
+        mask: False where an entry is missing: in the shape of y, or a function of a batch, such
+            as `torch.isfinite`.
+        init: (M, N) the atoms to start from. By default they are rows of y.
+        seed: Fixes the start and the order of the rows. The global generator is not used.
+        batch_size: The rows in one step, on each rank. By default 256, or N if that is more.
+        max_steps: The most steps in all.
+        checkpoint: A file to which the run is saved as it goes. If it exists, the run resumes.
+        pool: Whether the ranks of `torch.distributed` learn one dictionary. All must then call.
+        callback: Gets a `Progress` after each step, whose `learned` holds "nonzeros", "noise_std"
+            and "idle", the share of atoms that are hardly used.
+        progress: Whether to show a bar. By default one appears after ten seconds.
+
+    Examples:
+        >>> F, y, w = csep.problems.draw(16, 20, rho=0.1, noise_std=0.02, batch=4000)
+        >>> layer = csep.learn_dictionary(y, atoms=20)
+        >>> bool(((F / F.norm(dim=0)).T @ layer.F).abs().amax(1).min() > 0.99)
+        True
+    """
+    _check(atoms, slab, noise_std, nonzeros, batch_size, max_steps), Request(callback, seed=seed)
+    pooled = pool and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+    rank, size = dist.get_rank() if pooled else 0, batch_size or max(256, atoms)
+    settings = {"atoms": int(atoms), "slab": slab, "offset": bool(offset), "format": FORMAT}
+    settings |= {k: x and float(x) for k, x in (("noise_std", noise_std), ("nonzeros", nonzeros))}
+    saved = _load(checkpoint, settings)
+    if hasattr(callback, "start") and callback.start() is False:  # type: ignore[union-attr]
+        callback = None
+    hidden, delay = progress is False or rank > 0, 0 if progress else 10
+    with plain_arithmetic(), torch.no_grad(), tqdm(unit=" steps", disable=hidden, delay=delay) as bar:
+        batches = stream(y, mask, size, seed + 7919 * rank, saved["em"]["steps"] if saved else 0)
+        first = list(islice(batches, -(-2 * atoms // size)))
+        if not first:
+            raise ValueError("y has no row that is not all zeros, so there is nothing to learn.")
+        sample, batches = joined(first), chain(first, batches)
+        like = sample[0][:0].clone()
+        if saved:
+            em = OnlineEM(**saved["em"])
+            if len(em.F) != like.shape[1]:
+                raise ValueError(f"{checkpoint} is for rows of {len(em.F)} entries, not {like.shape[1]}.")
+        else:
+            start = _checked_start(init, sample[0], atoms, lenient=pooled or size < atoms)
+            em = OnlineEM.start(sample, atoms, slab, noise_std, nonzeros, offset, start, seed)
+        if pooled:
+            shared = [ep.map_tensors(Tensor.cpu, em)]
+            dist.broadcast_object_list(shared, 0)
+            em = shared[0]
+        em, sample, first = ep.map_tensors(lambda x: x.to(like.device), em), None, []  # type: ignore[assignment]
+        schedule = _Schedule(max_steps, **(saved["schedule"] if saved else {}))
+        while (rate := schedule.rate(em.steps)) > 0:
+            if not em.step(next(batches, None), rate, revive=schedule.turn is None, pooled=pooled):
+                warn(
+                    f"y ran out after {em.steps} steps, before the dictionary had settled. Pass "
+                    "something that can be iterated again, such as a list or a DataLoader.",
+                    ep.ConvergenceWarning,
+                )
+                break
+            figures = {k: x for k, x in em.figures.items() if k != "misfit"}
+            schedule.record(em.steps, figures.get("free_energy", math.inf) / len(em.F))
+            bar.set_postfix(figures, refresh=False)
+            bar.update()
+            if callback is not None:
+                energy = figures.pop("free_energy", math.nan)
+                callback(ep.Progress("tied", em.steps, rate, energy, 1 - rate, figures))
+            due = em.steps % WINDOW == 0 or not schedule.rate(em.steps)
+            if checkpoint is not None and due and rank == 0:
+                _save(checkpoint, {"settings": settings, "em": vars(em), "schedule": schedule.state()})
+        em.replace(em.twins(), em.second.new_zeros(0, len(em.F)), pooled)
+    if hasattr(callback, "_flush"):
+        callback._flush()  # type: ignore[union-attr]
+    if schedule.hurried:
+        warn("The dictionary was still improving. Raise max_steps.", ep.ConvergenceWarning)
+    return EPLayer(**em.values(), dtype=like.dtype)
+
+
+class _Schedule:
+    """Full steps while the free energy falls, and then ever shorter ones for a third as long."""
+
+    def __init__(
+        self, limit: int, turn: int | None = None, best: float = math.inf, total: float = 0.0, stalls: int = 0, hurried: bool = False
+    ) -> None:
+        self.limit, self.turn, self.best, self.total, self.stalls, self.hurried = limit, turn, best, total, stalls, hurried
+
+    def state(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "limit"}
+
+    def rate(self, steps: int) -> float:
+        if self.turn is None:
+            return float(steps < self.limit)
+        return max(0.0, 1 - (steps - self.turn) / max(1, min(self.turn // 3 + WINDOW, self.limit - self.turn)))
+
+    def record(self, steps: int, energy: float) -> None:
+        self.total += energy / WINDOW
+        if self.turn is None and steps % WINDOW == 0:
+            gained = self.total < self.best - GAIN
+            self.best, self.stalls = (self.total, 0) if gained else (self.best, self.stalls + 1)
+            self.total, self.turn = 0.0, steps if self.stalls >= E("PA",2) else None
+        if self.turn is None and steps >= 0.75 * self.limit:
+            self.turn, self.hurried = steps, True
+
+
+def _check(atoms: int, slab: str, noise_std: Any, nonzeros: Any, batch_size: Any, max_steps: int) -> None:
+    family_of(slab)
+    size = 1 if batch_size is None else batch_size
+    for name, value in (("atoms", atoms), ("batch_size", size), ("max_steps", max_steps)):
+        if not (isinstance(value, Integral) and int(value) > 0):
+            raise ValueError(f"{name} must be a positive integer, but it is {value!r}.")
+    if noise_std is not None:
+        level = as_tensor("noise_std", noise_std)
+        check_parameter("noise_std", level)
+        if level.numel() != 1 or not level.isfinite():
+            raise ValueError("noise_std must be one finite number. For missing entries, use mask=.")
+    if nonzeros is not None and not 0 < nonzeros < atoms:
+        raise ValueError(f"nonzeros must be between 0 and atoms = {atoms}, but it is {nonzeros!r}.")
+
+
+def _checked_start(init: ArrayLike | None, y: Tensor, atoms: int, lenient: bool) -> Tensor | None:
+    if not lenient and (rows := len(y.unique(dim=0))) < atoms:
+        raise ValueError(
+            f"y has only {rows} different rows that are not zero, too few for {atoms} atoms. Give "
+            "many times more rows than atoms. Each signal is a row."
+        )
+    if init is None:
+        return None
+    F = as_tensor("init", init).detach()
+    require_finite("init", F)
+    if F.shape != (y.shape[1], atoms) or F.is_complex() or not F.any(0).all():
+        raise ValueError(
+            f"init must be real of shape {(y.shape[1], atoms)}, with no column of zeros, but it "
+            f"has shape {tuple(F.shape)}."
+        )
+    return F
+
+
+def _load(path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> dict[str, Any]:
+    if path is None or not Path(path).exists():
+        return {}
+    saved = torch.load(path, map_location="cpu", weights_only=True)
+    found = saved.get("settings") if isinstance(saved, dict) else None
+    if found != settings:
+        raise ValueError(f"{path} holds a run with {found}, not {settings}. Name another checkpoint.")
+    return saved
+
+
+def _save(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
+    """An interruption leaves the last checkpoint whole."""
+    partial = Path(f"{os.fspath(path)}.partial")
+    partial.parent.mkdir(parents=True, exist_ok=True)
+    torch.save(state, partial)
+    partial.replace(path)
