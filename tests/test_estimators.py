@@ -14,7 +14,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from torch_csep.estimators import SpikeAndSlabClassifier, SpikeAndSlabRegressor
+from torch_csep.estimators import (
+    SpikeAndSlabClassifier,
+    SpikeAndSlabDictionary,
+    SpikeAndSlabRegressor,
+)
 
 
 @pytest.fixture
@@ -26,7 +30,9 @@ def table():
 
 
 @pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
-@parametrize_with_checks([SpikeAndSlabRegressor(), SpikeAndSlabClassifier()])
+@parametrize_with_checks(
+    [SpikeAndSlabRegressor(), SpikeAndSlabClassifier(), SpikeAndSlabDictionary(3)]
+)
 def test_conventions(estimator, check):
     check(estimator)
 

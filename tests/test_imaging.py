@@ -63,7 +63,8 @@ def test_a_hole_has_wide_error_bars():
     seen[14:24, 16:26] = False
     y = (x + 0.01 * torch.randn_like(x)).where(seen, torch.nan)
     found = reconstruct((torch.clone, torch.clone), y, (40, 40), 0.01, mask=seen, tol=0.05)
-    assert found.variance[~seen].mean() > 3 * found.variance[seen].mean()
+    assert found.variance[~seen].mean() > 10 * found.variance[seen].mean()
+    assert found.variance[~seen].mean() > 0.05 * (found.mean - x)[~seen].square().mean()
 
 
 def test_every_form_of_f_gives_the_same_picture(small):
@@ -206,3 +207,20 @@ def test_the_monitor_the_bar_and_a_short_budget(small, tmp_path, capsys):
 def test_misuse_is_named(small, change, message):
     with pytest.raises(ValueError, match=message):
         reconstruct(**{"F": small[0], "y": small[1], "shape": (21, 26)} | change)
+
+
+@pytest.mark.parametrize("kind", ["Inpainting", "BlurFFT", "MRI", "Tomography", "Downsampling"])
+def test_the_physics_of_deepinv(kind):
+    physics = pytest.importorskip("deepinv").physics
+    x, kernel = picture((32, 32))[None], torch.ones(1, 1, 3, 3) / 9
+    x = torch.cat([x, 0 * x]) if kind == "MRI" else x
+    F = {
+        "Inpainting": lambda: physics.Inpainting(x.shape, mask=0.6),
+        "BlurFFT": lambda: physics.BlurFFT(x.shape, filter=kernel),
+        "MRI": lambda: physics.MRI(mask=torch.fft.fftshift(frequencies((32, 32))).float()),
+        "Tomography": lambda: physics.Tomography(20, 32, normalize=True),
+        "Downsampling": lambda: physics.Downsampling(x.shape, filter="gaussian", factor=2),
+    }[kind]()
+    y = F.A(torch.stack([x, x.mT]))
+    found = reconstruct(F, y + 0.003 * torch.randn_like(y), x.shape, 0.003)
+    assert found.mean.shape == (2, *x.shape) and psnr(found.mean[1], x.mT) > 23

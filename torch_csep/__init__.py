@@ -3,8 +3,8 @@
 from ._interop import validation as _validation  # noqa: F401  # isort: skip
 from . import imaging, likelihoods, operators, problems, theory
 from ._call.warnings import ScaleWarning
+from ._dictionary.run import learn_dictionary
 from ._interop import legacy as _legacy
-from .dictionary import learn_dictionary
 from .distributions import Discrete, MixtureSpikeAndSlab, NonNegativeSpikeAndSlab, SpikeAndSlab
 from .ep import ConvergenceWarning, Prior, Progress, Status, Tilted, kernels
 from .inference import fit, solve

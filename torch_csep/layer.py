@@ -87,7 +87,9 @@ class EPLayer(Decoder):
             offset = as_tensor("offset", offset)
             require_finite("offset", offset)
             if likelihood is not None or offset.shape[-1:] not in ((), (1,), self.F.shape[-2:-1]):
-                raise ValueError("offset must broadcast to (..., M), and does not go with a likelihood.")
+                raise ValueError(
+                    "offset must broadcast to (..., M), and does not go with a likelihood."
+                )
             like = self.log_noise_std
             self._register("offset", ep.cast(offset, like.dtype).to(like.device), "offset")
         self._joint = joint
@@ -156,7 +158,9 @@ class EPLayer(Decoder):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if f"{prefix}offset" in state and "offset" not in self._buffers:
-            self._register("offset", state[f"{prefix}offset"].to(self.log_noise_std.device), "offset")
+            self._register(
+                "offset", state[f"{prefix}offset"].to(self.log_noise_std.device), "offset"
+            )
         super()._load_from_state_dict(state, prefix, *rest)
 
     def extra_repr(self) -> str:

@@ -210,13 +210,17 @@ class Posterior:
         if count is not None and not (isinstance(count, Integral) and int(count) >= 0):
             raise ValueError(f"count must be an integer from 0 up, but it is {count!r}.")
         inner, layout, n = self._internals, self._layout, self.mean.shape[-1]
-        mean, inclusion = ep.cast((self.mean.reshape(-1, n), self.inclusion.reshape(-1, n)), torch.float64)
+        mean, inclusion = ep.cast(
+            (self.mean.reshape(-1, n), self.inclusion.reshape(-1, n)), torch.float64
+        )
         with torch.autocast(mean.device.type, enabled=False):
             task = inner.live or inner.covariance.task
             if inner.live is None and mean.requires_grad:
                 task = ep.following(task, mean)
             found = ep.sparse_mean(task, mean, inclusion.detach(), count)
-        exact = (self.status == ep.Status.EXACT).reshape(-1, 1) & ((mean != 0).sum(-1, True) <= (n if count is None else count))
+        exact = (self.status == ep.Status.EXACT).reshape(-1, 1) & (
+            (mean != 0).sum(-1, True) <= (n if count is None else count)
+        )
         return layout.restore(mean.where(exact, found))
 
     def credible_sets(self, coverage: float = 0.95) -> list[Any]:

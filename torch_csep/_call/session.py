@@ -289,7 +289,13 @@ class Session:
             prior=map_prior(lambda _, x: x.clone(), prior) if trained else prior,
             noise_std=as_tensor("noise_std", noise_std).to(inputs.device, inputs.dtype, copy=True),
             _internals=_Internals(
-                covariance, gate, answer.cavity, inputs.operator, inputs.stacked, solution.draws, live
+                covariance,
+                gate,
+                answer.cavity,
+                inputs.operator,
+                inputs.stacked,
+                solution.draws,
+                live,
             ),
             route=tuple(self.context.route),
             r_hat=r_hat,

@@ -39,7 +39,9 @@ def _cleaned(y: Tensor, mask: Mask) -> Batch:
     """Without the rows of zeros, which would pass for proof that there is no noise."""
     y = y if y.dtype == torch.float64 else y.float()
     if mask is not None:
-        mask = as_mask(mask(y) if callable(mask) else mask, y.shape[-1]).to(y.device).expand(y.shape)
+        mask = (
+            as_mask(mask(y) if callable(mask) else mask, y.shape[-1]).to(y.device).expand(y.shape)
+        )
         y = y.where(mask, 0.0)
     require("y", y, y.isfinite(), "finite, or left out by mask=")
     used = y.any(-1)
@@ -50,7 +52,9 @@ def stream(y: Any, mask: Mask, size: int, seed: int, first: int) -> Iterator[Bat
     """Batches of up to `size` rows. Those of a tensor depend only on the seed and their number."""
     if not is_array(y):
         if not (mask is None or callable(mask)):
-            raise ValueError("For an iterable y, mask must be a function of a batch, such as torch.isfinite.")
+            raise ValueError(
+                "For an iterable y, mask must be a function of a batch, such as torch.isfinite."
+            )
         return _regrouped(_passes(y, mask, size), size)
     y = _rows(y)
     if mask is not None and not callable(mask):
@@ -69,7 +73,9 @@ def usable_rows(y: Tensor, mask: Mask) -> Tensor:
         if mask is not None:
             part = part.where(as_mask(mask(part), y.shape[1]) if callable(mask) else mask[index], 0)
         if not (finite := part.isfinite().all(-1)).all():
-            raise ValueError(f"y must be finite, or left out by mask=, but row {int(index[~finite][0])} is not.")
+            raise ValueError(
+                f"y must be finite, or left out by mask=, but row {int(index[~finite][0])} is not."
+            )
         found.append(index[part.any(-1)])
     return torch.cat(found)
 
@@ -95,7 +101,9 @@ def _passes(batches: Iterable[Any], mask: Mask, size: int) -> Iterator[Batch]:
             labelled = isinstance(batch, (tuple, list)) and batch and _depth(batch[0]) > 1
             y, seen = _cleaned(_rows(batch[0] if labelled else batch), mask)
             if (width := width or y.shape[1]) != y.shape[1]:
-                raise ValueError(f"The batches of y have rows of {width} and of {y.shape[1]} entries.")
+                raise ValueError(
+                    f"The batches of y have rows of {width} and of {y.shape[1]} entries."
+                )
             for start in range(0, len(y), size):
                 empty = False
                 yield y[start : start + size], None if seen is None else seen[start : start + size]

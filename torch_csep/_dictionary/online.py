@@ -1,5 +1,6 @@
 """One step of online EM (Cappe and Moulines, 2009) on the atoms, their priors and the noise."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,18 +11,18 @@ from torch.nn.functional import normalize, pad
 
 from .. import ep
 from .batches import Batch
-import os
-E=lambda k,v: type(v)(os.environ.get(k,v))
 
-SWEEPS = E("SW",8)
+SWEEPS = 8
 # The share of a batch in the running means of the sums.
-MEMORY = E("MEM",0.2)
+MEMORY = 0.2
 # Atoms are looked over every so many steps, and a new one is left alone for three times as many.
 REVIEW = 10
 # Two atoms are twins above this cosine. One is idle below this share of the median atom's power.
-TWINS, IDLE = E("TW",0.9), E("ID",0.1)
+TWINS, IDLE = 0.9, 0.1
 # The least noise variance, over the power of y.
 LEAST_NOISE = 1e-6
+# A slab narrower than this many times the noise, in variance, would switch its atom on everywhere.
+FAINTEST_SLAB = 2.0
 COMPONENTS = {"gaussian": [1.0], "nonnegative": [1.0], "mixture": [0.3, 1.0, 2.0]}
 
 
@@ -63,9 +64,13 @@ class OnlineEM:
             generator = torch.Generator().manual_seed(seed)
             rows = torch.randperm(len(y), generator=generator, device="cpu")[:atoms]
             jitter = torch.randn(atoms, m, generator=generator, device="cpu").to(y) / m**0.5
-            F = (pad(normalize(y[rows] / unit, dim=1), (0, 0, 0, atoms - len(rows))) + 0.1 * jitter).mT
+            F = (
+                pad(normalize(y[rows] / unit, dim=1), (0, 0, 0, atoms - len(rows))) + 0.1 * jitter
+            ).mT
         widths = y.new_tensor(COMPONENTS[slab])[:, None].expand(-1, atoms)
-        rates = min(0.5, (nonzeros or max(1, m * E("R0",0.1))) / atoms) / len(widths) * torch.ones_like(widths)
+        rates = (
+            min(0.5, (nonzeros or max(1, m * 0.1)) / atoms) / len(widths) * torch.ones_like(widths)
+        )
         powers = rates * widths**2 * (m / 2) / (rates * widths**2).sum()
         return OnlineEM(
             slab,
@@ -84,7 +89,9 @@ class OnlineEM:
     def values(self) -> dict[str, Any]:
         """The arguments of an `EPLayer`, in the user's units."""
         scale, rho = (self.powers / self.rates).sqrt().mT * self.unit, self.rates.sum(0)
-        mixture = {"scale": scale, "weights": (self.rates / rho).mT} if self.slab == "mixture" else {}
+        mixture = (
+            {"scale": scale, "weights": (self.rates / rho).mT} if self.slab == "mixture" else {}
+        )
         offset = None if self.offset is None else self.offset * self.unit
         known = {"rho": rho, "scale": scale[:, 0], "noise_std": self.noise_var**0.5 * self.unit}
         return {"F": self.F, "slab": self.slab, "offset": offset} | known | mixture
@@ -94,7 +101,9 @@ class OnlineEM:
         zero = logits.new_zeros(1, 1)
         if self.slab == "mixture":
             return ep.MixtureSlab(logits, self.rates.split(1), (zero,) * len(scale), scale.split(1))
-        return (ep.GaussianSlab if self.slab == "gaussian" else ep.NonNegativeSlab)(logits, zero, scale)
+        return (ep.GaussianSlab if self.slab == "gaussian" else ep.NonNegativeSlab)(
+            logits, zero, scale
+        )
 
     def _sums(self, batch: Batch) -> tuple[list[Tensor], Tensor]:
         """The E step. Returns the sums over the batch, and its (B, M) residuals."""
@@ -102,7 +111,9 @@ class OnlineEM:
         y = y.double() / self.unit - (0 if self.offset is None else self.offset)
         y = y if mask is None else y * mask
         # While the atoms are poor, their errors add to a noise that the user has given.
-        noise = y.new_full((1, 1), max(self.noise_var, self.figures.get("misfit", 0.5) * self.fixed_noise) ** 0.5)
+        noise = y.new_full(
+            (1, 1), max(self.noise_var, self.figures.get("misfit", 0.5) * self.fixed_noise) ** 0.5
+        )
         owner = torch.zeros(len(y), dtype=torch.long, device=y.device)
         task = ep.Task(self.F[None], owner, y, noise, prior, torch.finfo(torch.float32).eps, mask)
         found, y = ep.cast(ep.codes(task, SWEEPS), torch.float32), y.float()
@@ -113,14 +124,20 @@ class OnlineEM:
             found, seen, residual = ep.map_tensors(lambda x: x[kept], (found, seen, residual))
         mean, variance, cavity = found.mean, found.variance.sum(0), found.cavity
         if self.slab == "mixture":
-            rates, powers = (x.sum(1) for x in ep.cast(prior, torch.float32).occupancy(cavity.mean, cavity.var))
+            rates, powers = (
+                x.sum(1) for x in ep.cast(prior, torch.float32).occupancy(cavity.mean, cavity.var)
+            )
         else:
             rates, powers = found.inclusion.sum(0)[None], (variance + mean.square().sum(0))[None]
         mean = pad(mean * (mean.abs() > 1e-10), (0, 1), value=1.0)  # tiny numbers are slow
         second, pull = mean.mT @ mean, residual.mT @ mean
         second.diagonal()[:-1] += variance
-        pull[:, :-1] -= E("DV",1.) * F * variance * seen.mean(0)[:, None].nan_to_num()
-        totals = [residual.square().sum(), (found.variance / cavity.var).sum(), found.free_energy.sum()]
+        pull[:, :-1] -= F * variance * seen.mean(0)[:, None].nan_to_num()
+        totals = [
+            residual.square().sum(),
+            (found.variance / cavity.var).sum(),
+            found.free_energy.sum(),
+        ]
         return [second, pull, rates, powers, seen.sum(0), torch.stack(totals)], residual
 
     def step(self, batch: Batch | None, rate: float, *, revive: bool, pooled: bool) -> bool:
@@ -135,23 +152,28 @@ class OnlineEM:
         if pooled:
             flat = torch.cat([x.flatten() for x in sums])
             dist.all_reduce(flat)
-            sums = [x.view_as(y) for x, y in zip(flat.split([x.numel() for x in sums]), sums, strict=True)]
+            sums = [
+                x.view_as(y)
+                for x, y in zip(flat.split([x.numel() for x in sums]), sums, strict=True)
+            ]
         second, pull, rates, powers, seen, totals, fed = sums
         if not (count := float(second[-1, -1])):
             self.noise_var *= 2 if fed and not self.fixed_noise else 1  # every signal has diverged
             self.steps += bool(fed)
             return bool(fed)
         self.steps, share = self.steps + 1, MEMORY * rate
-        self.second.lerp_(second / count, E("MS",0.1))
-        self.rates = self.rates.lerp(rates.double() / count, E("MR",1.)*share)
-        self.powers = self.powers.lerp(powers.double() / count, E("MR",1.)*share)
+        self.second.lerp_(second / count, 0.1)
+        self.rates = self.rates.lerp(rates.double() / count, share / 2)
+        self.powers = self.powers.lerp(powers.double() / count, share / 2)
         misfit, freedom, energy = totals.tolist()
         misfit /= max(float(seen.sum()) - freedom, 0.05 * float(seen.sum()))
         active = float(rates.sum()) / count
         if not self.fixed_noise:
-            wanted = misfit if self.nonzeros is None else self.noise_var * (active / self.nonzeros) ** 4
+            wanted = (
+                misfit if self.nonzeros is None else self.noise_var * (active / self.nonzeros) ** 4
+            )
             ratio = min(max(wanted / self.noise_var, 0.5), 2.0)
-            self.noise_var = min(max(self.noise_var * ratio ** (E("MN",1.)*share), LEAST_NOISE), 1.0)
+            self.noise_var = min(max(self.noise_var * ratio**share, LEAST_NOISE), 1.0)
         self._move(pull / seen.clamp_min(1)[:, None], rate)
         power = self.powers.sum(0)
         idle = power < IDLE * ep.median(power)
@@ -171,19 +193,20 @@ class OnlineEM:
         """Newton's step on the atoms, which are then normalised, and bounds on their priors."""
         size = self.F.shape[1] + (self.offset is not None)
         second = self.second[:size, :size].clone()
-        second.diagonal().mul_(1.01).add_(E("RI",0.02) * ep.median(second.diagonal()))
-        step = torch.cholesky_solve(pull.mT[:size], torch.linalg.cholesky_ex(second).L).mT.nan_to_num(0.0, 0.0, 0.0)
-        step = E("LR",1.) * rate * step.double()
+        second.diagonal().mul_(1.01).add_(0.02 * ep.median(second.diagonal()))
+        step = torch.cholesky_solve(
+            pull.mT[:size], torch.linalg.cholesky_ex(second).L
+        ).mT.nan_to_num(0.0, 0.0, 0.0)
+        step = rate * step.double()
         if self.offset is not None:
             self.offset, step = self.offset + step[:, -1], step[:, :-1]
         self.F = normalize(self.F + step / step.norm(dim=0).clamp_min(1), dim=0)
-        # A slab within the noise would switch its atom on everywhere, to no effect.
-        rates = self.rates.minimum(self.powers / (E("SF",2.) * self.noise_var))
+        rates = self.rates.minimum(self.powers / (FAINTEST_SLAB * self.noise_var))
         if self.nonzeros is not None:
             rates = rates * (self.nonzeros / rates.sum())
         rates = rates.clamp_min(1e-3 / self.F.shape[1])
         self.rates = rates / (rates.sum(0) / 0.9).clamp_min(1)
-        self.powers = self.powers.maximum(E("SF",2.) * self.noise_var * self.rates)
+        self.powers = self.powers.maximum(FAINTEST_SLAB * self.noise_var * self.rates)
 
     def twins(self) -> Tensor:
         """(N,) the weaker of each two atoms that point the same way."""
@@ -207,4 +230,3 @@ class OnlineEM:
             x[:, index] = ep.median(x) / 2
         self.second[index], self.second[:, index] = 0.0, 0.0
         self.second[index, index] = self.powers.sum(0)[index].float()
-import math

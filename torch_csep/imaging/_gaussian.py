@@ -76,6 +76,14 @@ class Measurements:
         return float(self._gains[1].sqrt().mean())
 
     @cached_property
+    def unseen(self) -> Tensor | None:
+        """(C, H, W) the pixels that F hardly sees, if there are any."""
+        noise = ep.probes(self.like, 4, len(self.times(self.like)))
+        power = sum((self.adjoint_times(x) ** 2 for x in noise), torch.zeros_like(self.like))
+        faint = power < 1e-4 * power.mean()
+        return faint if faint.any() else None
+
+    @cached_property
     def scrambles(self) -> bool:
         """Whether F favours no pixel and no frequency, and has too few rows to show the noise."""
         a, b = (x * self.gram(x) for x in self.probes[:2].sign())
@@ -120,7 +128,12 @@ class Gaussian:
             return (self.F.gram(x) / self.noise_var + filtered(x, self.precision)).flatten(1)
 
         def precondition(x: Tensor) -> Tensor:
-            return filtered(x.unflatten(-1, shape), self.guess).flatten(1)
+            x = x.unflatten(-1, shape)
+            if (unseen := self.F.unseen) is None:
+                return filtered(x, self.guess).flatten(1)
+            # In a hole only the site acts.
+            inside = filtered(x * unseen, 1 / (self.precision + 0.02 * self.precision.mean()))
+            return (filtered(x, self.guess) + inside * unseen).flatten(1)
 
         rhs = field.flatten(1) if start is None else field.flatten(1) - product(start.flatten(1))
         size = (rhs * precondition(rhs)).sum(-1, keepdim=True)

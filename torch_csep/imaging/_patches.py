@@ -100,11 +100,10 @@ class PatchPrior:
         )
         following = (root @ axes * values.clamp(0.5, 2.0)[:, None]) @ (root @ axes).mT
         self._tilted = following + precision
+        self._variance = irfft2(spectrum, mean.shape[-2:])[:, 0, 0].clamp_min(0)
         field = self._gathered((top, self._matched(*x)) for top, *x in strips)
-        variance, left = (
-            irfft2(x, mean.shape[-2:])[:, 0, 0].mean()
-            for x in (spectrum, spectrum * site.precision)
-        )
+        left = irfft2(spectrum * site.precision, mean.shape[-2:])[:, 0, 0].mean()
+        variance = self._variance.mean()
         return Update(
             Site(self._spread(following), field), float(variance), float(1 - left) * mean.numel()
         )
@@ -201,10 +200,12 @@ class PatchPrior:
             return shares @ own + (shares[:, None] @ offsets)[:, :, 0]
 
         found = self._gathered((top, tilted(x)) for top, x in self._fields(site, mean))
-        share, own = found / found.mean((-2, -1), keepdim=True) + 0.1, gaussian.variance()
-        # Where F sees less than elsewhere, smooth patches may only be our own guess.
-        excess = (own - ep.median(own.flatten(1))[..., None]).clamp_min(0)
-        return (own - excess) * share + excess * share.clamp_min(1)
+        # The site suits the typical patch. Where F sees far less than elsewhere, smooth patches
+        # may be only our own guess, and the whole mixture applies.
+        wide = Gaussian(gaussian.F, gaussian.noise_var, self.first_site().precision).variance()
+        usual = ep.median(wide.flatten(1))[..., None]
+        share = (found / found.mean((-2, -1), keepdim=True) + 0.1) * (wide / usual).clamp_max(2)
+        return self._variance[:, None, None] * share + (wide - 3 * usual).clamp_min(0)
 
 
 def _first_components(lags: Tensor) -> Tensor:

@@ -15,19 +15,17 @@ from ..lifting import answer_on_w, lifted
 from ..loop.block import Block, Context
 from ..loop.plans import HANDOVER_TOL, RETRY_DAMPING, TIED
 from ..state import Answer, Settings, Status, Task
-import os
-E=lambda k,v: type(v)(os.environ.get(k,v))
 
 
 def codes(task: Task, sweeps: int) -> Answer:
     """The tilted moments of signals that share F and a noise. Where sweeps diverged, they are NaN."""
     if task.mask is not None:  # so that all signals still share one factorisation
         task, sweeps = lifted(task, Interval(task.y, task.y), task.y, task.y), 2 * sweeps
-    settings = Settings("tied", HANDOVER_TOL, 2 * sweeps, E("DA",0.2), False, False, evidence=True)
+    settings = Settings("tied", HANDOVER_TOL, 2 * sweeps, 0.2, False, False, evidence=True)
     context = Context(settings, WhiteningCache(), None)
     forms, stage = Forms(task, "tied", context.cache), replace(TIED, most=sweeps, status=None)
     if forms.coherent.any():
-        stage = replace(stage, damping=E("DC",RETRY_DAMPING))
+        stage = replace(stage, damping=RETRY_DAMPING)
     if covers(task):
         workspace = Workspace(task, torch.float32, None)
         sweep_tied(forms, context, stage, True, workspace)

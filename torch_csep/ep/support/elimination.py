@@ -30,7 +30,9 @@ def sparse_mean(task: Task, mean: Tensor, inclusion: Tensor, count: int | None) 
         for signals in chunks(block, each):
             part, known = weighted(task.part(signals)), take((mean.detach(), inclusion), signals)
             select = _on_operator if isinstance(part.F, LinearMap) else _on_matrix
-            result = result.index_copy(0, signals, select(part, *known, n if count is None else count))
+            result = result.index_copy(
+                0, signals, select(part, *known, n if count is None else count)
+            )
     return result
 
 
@@ -75,7 +77,7 @@ def _on_matrix(task: Task, mean: Tensor, inclusion: Tensor, count: int) -> Tenso
         hint = likely.logit(1e-3)
         while True:
             spread = diagonal(covariance).real
-            odds = (base + half * (abs2(values) / spread + spread.log()) + E("H",1.) * hint)
+            odds = base + half * (abs2(values) / spread + spread.log()) + hint
             odds = odds.where(values.real > 0, -torch.inf) if positive else odds
             least, place = odds.where(kept, torch.inf).min(-1, keepdim=True)
             going = (least < 0) | (kept.sum(-1, keepdim=True) > count)
@@ -111,5 +113,3 @@ def _on_operator(task: Task, mean: Tensor, inclusion: Tensor, count: int) -> Ten
     values = inverse(field)
     # One step of iterative refinement: nothing in value, and the whole derivative.
     return values + linear(field - product(values), torch.zeros_like, inverse)
-import os
-E=lambda k,v: type(v)(os.environ.get(k,v))

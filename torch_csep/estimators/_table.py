@@ -7,11 +7,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._input.checks import ArrayLike
+from .._input.copies import originals
+from .._input.foreign import as_matrix, is_large_and_sparse
+from .._input.operator import checked_map
 from ..operators import Operator
-from .checks import ArrayLike
-from .copies import originals
-from .foreign import as_matrix, is_large_and_sparse
-from .operator import checked_map
 
 Array = NDArray[np.float64]
 

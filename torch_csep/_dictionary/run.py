@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import chain, islice
 from numbers import Integral
 from pathlib import Path
@@ -13,20 +13,18 @@ import torch.distributed as dist
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from . import ep
-from ._call.session import Request
-from ._call.warnings import warn
-from ._dictionary.batches import Batch, Mask, is_array, joined, stream
-from ._dictionary.online import OnlineEM, E
-from ._input.checks import ArrayLike, as_tensor, check_parameter, require_finite
-from ._interop.torch import eager, plain_arithmetic
-from .distributions import family_of
-from .layer import EPLayer
+from .. import ep
+from .._call.session import Request
+from .._call.warnings import warn
+from .._input.checks import ArrayLike, as_tensor, check_parameter, require_finite
+from .._interop.torch import eager, plain_arithmetic
+from ..distributions import family_of
+from ..layer import EPLayer
+from .batches import Mask, joined, stream
+from .online import OnlineEM
+from .schedule import WINDOW, Schedule
 
-# Progress is judged, and a checkpoint written, every so many steps.
-WINDOW = E("WI",40)
-# The search goes on while a window gains so many nats for each measurement.
-GAIN = E("GA",0.003)
+# Of checkpoints.
 FORMAT = 1
 
 
@@ -81,7 +79,10 @@ def learn_dictionary(
         >>> bool(((F / F.norm(dim=0)).T @ layer.F).abs().amax(1).min() > 0.99)
         True
     """
-    _check(atoms, slab, noise_std, nonzeros, batch_size, max_steps), Request(callback, seed=seed)
+    (
+        check_arguments(atoms, slab, noise_std, nonzeros, batch_size, max_steps),
+        Request(callback, seed=seed),
+    )
     pooled = pool and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
     rank, size = dist.get_rank() if pooled else 0, batch_size or max(256, atoms)
     settings = {"atoms": int(atoms), "slab": slab, "offset": bool(offset), "format": FORMAT}
@@ -90,7 +91,11 @@ def learn_dictionary(
     if hasattr(callback, "start") and callback.start() is False:  # type: ignore[union-attr]
         callback = None
     hidden, delay = progress is False or rank > 0, 0 if progress else 10
-    with plain_arithmetic(), torch.no_grad(), tqdm(unit=" steps", disable=hidden, delay=delay) as bar:
+    with (
+        plain_arithmetic(),
+        torch.no_grad(),
+        tqdm(unit=" steps", disable=hidden, delay=delay) as bar,
+    ):
         batches = stream(y, mask, size, seed + 7919 * rank, saved["em"]["steps"] if saved else 0)
         first = list(islice(batches, -(-2 * atoms // size)))
         if not first:
@@ -100,7 +105,9 @@ def learn_dictionary(
         if saved:
             em = OnlineEM(**saved["em"])
             if len(em.F) != like.shape[1]:
-                raise ValueError(f"{checkpoint} is for rows of {len(em.F)} entries, not {like.shape[1]}.")
+                raise ValueError(
+                    f"{checkpoint} is for rows of {len(em.F)} entries, not {like.shape[1]}."
+                )
         else:
             start = _checked_start(init, sample[0], atoms, lenient=pooled or size < atoms)
             em = OnlineEM.start(sample, atoms, slab, noise_std, nonzeros, offset, start, seed)
@@ -109,7 +116,7 @@ def learn_dictionary(
             dist.broadcast_object_list(shared, 0)
             em = shared[0]
         em, sample, first = ep.map_tensors(lambda x: x.to(like.device), em), None, []  # type: ignore[assignment]
-        schedule = _Schedule(max_steps, **(saved["schedule"] if saved else {}))
+        schedule = Schedule(**saved.get("schedule", {}) | {"limit": max_steps})
         while (rate := schedule.rate(em.steps)) > 0:
             if not em.step(next(batches, None), rate, revive=schedule.turn is None, pooled=pooled):
                 warn(
@@ -127,7 +134,9 @@ def learn_dictionary(
                 callback(ep.Progress("tied", em.steps, rate, energy, 1 - rate, figures))
             due = em.steps % WINDOW == 0 or not schedule.rate(em.steps)
             if checkpoint is not None and due and rank == 0:
-                _save(checkpoint, {"settings": settings, "em": vars(em), "schedule": schedule.state()})
+                _save(
+                    checkpoint, {"settings": settings, "em": vars(em), "schedule": vars(schedule)}
+                )
         em.replace(em.twins(), em.second.new_zeros(0, len(em.F)), pooled)
     if hasattr(callback, "_flush"):
         callback._flush()  # type: ignore[union-attr]
@@ -136,33 +145,9 @@ def learn_dictionary(
     return EPLayer(**em.values(), dtype=like.dtype)
 
 
-class _Schedule:
-    """Full steps while the free energy falls, and then ever shorter ones for a third as long."""
-
-    def __init__(
-        self, limit: int, turn: int | None = None, best: float = math.inf, total: float = 0.0, stalls: int = 0, hurried: bool = False
-    ) -> None:
-        self.limit, self.turn, self.best, self.total, self.stalls, self.hurried = limit, turn, best, total, stalls, hurried
-
-    def state(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name != "limit"}
-
-    def rate(self, steps: int) -> float:
-        if self.turn is None:
-            return float(steps < self.limit)
-        return max(0.0, 1 - (steps - self.turn) / max(1, min(self.turn // 3 + WINDOW, self.limit - self.turn)))
-
-    def record(self, steps: int, energy: float) -> None:
-        self.total += energy / WINDOW
-        if self.turn is None and steps % WINDOW == 0:
-            gained = self.total < self.best - GAIN
-            self.best, self.stalls = (self.total, 0) if gained else (self.best, self.stalls + 1)
-            self.total, self.turn = 0.0, steps if self.stalls >= E("PA",2) else None
-        if self.turn is None and steps >= 0.75 * self.limit:
-            self.turn, self.hurried = steps, True
-
-
-def _check(atoms: int, slab: str, noise_std: Any, nonzeros: Any, batch_size: Any, max_steps: int) -> None:
+def check_arguments(
+    atoms: int, slab: str, noise_std: Any, nonzeros: Any, batch_size: Any, max_steps: int
+) -> None:
     family_of(slab)
     size = 1 if batch_size is None else batch_size
     for name, value in (("atoms", atoms), ("batch_size", size), ("max_steps", max_steps)):
@@ -201,7 +186,9 @@ def _load(path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> dict
     saved = torch.load(path, map_location="cpu", weights_only=True)
     found = saved.get("settings") if isinstance(saved, dict) else None
     if found != settings:
-        raise ValueError(f"{path} holds a run with {found}, not {settings}. Name another checkpoint.")
+        raise ValueError(
+            f"{path} holds a run with {found}, not {settings}. Name another checkpoint."
+        )
     return saved
 
 
