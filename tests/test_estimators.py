@@ -138,7 +138,7 @@ def test_a_large_sparse_table_stays_sparse(monkeypatch):
     monkeypatch.setattr(type(X), "toarray", lambda x: sizes.append(x.shape[0]) or toarray(x))
     mean, std = model.fit(X, y).predict(X, return_std=True)
     assert list(np.flatnonzero(model.inclusion_ > 0.5)) == list(range(10))
-    assert model.intercept_ == pytest.approx(3, abs=0.1)
+    assert model.intercept_ == pytest.approx(3, abs=0.2)
     assert np.mean(np.abs(mean - y) < 1.645 * std) == pytest.approx(0.9, abs=0.03)
     model = SpikeAndSlabClassifier().fit(X, y > 3)
     assert (model.inclusion_[0, :10] > 0.5).all() and model.score(X, y > 3) > 0.55

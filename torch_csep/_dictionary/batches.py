@@ -93,7 +93,7 @@ def _sampled(y: Tensor, mask: Mask, size: int, seed: int, first: int) -> Iterato
 
 
 def _passes(batches: Iterable[Any], mask: Mask, size: int) -> Iterator[Batch]:
-    """Pass after pass, until one is empty. Of a tuple, as a `DataLoader` gives, the first counts."""
+    """Pass after pass, until one is empty. Of a tuple, the first entry counts."""
     width, empty = None, False
     while not empty:
         empty = True

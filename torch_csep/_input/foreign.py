@@ -60,7 +60,7 @@ class _Memo:
         return tuple, ()
 
 
-def _remembered(F: Any, products: Callable[[], tuple[Callable[..., Any], ...]]) -> Operator:
+def _remembered(F: Any, products: Callable[[], tuple[Any, Any]]) -> Operator:
     """The same operator for the same object, so that its spectrum is measured once."""
     memo = getattr(F, "_torch_csep", None)
     if isinstance(memo, _Memo) and memo.source is F and memo.operator.shape == tuple(F.shape):

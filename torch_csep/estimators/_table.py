@@ -26,7 +26,7 @@ def compact(X: Any) -> Any:
     return np.asarray(X.toarray() if hasattr(X, "toarray") else X, dtype=np.float64)
 
 
-def rows_of(X: Any, y: Array, weights: Array) -> tuple[NDArray[np.intp], Array]:
+def rows_of(X: Any, y: NDArray[Any], weights: Array) -> tuple[NDArray[np.intp], Array]:
     """The rows that count, in an order that depends only on their values, and their weights."""
     if not weights.any():
         raise ValueError("Every sample_weight is zero. At least one must be a non-zero number.")
@@ -41,7 +41,9 @@ def merged(X: Any, y: Array, weights: Array) -> Array:
     """The weights, with those of exact copies of a row moved to its first."""
     F, values = as_matrix(X, sparse=True), torch.from_numpy(y)[None]
     first = originals(F if isinstance(F, Tensor) else checked_map(F, values, False), values)
-    return weights if first is None else np.bincount(first[0].numpy(), weights, len(weights))
+    if first is None:
+        return weights
+    return np.bincount(first[0].numpy(), weights, len(weights)).astype(float)
 
 
 def standards(X: Any, weights: Array, centred: bool, scaled: bool) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Dictionary learning."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,7 @@ class SpikeAndSlabDictionary(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             F = torch.tensor(self.components_.T) if fitted else None
             em = OnlineEM.start((rows, None), F=F, **self._arguments())
         else:
-            em = OnlineEM(**{k: x.clone() if torch.is_tensor(x) else x for k, x in state.items()})
+            em = OnlineEM(**copy.deepcopy(state))
         with torch.no_grad():
             for batch in rows.tensor_split(-(-len(rows) // ROWS)):
                 rate = min(1, FULL_STEPS / (1 + em.steps)) ** 2

@@ -77,7 +77,7 @@ def reconstruct(
 ) -> Reconstruction:
     """The picture x behind y = F x + noise, under a prior on its patches that it learns.
 
-    Gradients reach y through `mean`. They treat the prior, the noise and the variances as constants.
+    Gradients reach y through `mean`. They hold the prior, the noise and the variances fixed.
 
     Args:
         F: Anything that `solve` takes, which then acts on the flattened picture. Or a pair of
@@ -102,7 +102,8 @@ def reconstruct(
         >>> found.status, bool((found.mean - x).abs().max() < 0.05)
         (CONVERGED, True)
     """
-    checked_options("tied", tol, max_iter, DAMPING, real_signal), Request(callback)
+    checked_options("tied", tol, max_iter, DAMPING, real_signal)
+    Request(callback)  # which checks it
     if denoiser is not None and not callable(denoiser):
         raise TypeError(f"denoiser must be callable, but it is a {type(denoiser).__name__}.")
     if hasattr(callback, "start") and callback.start() is False:  # type: ignore[union-attr]
@@ -145,7 +146,7 @@ def reconstruct(
     if any(x.vague_noise for x in runs):
         warn(
             "y does not tell the noise from the picture's fine texture, so noise_std is only a "
-            "guess. The picture depends little on it unless the noise is strong. Give it if you can.",
+            "guess. Give it if you know it: the picture may gain a decibel.",
             UserWarning,
         )
     if not result.converged.all():

@@ -1,4 +1,4 @@
-"""A user's denoiser as the prior. The means follow ADMM, and EP sets the noise level that it gets."""
+"""A user's denoiser as the prior. The means follow ADMM, and EP sets its noise level."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ Denoiser = Callable[[Tensor, float], Any]
 
 
 class DenoiserPrior:
-    """The denoiser's divergence is the share of the noise that it lets through (Metzler et al., 2016)."""
+    """A denoiser's divergence is the share of the noise that it lets through."""
 
     def __init__(self, denoiser: Denoiser, canvas: Canvas, picture: Picture) -> None:
         self.denoiser, self.canvas, self.picture = denoiser, canvas, picture
@@ -29,7 +29,7 @@ class DenoiserPrior:
         return Site(like.new_ones(1, 1, 1), torch.zeros_like(like))
 
     def _denoise(self, x: Tensor, width: Tensor) -> Tensor:
-        """The real and the imaginary part of a complex picture take turns."""
+        """The parts of a complex picture take turns."""
         unit, level, parts = self.picture.unit, self.picture.level, []
         module = isinstance(self.denoiser, nn.Module)
         own = next(self.denoiser.parameters(), x) if isinstance(self.denoiser, nn.Module) else x
@@ -40,8 +40,8 @@ class DenoiserPrior:
             )
             if clean.shape != given.shape or not clean.isfinite().all():
                 raise ValueError(
-                    f"The denoiser must return finite values of the shape {tuple(given.shape)} that "
-                    f"it gets, but it returned {tuple(clean.shape)}."
+                    f"The denoiser must return finite values of the shape {tuple(given.shape)} "
+                    f"that it gets, but it returned {tuple(clean.shape)}."
                 )
             if x.requires_grad and not clean.requires_grad:
                 raise NotImplementedError(

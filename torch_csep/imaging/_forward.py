@@ -84,7 +84,7 @@ def as_flat(
         event = event[1:] if event[:1] == (1,) and len(event) > 1 else event
     if tuple(y.shape[-len(event) :]) != event:
         raise ValueError(
-            f"F maps a picture of shape {canvas.shape} to {event}, but y has shape {tuple(y.shape)}."
+            f"F maps a picture of shape {canvas.shape} to {event}, but y is {tuple(y.shape)}."
         )
 
     def each(function: Callable[..., Any], inner: tuple[int, ...], outer: int) -> Any:

@@ -154,12 +154,13 @@ class Gaussian:
 
     def variance(self) -> Tensor:
         """(C, H, W) that of each pixel, from a few draws. It shows where F sees little."""
-        F, total, generator = self.F, 0.0, torch.Generator(self.F.like.device).manual_seed(0)
+        F, total = self.F, torch.zeros_like(self.F.like)
+        generator = torch.Generator(total.device).manual_seed(0)
         for probe in F.probes:
             noise = torch.empty_like(F.times(probe)).normal_(generator=generator)
             field = F.adjoint_times(noise) / self.noise_var**0.5 + filtered(
                 probe, self.precision.sqrt()
             )
             total = total + self.solve(field[None], None, 2e-3)[0] ** 2
-        own = torch.as_tensor(total) / len(F.probes)
+        own = total / len(F.probes)
         return blurred(own, 5).maximum((own + blurred(own, 5)) / 2)

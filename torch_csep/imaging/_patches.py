@@ -136,7 +136,7 @@ class PatchPrior:
     def _tilt_all(
         self, site: Site, mean: Tensor
     ) -> tuple[list[tuple[int, Tensor, Tensor]], Tensor]:
-        """Refit the mixture. Returns the strips with their means, and the mean tilted covariance."""
+        """Refit the mixture. Returns the strips with their means, and their mean covariance."""
         covariances, strips = self._cavity.covariances, []
         counts, moments = torch.zeros_like(self.weights), torch.zeros_like(covariances)
         outer = torch.zeros_like(covariances[:, 0])
@@ -175,7 +175,7 @@ class PatchPrior:
         return total[:, :height, :width] / (tall * wide)
 
     def field(self, site: Site, mean: Tensor) -> Tensor:
-        """The next site's field, with the variances and the mixture as they are. It is differentiable."""
+        """The next site's field, with the variances and the mixture as they are."""
 
         def matched(field: Tensor) -> Tensor:
             return self._matched(field, self._tilt(field)[1])
@@ -186,7 +186,7 @@ class PatchPrior:
         return self._gathered((top, lean(x)) for top, x in self._fields(site, mean))
 
     def variance(self, site: Site, mean: Tensor, gaussian: Gaussian) -> Tensor:
-        """The Gaussian's, shared out as the tilted patches have it, and a tenth for their errors."""
+        """The Gaussian's, shared out as the tilted patches have it, and a tenth more."""
         pixels = self.basis @ self._cavity.covariances
         own, pixels = (
             (pixels * self.basis).sum(-1).to(mean.dtype),

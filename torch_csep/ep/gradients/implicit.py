@@ -174,11 +174,11 @@ def _pull_back(
             if not loss.requires_grad:
                 continue
             found = torch.autograd.grad(loss, [*leaves.values(), *held], allow_unused=True)
-            for key, grad in zip([*leaves, *held], found, strict=True):
-                if grad is not None and isinstance(key, str):
-                    _add(totals[key], task.matrices_of(signals) if key == "F" else signals, grad)
-                elif grad is not None:
-                    held[key] += grad
+            for name, grad in zip(leaves, found, strict=False):
+                if grad is not None:
+                    _add(totals[name], task.matrices_of(signals) if name == "F" else signals, grad)
+            for total, grad in zip(held.values(), found[len(leaves) :], strict=True):
+                total += 0 if grad is None else grad
     return [*totals.values(), *held.values()]
 
 

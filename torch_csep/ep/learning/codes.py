@@ -18,7 +18,7 @@ from ..state import Answer, Settings, Status, Task
 
 
 def codes(task: Task, sweeps: int) -> Answer:
-    """The tilted moments of signals that share F and a noise. Where sweeps diverged, they are NaN."""
+    """The tilted moments of signals that share F and a noise. A diverged one's energy is NaN."""
     if task.mask is not None:  # so that all signals still share one factorisation
         task, sweeps = lifted(task, Interval(task.y, task.y), task.y, task.y), 2 * sweeps
     settings = Settings("tied", HANDOVER_TOL, 2 * sweeps, 0.2, False, False, evidence=True)
