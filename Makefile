@@ -20,7 +20,7 @@ test-oldest:
 	.venv-oldest/bin/python -m pytest -q -n 2 --ignore tests/project
 
 docs: .venv/ready
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/build.py
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -30,7 +30,7 @@ lint: .venv/ready
 
 # DEVICE=cuda runs the torch code on a GPU. That needs a CUDA build of torch in .venv.
 bench: .venv/ready
-	for name in peers deep scaling priors tables; do \
+	for name in peers deep scaling priors tables images dictionary hunt; do \
 		$(BIN)/python -m benchmarks.$$name --device $(DEVICE) || exit; \
 	done
 

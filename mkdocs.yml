@@ -1,18 +1,12 @@
 site_name: torch_csep
+# For Zensical. docs/build.py gathers the pages.
+docs_dir: build/docs
 theme:
-  name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
-hooks: [docs/hooks.py]
-exclude_docs: |
-  hooks.py
-  __pycache__
-validation:
-  omitted_files: warn
-  anchors: warn
-  unrecognized_links: warn
 markdown_extensions:
   - admonition
+  - tables
   - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.arithmatex: { generic: true }
@@ -22,6 +16,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
+          paths: [.]
           options:
             docstring_section_style: list
             filters: ["!^_"]
@@ -37,9 +32,11 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorials/recover.md
+      - tutorials/images.md
       - tutorials/train.md
       - tutorials/pyro.md
   - Help:
+      - install.md
       - choosing.md
       - troubleshooting.md
       - glossary.md
@@ -47,6 +44,8 @@ nav:
       - priors.md
       - measurements.md
       - operators.md
+      - images.md
+      - dictionaries.md
       - tables.md
       - training.md
       - pyro.md

@@ -6,12 +6,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import matplotlib.pyplot as plt
-import numpy as np
 import skimage
 import torch
 from scipy.optimize import minimize_scalar
-from sklearn.decomposition import MiniBatchDictionaryLearning
-from sklearn.feature_extraction.image import extract_patches_2d
 from torch import Tensor
 
 import torch_csep as csep
@@ -19,6 +16,7 @@ from torch_csep import problems
 
 from .harness import Rows, Run, main, short, timed
 from .networks import FISTA, LISTA
+from .patches import learned_atoms, patches_of, training_patches
 
 Decoder = Callable[[Tensor], Tensor]
 METHODS = ("EPLayer", "UnrolledEPLayer", "FISTA", "LISTA")
@@ -76,29 +74,20 @@ def _wide(run: Run) -> Case:
 def _patches(run: Run) -> Case:
     """Noise of 0.1 on 8 x 8 patches, and 256 atoms learned from three other photographs."""
 
-    def cut(photograph: np.ndarray, count: int) -> Tensor:
-        grey = skimage.color.rgb2gray(photograph) if photograph.ndim == 3 else photograph / 255
-        x = torch.tensor(extract_patches_2d(grey, (8, 8), max_patches=count, random_state=0))
-        return (x - x.mean((1, 2), keepdim=True)).flatten(1).float().to(run.device)
-
     def noisy(clean: Tensor) -> tuple[Tensor, Tensor]:
         return clean + 0.1 * torch.randn_like(clean), clean
 
     def train(count: int) -> tuple[Tensor, Tensor]:
         return noisy(pool[torch.randint(len(pool), (count,))])
 
-    pool = torch.cat(
-        [cut(x(), 3000) for x in (skimage.data.astronaut, skimage.data.coffee, skimage.data.coins)]
-    )
-    learner = MiniBatchDictionaryLearning(256, alpha=0.15, max_iter=2, random_state=0)
-    F = torch.tensor(learner.fit(pool.cpu().numpy()).components_.T).to(pool)
+    pool, F = training_patches().to(run.device), learned_atoms(256).to(run.device)
     prior = csep.fit(F, train(256)[0], noise_std=0.1, shared=True).prior
     values = float(prior.rho.mean()), float(prior.scale.mean()), 0.1
     return Case(
         "Patches, 64 x 256",
         F,
         train,
-        noisy(cut(skimage.data.camera(), 1000)),
+        noisy(patches_of(skimage.data.camera(), 1000).to(run.device)),
         values,
         denoising=True,
     )

@@ -3,7 +3,6 @@
 import argparse
 import inspect
 import multiprocessing
-import os
 import platform
 import resource
 import sys
@@ -11,13 +10,15 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
+from threadpoolctl import threadpool_limits
 
-from torch_csep import problems
+from torch_csep import kernels, problems
 
 Result = TypeVar("Result")
 Rows = Iterator[Iterable[object]]
@@ -34,6 +35,17 @@ class Run:
     def draw(self, *arguments: Any, **options: Any) -> problems.Problem:
         """As `problems.draw`, on the device."""
         return problems.Problem(*(x.to(self.device) for x in problems.draw(*arguments, **options)))
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    with threadpool_limits(count):
+        torch.set_num_threads(count)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
 
 
 def _clock() -> float:
@@ -70,9 +82,10 @@ def _peak_megabytes() -> float:
 
 
 def _with_memory(
-    function: Callable[..., Result], arguments: tuple[Any, ...]
+    function: Callable[..., Result], arguments: tuple[Any, ...], threads: int
 ) -> tuple[Result, float]:
     warnings.simplefilter("ignore")
+    torch.set_num_threads(threads)
     before, result = _peak_megabytes(), function(*arguments)
     return result, _peak_megabytes() - (0 if torch.cuda.is_initialized() else before)
 
@@ -80,7 +93,7 @@ def _with_memory(
 def in_fresh_process(function: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
     """The result, and the peak memory in MB above that of the imports, or on the GPU."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_memory, function, arguments).result()
+        return pool.submit(_with_memory, function, arguments, torch.get_num_threads()).result()
 
 
 def markdown(rows: Rows) -> Iterator[str]:
@@ -101,18 +114,19 @@ def main(
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     parser.add_argument("--device", type=torch.device, default="cpu", help="for all but NumPy code")
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for the results")
+    parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args(argv)
     if args.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("this build of torch sees no GPU. Install a CUDA build, or use --device cpu")
     run = Run(args.quick, args.device, args.out / "quick" if args.quick else args.out)
     run.out.mkdir(parents=True, exist_ok=True)
-    print(f"{platform.machine()}, {os.cpu_count()} cores, {run.device}, torch {torch.__version__}")
+    print(f"{platform.machine()}, {run.device}, torch {torch.__version__}, kernels {kernels()}")
     for table in tables:
         if args.only in (None, table.__name__):
             lines = [f"{inspect.getdoc(table)}\n"]
             print(f"\n{lines[0]}")
-            with warnings.catch_warnings():  # a method that fails shows it in its error
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(), _threads(args.threads):
+                warnings.simplefilter("ignore")  # a method that fails shows it in its error
                 for line in markdown(table(run)):
                     print(line, flush=True)
                     lines.append(line)

@@ -3,8 +3,8 @@
 Each problem is drawn from its number: a kind of matrix, sizes, units, noise, damage and a route.
 """
 
-import argparse
 import os
+import sys
 import warnings
 from collections import Counter
 from typing import Any
@@ -15,10 +15,11 @@ from torch import Tensor
 import torch_csep as csep
 from torch_csep import likelihoods, problems
 
+from .harness import Rows, Run, main
+
 # A failure has a squared error of so many times the variance, and of this share of the signal.
 BEYOND, HARMFUL = 10.0, 0.05
-# A gross one is ten times further out still.
-SIGNALS = 4
+FIRST, PROBLEMS, SIGNALS = 5000, 1000, 4
 MATRICES = "iid", "correlated", "smooth", "binary", "sparse", "units", "copied rows", "twins"
 DAMAGE = None, None, None, None, "mask", "uneven noise", "sign", "clipped", "outliers"
 
@@ -105,26 +106,34 @@ def attempt(number: int) -> tuple[dict[str, Any], csep.Posterior, Tensor, bool]:
     return traits, post, w * unit, bool(seen)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the number of the first problem")
-    parser.add_argument("--problems", type=int, default=1500)
-    args, counts = parser.parse_args(), Counter[str]()
-    for number in range(args.first, args.first + args.problems):
+def hunt(run: Run) -> Rows:
+    """Counts of signals. A wrong answer is silent if its call gave no warning."""
+    counts, before = Counter[str](), os.environ.get("TORCH_CSEP_KERNELS", "")
+    for number in range(FIRST, FIRST + (3 if run.quick else PROBLEMS)):
         traits, post, w, warned = attempt(number)
         error = (post.mean - w).square().sum(-1)
         excess = error / post.variance.sum(-1)
         wrong = post.converged & (excess > BEYOND) & (error > HARMFUL * w.square().sum(-1))
-        counts.update(signals=SIGNALS, converged=int(post.converged.sum()), wrong=int(wrong.sum()))
-        counts.update(settled=int((post.status == csep.Status.SETTLED).sum()))
-        counts.update(silent=int(wrong.sum()) * (not warned))
-        counts.update(gross=int((wrong & (excess > 10 * BEYOND)).sum()) * (not warned))
+        counts.update(
+            {
+                "Signals": SIGNALS,
+                "`converged`": int(post.converged.sum()),
+                "`SETTLED`": int((post.status == csep.Status.SETTLED).sum()),
+                "Wrong": int(wrong.sum()),
+                "Silent": int(wrong.sum()) * (not warned),
+                "Silent, after `solve`": int(wrong.sum())
+                * (not warned and traits["call"] == "solve"),
+                "Silent, 100 times out": int((wrong & (excess > 10 * BEYOND)).sum()) * (not warned),
+            }
+        )
         if wrong.any():
-            found = post.inclusion.sum(-1)[wrong].round().tolist()
-            shown = " ".join(str(x) for x in traits.values())
-            print(number, shown, excess[wrong].round().tolist(), found, flush=True)
-    print(", ".join(f"{count} {name}" for name, count in counts.items()))
+            print(number, *traits.values(), excess[wrong].round().tolist(), file=sys.stderr)
+    os.environ["TORCH_CSEP_KERNELS"] = before
+    yield counts.keys()
+    yield counts.values()
 
+
+TABLES = [hunt]
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, TABLES)

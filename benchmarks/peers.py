@@ -4,36 +4,82 @@ import time
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 
+import matplotlib.pyplot as plt
 import numpy as np
+import spams
 import torch
-from sklearn.linear_model import ARDRegression, Lasso, orthogonal_mp_gram
+from sklearn.linear_model import ARDRegression, Lasso
 from spgl1 import spgl1
+from torch import Tensor
 
 import torch_csep as csep
 from torch_csep.problems import mse, nmse_db
 
 from .baselines import Array, algorithm_1, basis_pursuit
 from .harness import Rows, Run, main, short, timed
+from .patches import learned_atoms
 
 # A method that takes one signal at a time stops after so many seconds.
-PATIENCE = 15.0
+PATIENCE = 4.0
 # The kind of matrix, the number of signals, rho and the noise.
 Case = tuple[str, int, float, float]
 NOISELESS = [
     ("iid", 1, 0.1, 0.0),
-    ("iid", 256, 0.1, 0.0),
-    ("iid", 256, 0.25, 0.0),
-    ("correlated", 256, 0.25, 0.0),
+    ("iid", 1024, 0.1, 0.0),
+    ("iid", 1024, 0.25, 0.0),
+    ("correlated", 1024, 0.25, 0.0),
 ]
-NOISY = [("iid", 1, 0.15, 0.05), ("iid", 128, 0.15, 0.05), ("correlated", 128, 0.15, 0.02)]
+NOISY = [
+    ("iid", 1, 0.15, 0.05),
+    ("iid", 4096, 0.15, 0.05),
+    ("correlated", 4096, 0.15, 0.02),
+    ("learned", 4096, 0.02, 0.05),
+]
 
 
-def omp(F: Array, y: Array, noise_std: float) -> Array:
-    """scikit-learn's Orthogonal Matching Pursuit on a batch, stopped at the noise level."""
+def _problem(run: Run, case: Case) -> tuple[Tensor, Tensor, Tensor]:
+    """In float32 if there is noise."""
+    (kind, batch, rho, noise_std), (m, n) = case, (16, 32) if run.quick else (128, 256)
+    batch = min(batch, 2) if run.quick else batch
+    F, y, w = run.draw(m, n, rho, noise_std, "iid" if kind == "learned" else kind, batch=batch)
+    if kind == "learned" and not run.quick:
+        noise, F = (y - w @ F.T)[:, :64], learned_atoms(n).to(F)
+        y = w @ F.T + noise
+    return (F.float(), y.float(), w.float()) if noise_std else (F, y, w)
+
+
+def _spams(function: Callable[..., object], F: Array, y: Array, **options: float) -> "_Compiled":
     norms = np.linalg.norm(F, axis=0)
-    unit, stop = F / norms, max(len(F) * noise_std**2, 1e-10)
-    w = orthogonal_mp_gram(unit.T @ unit, unit.T @ y.T, tol=stop, norms_squared=(y**2).sum(1))
-    return w.T / norms
+    arrays = np.asfortranarray(y.T), np.asfortranarray(F / norms)
+    return _Compiled(
+        partial(function, *arrays, numThreads=torch.get_num_threads(), **options), norms
+    )
+
+
+class _Compiled:
+    """A call of SPAMS on unit columns. Laying out its inputs and results is not timed."""
+
+    def __init__(self, call: Callable[[], object], norms: Array) -> None:
+        self.call, self.norms = call, norms
+
+    def timed(self, repeats: int = 5) -> tuple[Array, float]:
+        codes, seconds = timed(self.call, repeats)
+        return codes.T.toarray() / self.norms, seconds
+
+
+def omp(F: Array, y: Array, noise_std: float) -> _Compiled:
+    """SPAMS's Orthogonal Matching Pursuit, stopped at this noise level."""
+    most = len(F) // 2 if noise_std else len(F)
+    return _spams(spams.omp, F, y, L=most, eps=max(len(F) * noise_std**2, 1e-12))
+
+
+def lars(F: Array, y: Array, penalty: float) -> _Compiled:
+    """SPAMS's Lasso."""
+    return _spams(spams.lasso, F, y, lambda1=penalty)
+
+
+def _tuned(method: Callable[..., _Compiled], F: Array, y: Array, w: Array, values: Array) -> float:
+    return min(values, key=lambda x: nmse_db(method(F, y[:256], x).timed(1)[0], w[:256]))
 
 
 def lasso(F: Array, y: Array, penalty: float) -> Array:
@@ -52,40 +98,39 @@ def best_penalty(F: Array, y: Array, w: Array, powers: Iterable[float]) -> float
 def _each(decode: Callable[[Array], Array], y: Array) -> Array:
     found, start = [], time.perf_counter()
     while len(found) < len(y) and time.perf_counter() - start < PATIENCE:
-        found.append(decode(y[len(found)]))
+        found.append(decode(y[len(found)].astype(float)))
     return np.array(found)
 
 
 @cache
 def _scores(run: Run, case: Case) -> dict[str, str]:
     """Each method's accuracy and its milliseconds for one signal."""
-    (kind, batch, rho, noise_std), (m, n) = case, (16, 32) if run.quick else (128, 256)
-    problem = run.draw(m, n, rho, noise_std, kind, batch=min(batch, 2) if run.quick else batch)
+    problem, (_, _, rho, noise_std) = _problem(run, case), case
     F, y, w = (x.cpu().numpy() for x in problem)
-    known = partial(csep.solve, problem.F, problem.y, csep.SpikeAndSlab(rho), noise_std)
-    penalty = best_penalty(F, y[:16], w[:16], np.arange(1, 5.1, 0.25 if noise_std else 0.5))
-    misfit = noise_std * m**0.5
+    known = partial(csep.solve, *problem[:2], csep.SpikeAndSlab(rho), noise_std)
+    stop = _tuned(omp, F, y, w, noise_std * np.linspace(0.7, 1.3, 7 if noise_std else 1))
+    penalty = _tuned(lars, F, y, w, noise_std * np.geomspace(0.1, 4, 12) if noise_std else [1e-6])
+    slow, misfit = F.astype(float), noise_std * len(F) ** 0.5
     methods = {
         "`solve`": lambda: known().mean.cpu(),
-        "`fit`": lambda: csep.fit(problem.F, problem.y).mean.cpu(),
-        "`solve`, tied": lambda: known(method="tied").mean.cpu(),
-        "OMP": partial(omp, F, y, noise_std),
-        "Lasso": partial(lasso, F, y, penalty),
-        "Algorithm 1": partial(_each, lambda x: algorithm_1(F, x, rho, noise_std), y),
+        "`fit`": lambda: csep.fit(problem[0], problem[1][:1024]).mean.cpu(),
+        "SPAMS's OMP": omp(F, y, stop),
+        "SPAMS's Lasso": lars(F, y, penalty),
+        "Algorithm 1": partial(_each, lambda x: algorithm_1(slow, x, rho, noise_std), y),
         "SPGL1": partial(
-            _each, lambda x: spgl1(F, x, sigma=misfit, opt_tol=1e-6, iter_lim=3000)[0], y
+            _each, lambda x: spgl1(slow, x, sigma=misfit, opt_tol=1e-6, iter_lim=3000)[0], y
         ),
     }
     if noise_std:
         methods["ARD"] = partial(
-            _each, lambda x: ARDRegression(fit_intercept=False).fit(F, x).coef_, y
+            _each, lambda x: ARDRegression(fit_intercept=False).fit(slow, x).coef_, y
         )
     else:
         methods["Basis Pursuit"] = partial(_each, lambda x: basis_pursuit(F, x, 0), y)
-    cells = {}
+    cells, repeats = {}, 1 if run.quick else 5
     for name, method in methods.items():
-        found, seconds = timed(method, 1 if run.quick else 5)
-        found = found.reshape(-1, n)
+        compiled = isinstance(method, _Compiled)
+        found, seconds = method.timed(repeats) if compiled else timed(method, repeats)
         truth = w[: len(found)]
         share = (mse(found, truth) < 1e-6).double().mean()
         score = f"{nmse_db(found, truth):.1f} dB" if noise_std else f"{share:.0%}"
@@ -108,27 +153,77 @@ def noiseless(run: Run) -> Rows:
 
 
 def noisy(run: Run) -> Rows:
-    """Noise 0.05, or 0.02 if correlated, 128 x 256: the error, and the time for each signal."""
+    """Noise 0.05, or 0.02 if correlated: the error, and the time for each signal."""
     return _table(run, NOISY)
 
 
 def headline(run: Run) -> Rows:
-    """Accuracy and time for each signal, in batches of 128 x 256 on 2 CPU cores."""
-    columns = [_scores(run, case) for case in (*NOISY[1:], NOISELESS[-1])]
+    """The error, and the time for each of 4096 noisy signals, in float32 on one thread."""
+    columns = [_scores(run, case) for case in NOISY[1:]]
     yield (
         "",
         "Is told",
-        "Error with noise",
-        "The same, correlated F",
-        "Recovered without noise, correlated F",
+        "Random 128 x 256, rho 0.15",
+        "The same, correlated",
+        "Learned 64 x 256, rho 0.02",
     )
     for name, told in {
-        "`solve`": "the true prior and noise",
+        "`solve`": "the prior and the noise",
         "`fit`": "nothing",
-        "OMP": "the noise",
-        "Lasso": "its best penalty",
+        "SPAMS's OMP": "its best place to stop",
+        "SPAMS's Lasso": "its best penalty",
     }.items():
         yield name, told, *(column[name] for column in columns)
+
+
+def frontier(run: Run) -> Rows:
+    """The exact posterior on the first 256 signals of those batches."""
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
+    yield "", "`solve`", '`method="gibbs"`'
+    for case, axis in zip(NOISY[1::2], axes, strict=True):
+        problem, (kind, _, rho, noise_std) = _problem(run, case), case
+        (F, y, w), prior, cells = (x.cpu().numpy() for x in problem), csep.SpikeAndSlab(rho), []
+        for name, method, values in (
+            ("SPAMS's OMP", omp, np.linspace(0.8, 2.5, 8)),
+            ("SPAMS's Lasso", lars, np.geomspace(0.5, 8, 6)),
+        ):
+            runs = [method(F, y, noise_std * x).timed(2) for x in values]
+            errors = [nmse_db(found[:256], w[:256]) for found, _ in runs]
+            axis.plot([1e6 * t / len(y) for _, t in runs], errors, ".-", label=name)
+        for method, mark, count in (
+            ("auto", "*", None),
+            ("tied", "o", None),
+            ("full", "s", 256),
+            ("gibbs", "D", 256),
+        ):
+            signals = problem[1][:count]
+            post, seconds = timed(
+                partial(csep.solve, problem[0], signals, prior, noise_std, method=method), 2
+            )
+            error, each = nmse_db(post.mean[:256].cpu(), w[:256]), 1e6 * seconds / len(signals)
+            axis.plot(
+                each, error, mark, markersize=14 if mark == "*" else 5, label=f'solve, "{method}"'
+            )
+            cells.append(f"{error:.1f} dB, {short(each / 1e3)} ms")
+        title = f"{kind} {len(F)} x {F.shape[1]}, rho {rho}"
+        axis.set(
+            title=title, xscale="log", xlabel="microseconds for each signal", ylabel="error, dB"
+        )
+        yield title, cells[0], cells[-1]
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.savefig(run.out / "frontier.png", dpi=100)
+    plt.close(figure)
+
+
+def rate(run: Run) -> Rows:
+    """Billions of operations a second in the products of a whole `solve`, and in torch's own."""
+    yield "F", "Sweeps", "`solve`", "`torch.matmul`", "Share"
+    for m, batch in [(16, 2)] if run.quick else [(128, 4096), (512, 1024)]:
+        F, y, _ = (x.float() for x in run.draw(m, 2 * m, 0.15, 0.05, batch=batch))
+        post, seconds = timed(partial(csep.solve, F, y, csep.SpikeAndSlab(0.15), 0.05))
+        sweeps, work = float(post.iterations.double().mean()), 4e-9 * batch * F.numel()
+        ours, peak = sweeps * work / seconds, work / timed(partial(torch.matmul, y, F), 30)[1] / 2
+        yield f"{m} x {2 * m}", sweeps, ours, peak, f"{ours / peak:.0%}"
 
 
 def large(run: Run) -> Rows:
@@ -138,14 +233,14 @@ def large(run: Run) -> Rows:
     yield "", "Error, dB", "Seconds"
     for name, method in {
         "`solve`": lambda: csep.solve(problem.F, problem.y, csep.SpikeAndSlab(0.25)).mean.cpu(),
-        "OMP": lambda: omp(F, y[None], 0.0),
+        "SPAMS's OMP": lambda: omp(F, y[None], 0.0).timed(1)[0][0],
         "Algorithm 1": lambda: algorithm_1(F, y, 0.25),
     }.items():
         found, seconds = timed(method)
         yield name, f"{nmse_db(torch.as_tensor(found), w):.0f}", seconds
 
 
-TABLES = [noiseless, noisy, headline, large]
+TABLES = [noiseless, noisy, headline, frontier, rate, large]
 
 if __name__ == "__main__":
     main(__doc__, TABLES)

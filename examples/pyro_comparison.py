@@ -32,16 +32,6 @@ RIVALS = {
         methods.mean_field,
         {"steps": [1000], "heat": [10, 1, 3, 30], "lr": [0.3, 0.1], "start": ["ridge", "zero"]},
     ),
-    "Horseshoe, SVI": (
-        methods.horseshoe,
-        {
-            "steps": [1000],
-            "centred": [True, False],
-            "tau": [0.03, 0.003, 0.1],
-            "lr": [0.1, 0.03, 0.3],
-            "init_scale": [0.1, 0.01],
-        },
-    ),
     "Collapsed horseshoe, SVI": (
         methods.collapsed_horseshoe,
         {"steps": [250], "tau": [0.03, 0.003, 0.01, 0.1], "lr": [0.3, 0.1], "init_scale": [0.5]},
@@ -124,7 +114,7 @@ def compare(
 
     methods.ep(case, csep.TensorBoardMonitor(writer, prefix=f"{name}_ep"))
     ours = min((methods.ep(case) for _ in range(3)), key=lambda estimate: estimate.seconds)
-    results = {"EP": ours, "Sampler": methods.gibbs(case, 4 if quick else 400)}
+    results = {"EP": ours, "Sampler": methods.gibbs(case, 4 if quick else 1500)}
     axis.plot(ours.seconds, error(ours), "*", markersize=14, label="EP")
     axis.axhline(error(results["Sampler"]), color="k", linestyle=":", label="Sampler's error")
     equals = []
@@ -181,14 +171,14 @@ def main() -> None:
             notes += [f"{note} The sampler: {results['Sampler'].diagnostics}."]
             if name == "small":
                 rows.append([name, *row("Enumeration", methods.exact(case), case)])
+                few = replace(case, y=case.y[:NUTS_SIGNALS], w=case.w[:NUTS_SIGNALS])
+                nuts = methods.nuts(few, 0.1, 4 if args.quick else 600)
+                for label, x in (("EP", methods.ep(few)), ("Horseshoe, NUTS", nuts)):
+                    rows.append([f"{NUTS_SIGNALS} of them", *row(label, x, few)])
+                notes[-1] += f" NUTS: {nuts.diagnostics}."
                 continue
             plot_calibration(results, case, *(column := next(columns)))
             column[0].set_title(name)
-            few = replace(case, y=case.y[:NUTS_SIGNALS], w=case.w[:NUTS_SIGNALS])
-            nuts = methods.nuts(few, 0.03, 4 if args.quick else 300)
-            for label, x in (("EP", methods.ep(few)), ("Horseshoe, NUTS", nuts)):
-                rows.append([f"{NUTS_SIGNALS} of them", *row(label, x, few)])
-            notes[-1] += f" NUTS: {nuts.diagnostics}."
     show_table(rows, args.out / "pyro_comparison.md", notes)
     axes[0].set_ylabel("error, dB")
     for drawing, axis, file in (

@@ -188,23 +188,6 @@ def _from_draws(sites: dict[str, Tensor], tau: float, centred: bool, *rest: obje
     return Estimate(draws.mean(0), lambda: draws, None, *rest)
 
 
-def horseshoe(
-    case: Case, lr: float, steps: int, tau: float, centred: bool, init_scale: float
-) -> Iterator[Estimate]:
-    """A horseshoe prior of global scale `tau` under AutoNormal, started at the ridge estimate."""
-    model, width = partial(horseshoe_model, case, tau, centred), torch.full_like(case.w, 0.3)
-    start = {"local": width / tau, "z": _ridge(case) / (1 if centred else width)}
-    pyro.clear_param_store()
-    guide = AutoNormal(model, init_loc_fn=init_to_value(values=start), init_scale=init_scale)
-    svi = SVI(model, guide, _adam(lr, steps), Trace_ELBO())
-    for seconds, done in _train(lambda _: svi.step(), steps):
-        with torch.no_grad():
-            elbo = -Trace_ELBO(10).loss(model, guide) / len(case.y)
-            with pyro.plate("draws", DRAWS // 2):
-                sites = guide()
-        yield _from_draws(sites, tau, centred, elbo, seconds, done)
-
-
 def collapsed_horseshoe(
     case: Case, lr: float, steps: int, tau: float, init_scale: float
 ) -> Iterator[Estimate]:
@@ -244,7 +227,8 @@ def nuts(case: Case, tau: float, draws: int) -> Estimate:
     """The non-centred horseshoe, with as many warm-up steps as draws."""
     kernel = NUTS(
         partial(horseshoe_model, case, tau, False),
-        max_tree_depth=7,
+        max_tree_depth=8,
+        target_accept_prob=0.9,
         jit_compile=True,
         ignore_jit_warnings=True,
     )

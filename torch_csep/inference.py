@@ -70,11 +70,13 @@ def solve(
         method: "full" is EP with one variance for each coordinate. "tied" has one for each
             signal, and factorises F only once. "auto" takes the cheapest route that comes close
             to "full". "gibbs" samples the exact posterior.
-        tol: The mismatch of moments at which to stop, relative to the slab's scale. By default it
-            follows each signal's noise. If it is given, "auto" goes on to full EP's fixed point.
-        max_iter: The most sweeps for one signal, in all phases together.
-        damping: The share of the old moments that a sweep keeps, from 0 to below 1.
-        init: An earlier posterior to start from.
+        tol: The mismatch of moments at which to stop, relative to the slab's scale. If it is given,
+            "auto" goes on to full EP's fixed point. There the default is 1e-6, or 1e-5 in float32,
+            and less under very little noise. On other routes it follows each signal's noise.
+        max_iter: The most sweeps for one signal, in all stages and learning together.
+        damping: The share of the old moments that a sweep keeps, from 0 to below 1. A signal
+            that stalls gets more.
+        init: An earlier posterior to start from. Learned values are not carried over.
         callback: Called with a `Progress` after every sweep, such as a `TensorBoardMonitor`.
         real_signal: Solve for a real w although F or y is complex.
         restarts: More tries for each noiseless signal that is not `EXACT`. Only an exact answer

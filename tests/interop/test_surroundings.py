@@ -129,7 +129,8 @@ def test_monitors_that_take_turns_have_one_file_each(noisy, tmp_path):
         monitor.close()
 
 
-def test_lightning_trains_and_restores_a_layer(tmp_path):
+@pytest.mark.parametrize("kind", [csep.EPLayer, csep.UnrolledEPLayer])
+def test_lightning_trains_and_restores_a_layer(kind, tmp_path):
     import lightning
 
     F, y, w = (x.float() for x in problems.draw(30, 60, 0.1, 0.05, batch=64))
@@ -137,10 +138,10 @@ def test_lightning_trains_and_restores_a_layer(tmp_path):
     class Decoder(lightning.LightningModule):
         def __init__(self):
             super().__init__()
-            self.layer = csep.EPLayer(F, rho=0.5, noise_std=0.05, learn="rho")
+            self.layer = kind(F, rho=0.5, noise_std=0.05, learn="rho")
 
         def training_step(self, batch):
-            return self.layer(batch[0], return_posterior=True).free_energy.mean()
+            return (self.layer(batch[0]) - batch[1]).square().mean()
 
         def validation_step(self, batch):
             self.log("error", (self.layer(batch[0]) - batch[1]).square().mean())

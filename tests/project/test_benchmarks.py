@@ -7,7 +7,20 @@ import pytest
 import torch
 from sklearn.linear_model import Lasso
 
-from benchmarks import baselines, deep, harness, networks, peers, priors, publish, scaling, tables
+from benchmarks import (
+    baselines,
+    deep,
+    dictionary,
+    harness,
+    hunt,
+    images,
+    networks,
+    peers,
+    priors,
+    publish,
+    scaling,
+    tables,
+)
 from benchmarks.paper import __main__ as paper
 from benchmarks.paper import experiments
 from torch_csep import problems
@@ -61,7 +74,7 @@ def test_lista_learns():
     assert problems.nmse_db(network(y[500:]), w[500:]) < min(-15, before - 3)
 
 
-@pytest.mark.parametrize("module", [deep, peers, priors, scaling, tables])
+@pytest.mark.parametrize("module", [deep, dictionary, hunt, images, peers, priors, scaling, tables])
 def test_every_table_is_printed_and_published(module, capsys, tmp_path):
     harness.main(None, module.TABLES, ["--quick", "--out", str(tmp_path)])
     printed = capsys.readouterr().out

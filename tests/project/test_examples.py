@@ -36,7 +36,7 @@ def run(tmp_path, monkeypatch, capsys):
 def test_quickstart(run):
     after = run("quickstart")
     assert after("error")[0] < min(-18.5, after("hindsight")[0] - 4)
-    assert 80 < after("covers")[0] < 99
+    assert 80 < after("covers")[0] < 99 and after("noisy copies")[0] < -15
 
 
 def test_learn_rho(run):
@@ -48,9 +48,12 @@ def test_digits(run):
     assert trained < min(-7, untrained - 3)
 
 
-def test_image(run):
-    *others, ours = run("image")("| random transform")[::2]
-    assert ours > max(19, *others)
+def test_language_model(tmp_path):
+    pytest.importorskip("transformers")
+    command = [sys.executable, EXAMPLES / "language_model.py", "--quick", "--out", tmp_path]
+    subprocess.run(command, check=True, capture_output=True)
+    left = re.findall(r"([\d.]+)% \| \d+%", (tmp_path / "language_model.md").read_text())
+    assert float(left[3]) < float(left[0]) < 80
 
 
 def test_selection(run):

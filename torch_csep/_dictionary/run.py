@@ -79,10 +79,8 @@ def learn_dictionary(
         >>> bool(((F / F.norm(dim=0)).T @ layer.F).abs().amax(1).min() > 0.99)
         True
     """
-    (
-        check_arguments(atoms, slab, noise_std, nonzeros, batch_size, max_steps),
-        Request(callback, seed=seed),
-    )
+    check_arguments(atoms, slab, noise_std, nonzeros, batch_size, max_steps)
+    Request(callback, seed=seed)  # which checks them
     pooled = pool and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
     rank, size = dist.get_rank() if pooled else 0, batch_size or max(256, atoms)
     settings = {"atoms": int(atoms), "slab": slab, "offset": bool(offset), "format": FORMAT}
