@@ -61,3 +61,18 @@ def test_the_old_import_path_of_the_pyro_model():
     from torch_csep.distributions.sparse_linear_model import SparseLinearModel
 
     assert SparseLinearModel is csep.SparseLinearModel
+
+
+def test_what_version_0_3_stored():
+    path = Path(__file__).parents[1] / "fixtures" / "objects_v3.pt"
+    stored = torch.load(path, weights_only=False)
+    (layer, state, y, answer), (post, route, codes) = stored["layer"], stored["posterior"]
+    fresh = csep.EPLayer(torch.ones(8, 10).double(), torch.full((10,), 0.5), torch.ones(10))
+    fresh.load_state_dict(state)
+    for x in (layer, fresh):
+        assert_close(x(y), answer, 0.02)
+    assert post.route == route and repr(stored["picture"][0].status) == "CONVERGED"
+    assert_close(post.sparse(), codes, 0.02)
+    assert_close(stored["picture"][0].mean, stored["picture"][1])
+    for model, method, X, expected in stored["estimators"]:
+        assert_close(torch.tensor(getattr(model, method)(X)), expected, 0.02)

@@ -74,6 +74,9 @@ def distrusted(
     task: ep.Task, context: ep.Context, solution: ep.Solution, learner: ep.Learner
 ) -> ep.Solution:
     """A fixed point whose variances may be far too small is no more than SETTLED."""
+    learned = learner.rho or learner.scale or learner.noise
+    if not (learned or context.settings.method == "tied") and solution.tied.all():
+        return solution
     doubted = ep.is_no_better_than_dense(task, context, solution, learner)
     if doubted.any() and learner.noise:
         warn(

@@ -1,5 +1,6 @@
 """Probit regression."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,10 @@ class SpikeAndSlabClassifier(ClassifierMixin, Linear):
         else:
             options |= {"noise_std": 0.0, "likelihood": WeightedProbit(weight)}
         post = self.posterior_ = fit(F, signs, groups=1 * (np.arange(n + ones) == n), **options)
+        # The weights belong to the training rows, and a stored estimator need not name their class.
+        self.posterior_ = replace(
+            post, likelihood=Sign(), noise_std=torch.ones_like(post.noise_std)
+        )
         mean = self._coefficients(F, 1.0)
         self.coef_ = mean[:, :n] / self._unit
         self.intercept_ = mean[:, n:].sum(1) - self.coef_ @ self._centre

@@ -23,9 +23,9 @@ from .whitening import Recipe, Whitening, WhiteningCache, whiten
 LARGE_WORK = 2**26
 # Above this M / N the null space is small enough to repay the cost of finding it.
 NULL_SPACE_RATE = 0.6
-# Up to this coherence tied EP is within about 0.15 dB of full EP.
+# Up to this coherence tied EP comes close to full EP: see `benchmarks.scaling`.
 COHERENT = 0.1
-# On correlated columns, it can lose a decibel if fewer non-zeros than this are expected.
+# On correlated columns, it falls behind if fewer non-zeros than this are expected.
 FEW = 15
 
 

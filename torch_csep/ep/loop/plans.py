@@ -40,8 +40,8 @@ class Stage:
     least_tol: float = 0.0
     most: int = sys.maxsize  # sweeps
     share: float = 1.0  # of `max_iter`, earlier stages included
-    # A signal has stalled after so many sweeps without progress, counted as if undamped. Twice as
-    # many recover about 5% more signals at the very threshold, and double the cost of a failure.
+    # A signal has stalled after so many sweeps without progress, counted as if undamped. More
+    # would recover a few more signals at the very threshold, and raise the cost of every failure.
     patience: float = 14
     # Progress is a fall of the residual, or of the mean variance, to this share of its best so far.
     # Near the recovery threshold only the variance falls, slowly, for a hundred sweeps or more.

@@ -90,7 +90,7 @@ def tolerance_rule(task: Task, settings: Settings) -> tuple[float, float, float]
         return TIED_SHARE / 4, 1e-5, 1e-2 / 4
     if tied and not task.noise_std.any():
         return 0.0, 1e-5, 1e-5
-    # Who asks for tied EP on a large problem trades another 0.1 dB for a quarter of the sweeps.
+    # Who asks for tied EP on a large problem prefers fewer sweeps to the last digits.
     factor = 3.0 if tied and not task.is_small else 1.0
     return factor * TIED_SHARE, factor * 1e-7, factor * 1e-2
 
