@@ -4,7 +4,6 @@ It needs `pip install transformers`, and downloads the model from Hugging Face. 
 reference manual that comes with Python.
 """
 
-import time
 from pydoc_data.topics import topics
 
 import numpy as np
@@ -68,19 +67,17 @@ def omp(F: Tensor, y: Tensor, k: int) -> Tensor:
 
 def main() -> None:
     args = arguments(__doc__)
-    tokens, atoms, k, steps = (4096, 128, 8, 100) if args.quick else (80_000, 1024, 32, 6000)
+    tokens, atoms, k, steps = (4096, 128, 8, 100) if args.quick else (80_000, 1024, 32, 4000)
     torch.manual_seed(0)
+    torch.set_flush_denormal(True)  # Adam's moments of rare units would be very slow
     y = activations(tokens)
     y, held_out = y / y.std(), len(y) // 20
     test, train = y[:held_out].flatten(0, 1), y[held_out:].flatten(0, 1)
 
-    start = time.perf_counter()
     layer = csep.learn_dictionary(train, atoms, nonzeros=k, offset=True, progress=False)
-    middle = time.perf_counter()
     peer = TopK(train, atoms, k).fit(train, steps)
-    seconds = {layer: middle - start, peer: time.perf_counter() - middle}
 
-    rows = [["Atoms", "Seconds", "Codes", "Non-zeros", "Unexplained", "Atoms used"]]
+    rows = [["Atoms", "Codes", "Non-zeros", "Unexplained", "Atoms used"]]
     post = layer(test, return_posterior=True)
     for model, name, method, codes in (
         (peer, "TopK autoencoder", "its encoder", peer(test)),
@@ -91,9 +88,7 @@ def main() -> None:
     ):
         left = (test - model.offset - codes @ model.F.T).square().mean() / test.var(0).mean()
         count, used = (codes != 0).sum(1).float().mean(), codes.any(0).float().mean()
-        rows.append(
-            [name, f"{seconds[model]:.0f}", method, f"{count:.1f}", f"{left:.1%}", f"{used:.0%}"]
-        )
+        rows.append([name, method, f"{count:.1f}", f"{left:.1%}", f"{used:.0%}"])
     show_table(rows, args.out / "language_model.md")
 
 

@@ -37,4 +37,6 @@ class _Statuses(Tensor):
 
 def named(codes: Tensor) -> Tensor:
     """The same integers, printed as members of `Status`."""
-    return codes if torch._C._are_functorch_transforms_active() else codes.as_subclass(_Statuses)
+    if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
+        return codes
+    return codes.as_subclass(_Statuses)

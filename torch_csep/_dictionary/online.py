@@ -23,6 +23,8 @@ TWINS, IDLE = 0.9, 0.1
 LEAST_NOISE = 1e-6
 # A slab narrower than this many times the noise, in variance, would switch its atom on everywhere.
 FAINTEST_SLAB = 2.0
+# No atom's probability falls below this share of the mean.
+RAREST = 0.01
 COMPONENTS = {"gaussian": [1.0], "nonnegative": [1.0], "mixture": [0.3, 1.0, 2.0]}
 
 
@@ -137,6 +139,7 @@ class OnlineEM:
             residual.square().sum(),
             (found.variance / cavity.var).sum(),
             found.free_energy.sum(),
+            (found.inclusion > 0.5).sum().float(),
         ]
         return [second, pull, rates, powers, seen.sum(0), torch.stack(totals)], residual
 
@@ -144,7 +147,7 @@ class OnlineEM:
         """Move by this share of the way. Returns false if no rank had any rows."""
         m, n = self.F.shape
         if batch is None:
-            shapes = (n + 1, n + 1), (m, n + 1), self.rates.shape, self.rates.shape, (m,), (3,)
+            shapes = (n + 1, n + 1), (m, n + 1), self.rates.shape, self.rates.shape, (m,), (4,)
             sums, residual = [self.second.new_zeros(x) for x in shapes], self.second.new_zeros(0, m)
         else:
             sums, residual = self._sums(batch)
@@ -165,9 +168,9 @@ class OnlineEM:
         self.second.lerp_(second / count, 0.1)
         self.rates = self.rates.lerp(rates.double() / count, share / 2)
         self.powers = self.powers.lerp(powers.double() / count, share / 2)
-        misfit, freedom, energy = totals.tolist()
+        misfit, freedom, energy, likely = totals.tolist()
         misfit /= max(float(seen.sum()) - freedom, 0.05 * float(seen.sum()))
-        active = float(rates.sum()) / count
+        active = likely / count
         if not self.fixed_noise:
             wanted = (
                 misfit if self.nonzeros is None else self.noise_var * (active / self.nonzeros) ** 4
@@ -202,11 +205,15 @@ class OnlineEM:
             self.offset, step = self.offset + step[:, -1], step[:, :-1]
         self.F = normalize(self.F + step / step.norm(dim=0).clamp_min(1), dim=0)
         rates = self.rates.minimum(self.powers / (FAINTEST_SLAB * self.noise_var))
-        if self.nonzeros is not None:
+        if self.nonzeros is not None and self.fixed_noise:
             rates = rates * (self.nonzeros / rates.sum())
-        rates = rates.clamp_min(1e-3 / self.F.shape[1])
+        rates = rates.clamp_min(RAREST * float(rates.mean()))
         self.rates = rates / (rates.sum(0) / 0.9).clamp_min(1)
         self.powers = self.powers.maximum(FAINTEST_SLAB * self.noise_var * self.rates)
+
+    def spare(self) -> int:
+        """The number of atoms that the data have no use for."""
+        return int((self.rates.sum(0) < 2 * RAREST * self.rates.sum(0).mean()).sum())
 
     def twins(self) -> Tensor:
         """(N,) the weaker of each two atoms that point the same way."""

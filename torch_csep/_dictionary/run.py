@@ -58,8 +58,8 @@ def learn_dictionary(
         atoms: N, the number of columns of F.
         slab: As for `fit`.
         noise_std: One noise level, in the units of y. It is learned by default.
-        nonzeros: The mean count of non-zeros to aim at. Unless it is given, the noise is then set
-            to the level that gives this count.
+        nonzeros: The mean count of non-zeros in `Posterior.sparse` to aim at. The noise is set to
+            the level that gives it. If `noise_std` is given, rho is scaled to that count instead.
         offset: Also learn a constant that all signals share, as the layer's `offset`.
         mask: False where an entry is missing: in the shape of y, or a function of a batch, such
             as `torch.isfinite`.
@@ -138,6 +138,8 @@ def learn_dictionary(
         em.replace(em.twins(), em.second.new_zeros(0, len(em.F)), pooled)
     if hasattr(callback, "_flush"):
         callback._flush()  # type: ignore[union-attr]
+    if spare := em.spare():
+        warn(f"{spare} of the {atoms} atoms are hardly used. Ask for fewer.", UserWarning)
     if schedule.hurried:
         warn("The dictionary was still improving. Raise max_steps.", ep.ConvergenceWarning)
     return EPLayer(**em.values(), dtype=like.dtype)

@@ -41,9 +41,10 @@ from ..linalg.batch import (
 from ..linalg.krylov import gmres
 from ..linalg.numerics import half_dof, inner
 from ..loop.block import Context
-from ..loop.plans import COARSE_FULL_TOL
+from ..loop.plans import COARSE_FULL_TOL, RETRY_DAMPING
 from ..loop.stopping import tolerance
 from ..loop.sweep import Model, Sweep, answer_from, cavities, reachable, site_variance, sites_for
+from ..solver import solve
 from ..state import Answer, ConvergenceWarning, Normals, Solution, Status, Task
 from ..support.certificate import Columns, exact_answer, least_squares
 from .compiled import pull_back_compiled, suits_kernels
@@ -106,6 +107,7 @@ class _Implicit(torch.autograd.Function):
         vars(keeper)["cache"] = context.cache
         ctx.save_for_backward(keeper, *tensors)
         ctx.solved = frame, context.settings, weakref.ref(context.cache), names
+        ctx.route = list(context.route)
         return tuple(x.clone() for x in named_tensors(solution.answer).values())
 
     @staticmethod
@@ -121,7 +123,7 @@ class _Implicit(torch.autograd.Function):
         frame, settings, cache, names = ctx.solved
         _keeper, *saved = ctx.saved_tensors
         task, solution = map_tensors(lambda _: saved.pop(0), frame)
-        context = Context(settings, cache() or WhiteningCache(), None)
+        context = Context(settings, cache() or WhiteningCache(), None, ctx.route)
         pairs = zip(named_tensors(solution.answer), grads, strict=True)
         with (
             torch.inference_mode(False),
@@ -164,6 +166,8 @@ def _pull_back(
             continue
         for signals in (part for block in task.blocks(wanted) for part in chunks(block, each, run)):
             part, known = task.part(signals), take(solution, signals)
+            if route == "full" and "working set, compiled" in context.route:
+                known = _polished(part, context, known)
             leaves = {name: named_tensors(part)[name].detach().requires_grad_() for name in names}
             part = with_tensors(part, leaves)
             own = {name: take(x, signals) for name, x in weights.items()}
@@ -180,6 +184,17 @@ def _pull_back(
             for total, grad in zip(held.values(), found[len(leaves) :], strict=True):
                 total += 0 if grad is None else grad
     return [*totals.values(), *held.values()]
+
+
+def _polished(task: Task, context: Context, known: Solution) -> Solution:
+    """A working set's sites are no fixed point of full EP, so find the one nearby."""
+    settings = replace(context.settings, method="full", cheapest=False, adaptive=False)
+    settings = replace(settings, tol=COARSE_FULL_TOL, max_iter=40, damping=RETRY_DAMPING)
+    with torch.no_grad():
+        start = cast(known.answer.cavity, torch.float64)
+        new = solve(task, Context(settings, context.cache, None), start, None)
+    held = new.status.masked_fill(new.status == Status.UNCONVERGED, Status.SETTLED)
+    return replace(new, status=held)
 
 
 def _add(total: Tensor, places: Tensor, part: Tensor) -> None:
