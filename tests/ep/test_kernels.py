@@ -107,6 +107,7 @@ def test_a_few_sweeps_are_those_of_torch(level, problem, dtype):
     )
     assert is_compiled(ours) == bool(len(y))
     same = ours.iterations == theirs.iterations  # an exact fixed point stops the kernels sooner
+    same &= ours.residual.maximum(theirs.residual) < 3  # wild sweeps meet the limits differently
     assert_close(ours.marginals.mean[same], theirs.marginals.mean[same], 5e-3)
     assert_close(ours.free_energy[same], theirs.free_energy[same], 0.02)
 
