@@ -123,12 +123,17 @@ class Tilt {
     for (Index k = 0; k < (FAMILY == MIXTURE ? slabs.components : 1); ++k)
       parts[k].prepare(slabs, k, j, width);
   }
-  INLINE Tilted<V> operator()(V cavity) const {
+  // The slab's moments, with the larger log normaliser and the log odds of slab and spike.
+  INLINE Tilted<V> branches(V cavity) const {
     const Tilted<V> part = slab(cavity);
     const V in = on + part.log_normalizer, out = off + curvature * cavity * cavity;
-    const V inclusion = sigmoid(in - out), mean = inclusion * part.mean;
-    return {vmax(in, out) - vlog(vmax(inclusion, 1 - inclusion)), mean,
-            inclusion * part.variance + mean * (part.mean - mean), inclusion};
+    return {vmax(in, out), part.mean, part.variance, in - out};
+  }
+  // The same, once the log odds have become the inclusion.
+  static INLINE Tilted<V> mixed(const Tilted<V>& x) {
+    const V mean = x.inclusion * x.mean;
+    return {x.log_normalizer - vlog(vmax(x.inclusion, 1 - x.inclusion)), mean,
+            x.inclusion * x.variance + mean * (x.mean - mean), x.inclusion};
   }
 
  private:
@@ -164,10 +169,20 @@ INLINE void tilt_as(const Slabs<T>& slabs, const T* cavity, Width width, Index n
   Tilt<T, FAMILY> tilt(slabs);
   const bool uniform = slabs.uniform;
   if constexpr (TIED) tilt.set_width(all(width)), tilt.set_coordinates(0);
-  for (Index j = 0; j < n; j += LANES<T>) {
-    if constexpr (!TIED) tilt.set_width(load<T>(width + j));
-    if (!TIED || !uniform) tilt.set_coordinates(uniform ? 0 : j);
-    visit(j, tilt(load(cavity + j)));
+  // Three short loops overlap their rounds, where one long loop would wait for each exponential.
+  constexpr Index L = LANES<T>, GROUP = 16;
+  Vec<T> top[GROUP], mean[GROUP], variance[GROUP], odds[GROUP];
+  for (Index first = 0; first < n; first += GROUP * L) {
+    const Index count = std::min(GROUP, (n - first + L - 1) / L);
+    for (Index g = 0, j = first; g < count; ++g, j += L) {
+      if constexpr (!TIED) tilt.set_width(load<T>(width + j));
+      if (!TIED || !uniform) tilt.set_coordinates(uniform ? 0 : j);
+      const Tilted<Vec<T>> x = tilt.branches(load(cavity + j));
+      top[g] = x.log_normalizer, mean[g] = x.mean, variance[g] = x.variance, odds[g] = x.inclusion;
+    }
+    for (Index g = 0; g < count; ++g) odds[g] = sigmoid(odds[g]);
+    for (Index g = 0; g < count; ++g)
+      visit(first + g * L, tilt.mixed({top[g], mean[g], variance[g], odds[g]}));
   }
 }
 template <class T, class Width, class Visit>
@@ -184,7 +199,8 @@ INLINE Tilted<double> tilt_one_as(const Slabs<double>& slabs, Index j, double ca
   Tilt<double, FAMILY> tilt(slabs);
   const Index lane = slabs.uniform ? 0 : j % LANES<double>;
   tilt.set_width(all(width)), tilt.set_coordinates(slabs.uniform ? 0 : j - lane);
-  const Tilted<Vec<double>> x = tilt(all(cavity));
+  Tilted<Vec<double>> x = tilt.branches(all(cavity));
+  x.inclusion = sigmoid(x.inclusion), x = tilt.mixed(x);
   return {0, x.mean[lane], x.variance[lane], x.inclusion[lane]};
 }
 inline Tilted<double> tilt_one(const Slabs<double>& slabs, Index j, double cavity, double width) {

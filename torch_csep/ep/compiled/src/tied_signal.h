@@ -189,15 +189,12 @@ struct TiedSignal : TiedSweep<T> {
   // List the tilted means that matter at this accuracy. Returns whether they are few.
   bool list_large_means(std::vector<Index>& places, double accuracy) const {
     const T least = T(accuracy * std::sqrt(units->fine * call.rows / n));
-    V count{};
-    for (Index j = 0; j < n; j += LANES<T>)
-      count += vabs(load<T>(mean + j)) > least ? all(T(1)) : V{};
-    if (!(sum(count) < T(n) / 8)) return false;
     places.clear();
-    for (Index j = 0; j < n; j += LANES<T>)
-      if (largest(vabs(load<T>(mean + j))) > least)
-        for (Index i = j; i < j + LANES<T>; ++i)
-          if (std::abs(mean[i]) > least) places.push_back(i);
+    for (Index j = 0; j < n; j += LANES<T>) {
+      for (unsigned bits = signs(least - vabs(load<T>(mean + j))); bits; bits &= bits - 1)
+        places.push_back(j + __builtin_ctz(bits));
+      if (8 * Index(places.size()) >= n) return false;
+    }
     return true;
   }
 

@@ -76,6 +76,23 @@ INLINE V vsqrt(V a) {
   return a;
 }
 
+// A bit for each lane, which is set if the lane is negative.
+template <class V>
+INLINE unsigned signs(V v) {
+#if defined(__x86_64__)
+  if constexpr (sizeof v[0] == 4 && sizeof v == 32) return __builtin_ia32_movmskps256(v);
+  if constexpr (sizeof v[0] == 4 && sizeof v == 64) {
+    typedef float Half __attribute__((vector_size(32)));
+    Half halves[2];
+    std::memcpy(halves, &v, sizeof v);
+    return signs(halves[0]) | signs(halves[1]) << 8;
+  }
+#endif
+  unsigned bits = 0;
+  for (Index k = 0; k < LANES<Scalar<V>>; ++k) bits |= unsigned(v[k] < 0) << k;
+  return bits;
+}
+
 // Combine the lanes by halves.
 template <bool LARGEST, class V>
 INLINE Scalar<V> fold(V v) {
@@ -113,15 +130,20 @@ template <class V, class T = Scalar<V>>
 INLINE V vexp(V x) {
   using F = Format<T>;
   using Bits = typename Vectors<T>::Bits;
-  const V within = vmin(vmax(x, all(-F::RANGE)), all(F::RANGE));
+  const V within = vmin(x, all(F::RANGE));
   const V shifted = within * (1 / F::LN2) + F::ROUNDER, n = shifted - F::ROUNDER;
   const V rest = within - n * T(0.693359375) + n * T(2.121944400546905827679e-4);
   constexpr int DEGREE = F::SINGLE ? 6 : 12;
+  // The even and the odd terms are summed side by side.
   double factorial = 1;
   for (int k = 2; k <= DEGREE; ++k) factorial *= k;
-  V series = all(T(1 / factorial));
-#pragma GCC unroll 12
-  for (int k = DEGREE; k > 0; --k) series = series * rest + T(1 / (factorial /= k));
+  V even = all(T(1 / factorial)), odd = all(T(1 / (factorial /= DEGREE)));
+#pragma GCC unroll 6
+  for (int k = DEGREE - 1; k > 1; k -= 2) {
+    even = even * (rest * rest) + T(1 / (factorial /= k));
+    odd = odd * (rest * rest) + T(1 / (factorial /= k - 1));
+  }
+  const V series = 1 + (rest * odd + even * (rest * rest));
   const V power = (V)(((Bits)shifted + F::BIAS) << F::MANTISSA);
   return x < -F::RANGE ? V{} : series * power;
 }
