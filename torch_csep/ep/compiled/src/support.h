@@ -61,10 +61,14 @@ class Support {
       const V w = load(own + j), field = load<T>(score + j) + shift * w + load<T>(pull + j);
       const V pivot = vmax(load<T>(power + j) + gain * w * w, V{}) + load<T>(ridge + j);
       const V value = field / pivot;
-      V x = load<T>(base + j) - T(0.5) * vlog(pivot) + half * field * value;
+      V x = load<T>(base + j) + half * field * value;
       if (positive) x = value < 0 ? all(-T(INF)) : x;
       x = load<T>(barred + j) > 0 ? all(-T(INF)) : x;
-      store(odds + j, x), store(mean + j, value), store(precision + j, pivot), top = vmax(top, x);
+      store(odds + j, x), store(mean + j, value), store(precision + j, pivot);
+    }
+    for (Index j = 0; j < n; j += LANES<T>) {
+      const V x = load<T>(odds + j) - T(0.5) * vlog(load<T>(precision + j));
+      store(odds + j, x), top = vmax(top, x);
     }
     if (slot >= 0) barred[members[slot]] = 1;
     return largest(top);
@@ -89,7 +93,9 @@ class Support {
     T* own = regression[k];
     const T* row = gram.row(j);
     std::copy_n(row, padded(n), own);
-    for (Index i = 0; i < k; ++i) add_multiple<T>(own, -row[members[i]], regression[i], n);
+    add_multiples<T>(
+        own, k, [&](Index i) { return -row[members[i]]; },
+        [&](Index i) -> T* { return regression[i]; }, n);
     const double pivot = std::max<double>(own[j], 0) + ridge[j],
                  value = (score[j] + pull[j]) / pivot;
     log_ratio +=

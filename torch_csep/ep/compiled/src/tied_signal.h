@@ -191,7 +191,7 @@ struct TiedSignal : TiedSweep<T> {
     const T least = T(accuracy * std::sqrt(units->fine * call.rows / n));
     places.clear();
     for (Index j = 0; j < n; j += LANES<T>) {
-      for (unsigned bits = signs(least - vabs(load<T>(mean + j))); bits; bits &= bits - 1)
+      for (unsigned bits = lanes_above(vabs(load<T>(mean + j)), least); bits; bits &= bits - 1)
         places.push_back(j + __builtin_ctz(bits));
       if (8 * Index(places.size()) >= n) return false;
     }

@@ -6,6 +6,7 @@ template <class T>
 struct Vectors {
   using Word = std::conditional_t<sizeof(T) == 4, std::uint32_t, std::uint64_t>;
   typedef T Real __attribute__((vector_size(VECTOR_BYTES)));
+  typedef T Unaligned __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
   typedef Word Bits __attribute__((vector_size(VECTOR_BYTES)));
 };
 template <class T>
@@ -45,13 +46,12 @@ class Buffer {
 
 template <class T>
 INLINE Vec<T> load(const T* x) {
-  Vec<T> v;
-  std::memcpy(&v, x, sizeof v);
-  return v;
+  return *reinterpret_cast<const typename Vectors<T>::Unaligned*>(x);
 }
+// Unlike a memcpy, this is known to leave pointers and sizes as they are.
 template <class V>
 INLINE void store(Scalar<V>* x, V v) {
-  std::memcpy(x, &v, sizeof v);
+  *reinterpret_cast<typename Vectors<Scalar<V>>::Unaligned*>(x) = v;
 }
 template <class T>
 INLINE Vec<T> all(T x) {
@@ -76,20 +76,21 @@ INLINE V vsqrt(V a) {
   return a;
 }
 
-// A bit for each lane, which is set if the lane is negative.
+// A bit for each lane, which is set if the lane is above the bound.
 template <class V>
-INLINE unsigned signs(V v) {
+INLINE unsigned lanes_above(V v, Scalar<V> bound) {
+  unsigned bits = 0;
 #if defined(__x86_64__)
-  if constexpr (sizeof v[0] == 4 && sizeof v == 32) return __builtin_ia32_movmskps256(v);
-  if constexpr (sizeof v[0] == 4 && sizeof v == 64) {
-    typedef float Half __attribute__((vector_size(32)));
-    Half halves[2];
-    std::memcpy(halves, &v, sizeof v);
-    return signs(halves[0]) | signs(halves[1]) << 8;
+  if constexpr (sizeof v[0] == 4 && sizeof v >= 32) {
+    typedef float Eight __attribute__((vector_size(32)));
+    Eight parts[sizeof v / 32];
+    std::memcpy(parts, &v, sizeof v);
+    for (unsigned k = 0; k < sizeof v / 32; ++k)
+      bits |= __builtin_ia32_movmskps256((Eight)(parts[k] > bound)) << 8 * k;
+    return bits;
   }
 #endif
-  unsigned bits = 0;
-  for (Index k = 0; k < LANES<Scalar<V>>; ++k) bits |= unsigned(v[k] < 0) << k;
+  for (Index k = 0; k < LANES<Scalar<V>>; ++k) bits |= unsigned(v[k] > bound) << k;
   return bits;
 }
 
@@ -183,6 +184,20 @@ INLINE T dot(const T* a, const T* b, Index n) {
 template <class T>
 INLINE void add_multiple(T* to, T factor, const T* x, Index n) {
   for (Index j = 0; j < n; j += LANES<T>) store(to + j, load<T>(to + j) + factor * load(x + j));
+}
+
+// The same for a sum of `count` rows, four at a time.
+template <class T, class Factor, class Row>
+INLINE void add_multiples(T* to, Index count, Factor factor, Row row, Index n) {
+  Index i = 0;
+  for (; i + 4 <= count; i += 4) {
+    const T f[] = {T(factor(i)), T(factor(i + 1)), T(factor(i + 2)), T(factor(i + 3))};
+    const T* x[] = {row(i), row(i + 1), row(i + 2), row(i + 3)};
+    for (Index j = 0; j < n; j += LANES<T>)
+      store(to + j, load<T>(to + j) + f[0] * load(x[0] + j) + f[1] * load(x[1] + j) +
+                        f[2] * load(x[2] + j) + f[3] * load(x[3] + j));
+  }
+  for (; i < count; ++i) add_multiple<T>(to, T(factor(i)), row(i), n);
 }
 
 // Row i of an array, times a factor for each entry.
