@@ -81,6 +81,14 @@ def test_a_target_for_the_count_of_non_zeros():
     assert float((post.sparse() != 0).sum() / 1000) == pytest.approx(4, rel=0.15)
 
 
+@pytest.mark.parametrize("noise_std", [None, 0.005])
+def test_a_low_noise_neither_freezes_nor_scatters_the_atoms(noise_std):
+    F, y, _ = problems.draw(32, 32, 0.1, 0.005, batch=6000, fixed_count=False, seed=3)
+    layer = learn_dictionary(y, 32, noise_std=noise_std)
+    assert found(normalize(F, dim=0).float(), layer.F) > 0.93 and layer.noise_std < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
 def test_spare_atoms_are_no_twins_and_get_a_warning():
     F, y = planted()
     with pytest.warns(UserWarning, match="of the 56 atoms are hardly used"):

@@ -15,6 +15,11 @@ from .batches import Batch
 SWEEPS = 8
 # The share of a batch in the running means of the sums.
 MEMORY = 0.2
+# At a low noise the codes adapt to any atoms, which then hardly move. So for the first steps the
+# noise is kept from falling fast: its target is at least this share of its present variance.
+WARM_STEPS, COOLING = 30, 0.85
+# A signal whose code has gone astray pulls on the atoms at most so many times as hard as is usual.
+HARDEST_PULL = 5.0
 # Atoms are looked over every so many steps, and a new one is left alone for three times as many.
 REVIEW = 10
 # Two atoms are twins above this cosine. One is idle below this share of the median atom's power.
@@ -38,8 +43,8 @@ class OnlineEM:
     offset: Tensor | None  # (M,)
     rates: Tensor  # (K, N) the probability of each component
     powers: Tensor  # (K, N) and its part of the mean square
-    noise_var: float
-    fixed_noise: bool
+    noise_var: float  # with the error of the atoms
+    given_var: float | None  # the user's
     nonzeros: float | None
     second: Tensor  # (N + 1, N + 1) the mean of w w', with a one appended for the offset
     born: Tensor  # (N,) the step at which each atom was last replaced
@@ -74,6 +79,7 @@ class OnlineEM:
             min(0.5, (nonzeros or max(1, m * 0.1)) / atoms) / len(widths) * torch.ones_like(widths)
         )
         powers = rates * widths**2 * (m / 2) / (rates * widths**2).sum()
+        given = None if noise_std is None else max((noise_std / unit) ** 2, LEAST_NOISE)
         return OnlineEM(
             slab,
             unit,
@@ -81,8 +87,8 @@ class OnlineEM:
             centre / unit if offset else None,
             rates,
             powers,
-            0.5 if noise_std is None else max((noise_std / unit) ** 2, LEAST_NOISE),
-            noise_std is not None,
+            max(0.5, given or 0),
+            given,
             nonzeros,
             torch.diag(pad(powers.sum(0), (0, 1), value=1.0)).float(),
             torch.zeros(atoms, dtype=torch.long, device=y.device),
@@ -95,7 +101,8 @@ class OnlineEM:
             {"scale": scale, "weights": (self.rates / rho).mT} if self.slab == "mixture" else {}
         )
         offset = None if self.offset is None else self.offset * self.unit
-        known = {"rho": rho, "scale": scale[:, 0], "noise_std": self.noise_var**0.5 * self.unit}
+        noise_std = (self.given_var or self.noise_var) ** 0.5 * self.unit
+        known = {"rho": rho, "scale": scale[:, 0], "noise_std": noise_std}
         return {"F": self.F, "slab": self.slab, "offset": offset} | known | mixture
 
     def _prior(self) -> ep.Gated:
@@ -112,10 +119,7 @@ class OnlineEM:
         (y, mask), prior, F = batch, self._prior(), self.F.float()
         y = y.double() / self.unit - (0 if self.offset is None else self.offset)
         y = y if mask is None else y * mask
-        # While the atoms are poor, their errors add to a noise that the user has given.
-        noise = y.new_full(
-            (1, 1), max(self.noise_var, self.figures.get("misfit", 0.5) * self.fixed_noise) ** 0.5
-        )
+        noise = y.new_full((1, 1), self.noise_var**0.5)
         owner = torch.zeros(len(y), dtype=torch.long, device=y.device)
         task = ep.Task(self.F[None], owner, y, noise, prior, torch.finfo(torch.float32).eps, mask)
         found, y = ep.cast(ep.codes(task, SWEEPS), torch.float32), y.float()
@@ -131,8 +135,10 @@ class OnlineEM:
             )
         else:
             rates, powers = found.inclusion.sum(0)[None], (variance + mean.square().sum(0))[None]
+        force = residual.norm(dim=1) * mean.norm(dim=1)
+        weight = (HARDEST_PULL * force.nanmedian() / force).nan_to_num(1.0).clamp_max(1)
         mean = pad(mean * (mean.abs() > 1e-10), (0, 1), value=1.0)  # tiny numbers are slow
-        second, pull = mean.mT @ mean, residual.mT @ mean
+        second, pull = mean.mT @ mean, (weight[:, None] * residual).mT @ mean
         second.diagonal()[:-1] += variance
         pull[:, :-1] -= F * variance * seen.mean(0)[:, None].nan_to_num()
         totals = [
@@ -161,7 +167,7 @@ class OnlineEM:
             ]
         second, pull, rates, powers, seen, totals, fed = sums
         if not (count := float(second[-1, -1])):
-            self.noise_var *= 2 if fed and not self.fixed_noise else 1  # every signal has diverged
+            self.noise_var *= 2 if fed else 1  # every signal has diverged
             self.steps += bool(fed)
             return bool(fed)
         self.steps, share = self.steps + 1, MEMORY * rate
@@ -171,12 +177,10 @@ class OnlineEM:
         misfit, freedom, energy, likely = totals.tolist()
         misfit /= max(float(seen.sum()) - freedom, 0.05 * float(seen.sum()))
         active = likely / count
-        if not self.fixed_noise:
-            wanted = (
-                misfit if self.nonzeros is None else self.noise_var * (active / self.nonzeros) ** 4
-            )
-            ratio = min(max(wanted / self.noise_var, 0.5), 2.0)
-            self.noise_var = min(max(self.noise_var * ratio**share, LEAST_NOISE), 1.0)
+        aimed = self.nonzeros if self.given_var is None else None
+        ratio = (active / aimed) ** 4 if aimed else misfit / self.noise_var
+        ratio = min(max(ratio, COOLING if self.steps < WARM_STEPS else 0.5), 2.0)
+        self.noise_var = max(min(self.noise_var * ratio**share, 1.0), self.given_var or LEAST_NOISE)
         self._move(pull / seen.clamp_min(1)[:, None], rate)
         power = self.powers.sum(0)
         idle = power < IDLE * ep.median(power)
@@ -185,7 +189,6 @@ class OnlineEM:
             "nonzeros": active,
             "noise_std": self.noise_var**0.5 * self.unit,
             "idle": float(idle.double().mean()),
-            "misfit": misfit,
         }
         if self.steps % REVIEW == 0:
             idle = idle & (self.steps >= self.born + 3 * REVIEW) & revive
@@ -205,7 +208,7 @@ class OnlineEM:
             self.offset, step = self.offset + step[:, -1], step[:, :-1]
         self.F = normalize(self.F + step / step.norm(dim=0).clamp_min(1), dim=0)
         rates = self.rates.minimum(self.powers / (FAINTEST_SLAB * self.noise_var))
-        if self.nonzeros is not None and self.fixed_noise:
+        if self.nonzeros is not None and self.given_var is not None:
             rates = rates * (self.nonzeros / rates.sum())
         rates = rates.clamp_min(RAREST * float(rates.mean()))
         self.rates = rates / (rates.sum(0) / 0.9).clamp_min(1)

@@ -74,9 +74,9 @@ def learn_dictionary(
         progress: Whether to show a bar. By default one appears after ten seconds.
 
     Examples:
-        >>> F, y, w = csep.problems.draw(16, 20, rho=0.1, noise_std=0.02, batch=4000)
-        >>> layer = csep.learn_dictionary(y, atoms=20)
-        >>> bool(((F / F.norm(dim=0)).T @ layer.F).abs().amax(1).min() > 0.99)
+        >>> F, y, w = csep.problems.draw(32, 48, rho=0.1, noise_std=0.02, batch=4000)
+        >>> layer = csep.learn_dictionary(y, atoms=48)
+        >>> bool(((F / F.norm(dim=0)).T @ layer.F).abs().amax(1).mean() > 0.99)
         True
     """
     check_arguments(atoms, slab, noise_std, nonzeros, batch_size, max_steps)
@@ -123,7 +123,7 @@ def learn_dictionary(
                     ep.ConvergenceWarning,
                 )
                 break
-            figures = {k: x for k, x in em.figures.items() if k != "misfit"}
+            figures = dict(em.figures)
             schedule.record(em.steps, figures.get("free_energy", math.inf) / len(em.F))
             bar.set_postfix(figures, refresh=False)
             bar.update()

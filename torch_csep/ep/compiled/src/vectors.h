@@ -82,7 +82,7 @@ INLINE unsigned lanes_above(V v, Scalar<V> bound) {
   unsigned bits = 0;
 #if defined(__x86_64__)
   if constexpr (sizeof v[0] == 4 && sizeof v >= 32) {
-    typedef float Eight __attribute__((vector_size(32)));
+    typedef Scalar<V> Eight __attribute__((vector_size(32)));
     Eight parts[sizeof v / 32];
     std::memcpy(parts, &v, sizeof v);
     for (unsigned k = 0; k < sizeof v / 32; ++k)
