@@ -18,8 +18,8 @@ MEMORY = 0.2
 # At a low noise the codes adapt to any atoms, which then hardly move. So for the first steps the
 # noise is kept from falling fast: its target is at least this share of its present variance.
 WARM_STEPS, COOLING = 30, 0.85
-# A signal whose code has gone astray pulls on the atoms at most so many times as hard as is usual.
-HARDEST_PULL = 5.0
+# A signal whose code has gone astray pulls on the atoms with at most so many times the mean force.
+HARDEST_PULL = 3.0
 # Atoms are looked over every so many steps, and a new one is left alone for three times as many.
 REVIEW = 10
 # Two atoms are twins above this cosine. One is idle below this share of the median atom's power.
@@ -136,7 +136,7 @@ class OnlineEM:
         else:
             rates, powers = found.inclusion.sum(0)[None], (variance + mean.square().sum(0))[None]
         force = residual.norm(dim=1) * mean.norm(dim=1)
-        weight = (HARDEST_PULL * force.nanmedian() / force).nan_to_num(1.0).clamp_max(1)
+        weight = (HARDEST_PULL * force.mean() / force).nan_to_num(1.0).clamp_max(1)
         mean = pad(mean * (mean.abs() > 1e-10), (0, 1), value=1.0)  # tiny numbers are slow
         second, pull = mean.mT @ mean, (weight[:, None] * residual).mT @ mean
         second.diagonal()[:-1] += variance
