@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.nn.functional import normalize
 
 import torch_csep as csep
 from torch_csep import problems
@@ -27,11 +28,28 @@ def test_it_comes_close_to_full_ep(level, dtype):
     with using(level):
         post = csep.solve(F, y, PRIOR, 0.05)
     full = csep.solve(F, y, PRIOR, 0.05, method="full")
-    assert post.route[0] == ROUTE and (post.status != csep.Status.UNCONVERGED).all()
+    assert ROUTE in post.route and (post.status != csep.Status.UNCONVERGED).all()
     assert problems.nmse_db(post.mean, w) < problems.nmse_db(full.mean, w) + 0.4
     assert (post.free_energy - full.free_energy).abs().median() < 0.3
     assert (post.inclusion - full.inclusion).abs().mean() < 0.003
     assert 0.5 < post.variance.sum() / (post.mean - w).square().sum() < 2
+
+
+def test_it_recovers_supports_that_are_too_large_for_forward_selection():
+    F, y, w = problems.draw(64, 256, 0.07, 0.02, batch=128)
+    post = csep.solve(F, y, csep.SpikeAndSlab(0.07), 0.02)
+    errors = (post.mean - w).square().sum(-1) / w.square().sum(-1)
+    assert ROUTE in post.route and (errors > 0.05).sum() <= 4
+
+
+def test_a_column_near_the_sum_of_two_does_not_take_their_place():
+    F = normalize(problems.matrix(64, 256) + 0.2 * problems.matrix(64, 1, seed=1), dim=0)
+    pairs = F[:, 0:40:2] + F[:, 1:40:2]
+    F[:, 200:220] = normalize(
+        pairs + 0.25 * normalize(problems.matrix(64, 20, seed=2), dim=0), dim=0
+    )
+    post = csep.solve(F, pairs.T + 0.02 * torch.randn(20, 64), PRIOR, 0.02)
+    assert ROUTE in post.route and post.inclusion[:, 200:220].max() < 0.1
 
 
 def test_the_size_of_the_cache_and_the_threads_do_not_change_the_answer(monkeypatch):

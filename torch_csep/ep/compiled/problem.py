@@ -13,7 +13,7 @@ from ..factors.slabs import GaussianSlab, MixtureSlab, NonNegativeSlab
 from ..gaussian.choice import Forms
 from ..gaussian.system import leftover_of
 from ..gaussian.whitening import Whitening
-from ..linalg.batch import map_tensors, put
+from ..linalg.batch import map_tensors, put, take
 from ..linalg.native import is_readable
 from ..state import FINE_SPAN, WIDE_SPAN, Answer, Normals, Solution, Status, Task
 from ..support.certificate import precision_of
@@ -95,8 +95,13 @@ class Workspace:
         self.arrays["residual"].fill_(torch.finfo(torch.float64).max)
 
     def untie(self, profile: Tensor) -> None:
-        """Give each coordinate variances of its own."""
+        """Give each coordinate variances of its own, from the ties of the latest sweeps."""
         x = self.arrays
+        if "tied" in x:
+            rows = (x["tied"] & (x["status"] == Status.UNCONVERGED))[:, 0].nonzero()[:, 0]
+            for name, tie in (("cavity_var", x["width"]), ("site_var", x["tie"])):
+                x[name][rows] = (tie[rows] * take(profile, rows)).to(x[name])
+            return
         with torch.inference_mode(False):
             x["tied"] = torch.ones_like(x["status"], dtype=torch.bool)
             for name, tie in (("cavity_var", x["width"]), ("site_var", x["tie"])):

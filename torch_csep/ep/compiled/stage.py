@@ -33,6 +33,7 @@ def run_stage(
     options = {
         "who": who,
         "near": stage.near,
+        "least_power": stage.least_power,
         "restart": stage.restart,
         "least_tol": stage.least_tol,
         "single": stage.single,

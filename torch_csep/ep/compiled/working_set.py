@@ -42,5 +42,5 @@ def sweep_working_set(
     workspace.untie(forms.profile)
     seed = start is not None and forms.task.prior.tilt(start.mean, start.var).inclusion > 0.5
     limits = {"doubt": DOUBT, "widest": WIDEST, "cap": SITE_CAP, "floor": Form.floor}
-    fixed = limits | {"seed": seed, "clearest": 1e6}
+    fixed = limits | {"seed": seed, "greedy_only": stage.greedy_only, "clearest": 1e6}
     run_stage(forms, context, stage, who, workspace, lambda x: gram_arguments(forms, x) | fixed)

@@ -20,7 +20,7 @@ from ..support.certificate import certify
 from .fallback import allowed_misfit, sweep_on_support
 from .iteration import Stop, iterate
 from .message_passing import is_worth_trying
-from .plans import Plan, Stage, Traits
+from .plans import SCOUT, Plan, Stage, Traits
 from .starting import lifted_start, widened
 from .stopping import StoppingRule, is_cheapest, tolerance
 from .sweep import (
@@ -71,15 +71,16 @@ def plans_of(
         coherent = agree(over_runs(torch.amax, forms.coherent, task.channels))
         uniform = len(coherent) == 1 or bool((coherent == coherent[:1]).all())
         kinds = {bool(coherent[0]): True} if uniform else {False: ~coherent, True: coherent}
-    wide = cheapest and forms.dense and task.size[1] > 8 * task.size[0]
+    wide = task.size[1] > 8 * task.size[0]
     rest = cheapest, not task.is_plain, warm, forms.shortcuts and is_worth_trying(forms)
-    redundant: dict[bool, Tensor | bool] = {False: True}
-    if wide and not forms.noiseless and task.is_plain and (x := agree(forms.correlated)).any():
-        redundant = {True: True} if x.all() else {False: ~x, True: x}
+    correlated: dict[bool, Tensor | bool] = {False: True}
+    narrows = cheapest and forms.dense and not forms.noiseless and task.is_plain
+    if narrows and (x := agree(forms.correlated)).any():
+        correlated = {True: True} if x.all() else {False: ~x, True: x}
     return [
-        (who & also, choose(Traits(forms.noiseless, kind, *rest, other), settings))
+        (who & also, choose(Traits(forms.noiseless, kind, *rest, other, wide), settings))
         for kind, who in kinds.items()
-        for other, also in redundant.items()
+        for other, also in correlated.items()
     ]
 
 
@@ -186,7 +187,7 @@ class Block:
         for stage in plan:
             if not (going := self.open & who).any():
                 return
-            if stage.form == "working set":  # the full sweeps that follow it do the same job
+            if stage.form == "working set" or stage == SCOUT:  # later full sweeps do their job
                 continue
             if stage.near < torch.inf:
                 going = going & self.met(stage.near)

@@ -27,6 +27,7 @@ class Stage:
     near: float = math.inf
     far: float = 0.0
     faint: bool = False  # only those whose learned noise may be none at all
+    least_power: float = -math.inf  # by which y exceeds the noise, in noise variances
     restart: float = math.inf  # above this residual, a signal starts afresh
 
     # How they sweep.
@@ -34,6 +35,7 @@ class Stage:
     single: float = math.inf  # float32 serves signals of at least this tolerance
     redistribution: float = 0.0
     linearised: LinearisedSweep | None = None
+    greedy_only: bool = False  # leave a signal open if its support is large, or needs a swap
 
     # When they stop: at `slack` times their own tolerance, but not below `least_tol`.
     slack: float = 1.0
@@ -66,7 +68,8 @@ class Traits:
     composite: bool  # there is a likelihood or a shared support
     warm: bool
     unfactorised: bool  # F is large and new, and too few signals share it to repay its factors
-    redundant: bool  # many columns share a few factors, so that quite other sets of them fit too
+    correlated: bool  # many columns share a few factors
+    wide: bool  # there are many columns for each row
 
 
 TIED = Stage("tied", single=0.0, least_tol=COARSE_TOL, keep_best=False)
@@ -74,6 +77,9 @@ TIED = Stage("tied", single=0.0, least_tol=COARSE_TOL, keep_best=False)
 TIED_START = replace(TIED, least_tol=HANDOVER_TOL, share=0.5, status=None)
 # The cheapest route makes full sweeps only while they make quick progress.
 QUICK_FULL = Stage("full", damping=RETRY_DAMPING, patience=2, progress=(0.5, 0.9))
+# Forward selection can take one column for the sum of two. A few tied sweeps make other mistakes,
+# and give the working set a second support to start from. A faint signal needs none.
+SCOUT = replace(TIED_START, least_power=100.0, damping=RETRY_DAMPING, share=0.25, most=20)
 WORKING_SET = Stage(
     "working set", damping=0.5, single=COARSE_FULL_TOL, slack=2.0, patience=3, progress=(0.7, 0.0)
 )
@@ -112,7 +118,11 @@ def plan_for(traits: Traits, settings: Settings) -> Plan:
         replace(QUICK_FULL, far=0.3, damping=HEAVY_DAMPING, patience=3),
     )
     rest = full_sweeps * (method == "auto") + SETTLING
-    narrow = (WORKING_SET,) * (method == "auto" and not traits.redundant)
+    # Where columns share no factors, an easy support needs no second start.
+    greedy = (replace(WORKING_SET, greedy_only=True),) * (not traits.correlated)
+    scout = (*greedy, SCOUT) * (traits.coherent and not traits.warm)
+    # Among very many correlated columns, quite other sets fit too, and a working set is too sure.
+    narrow = (*scout, WORKING_SET) * (method == "auto" and not (traits.correlated and traits.wide))
     return first + narrow + tuple(replace(x, slack=slack) for x in rest)
 
 

@@ -15,6 +15,7 @@
 #include "adjoint.h"
 #include "gram.h"
 #include "support.h"
+#include "selection.h"
 #include "sequential.h"
 #include "working_set.h"
 #include "chain.h"

@@ -4,6 +4,7 @@ struct Stage {
   Stage(const Call& call, Index signals)
       : who(call.input("who", signals)),
         near(call.number("near")),
+        least_power(call.number("least_power")),
         restart(call.number("restart")),
         least_tol(call.number("least_tol")),
         single(call.number("single")),
@@ -28,7 +29,7 @@ struct Stage {
   }
 
   const Array who;
-  const double near, restart, least_tol, single, slack, noise_share, tightest, loosest;
+  const double near, least_power, restart, least_tol, single, slack, noise_share, tightest, loosest;
   const double damping, patience, progress[2], loudest;
   const Index limit, most;
   const bool keep_best, final, evidence, traced;

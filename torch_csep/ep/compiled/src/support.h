@@ -136,6 +136,33 @@ class Support {
     members[slot] = members[last], means[slot] = means[last], members.pop_back(), means.pop_back();
   }
 
+  // Remove members, the least useful first, until each pays for its place.
+  void prune() {
+    while (size()) {
+      Index worst = 0;
+      double least = INF;
+      for (Index i = 0; i < size(); ++i) {
+        const double var = inverse(i, i), value = means[i];
+        double x = base[members[i]] + (std::log(var) + value * value / (var * noise)) / 2;
+        if (prior->family == NON_NEGATIVE && value < 0 && !is_forced(members[i])) x = value - 1e6;
+        if (x < least) least = x, worst = i;
+      }
+      if (!(least < 0)) return;
+      remove(worst);
+    }
+  }
+
+  // Start afresh with these members. Returns their log probability, up to a constant.
+  double assign(const std::vector<Index>& columns) {
+    reset(*prior, noise);
+    double total = 0;
+    for (const Index j : columns) {
+      add(j);
+      if (!is_forced(j)) total += prior->on()[at(j)] - prior->off()[at(j)];
+    }
+    return total + log_ratio;
+  }
+
   Index slot_of(Index j) const {
     return std::find(members.begin(), members.end(), j) - members.begin();
   }

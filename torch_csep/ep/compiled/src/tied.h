@@ -106,6 +106,7 @@ class Tile {
     x.b = b, x.energy = dot<double>(x.y, x.y, problem.m);
     if (!(x.energy < stage.loudest)) return false;
     const double noise_var = std::pow(problem.noise_std(b), 2);
+    if (x.energy < (problem.measurements(b) + stage.least_power) * noise_var) return false;
     const double energy = x.energy + problem.measurements(b) * noise_var;
     if (!units || call.learner.any || !units->serves(problem, b, energy))
       units = std::make_shared<TiedUnits<T>>(problem, b, energy);

@@ -1,5 +1,5 @@
-// EP on the columns that are in doubt. Forward selection and swaps find them, and every other
-// column gets its moments from the cavity that they leave it.
+// EP on the columns that are in doubt. `Selection` finds them, and every other column gets
+// its moments from the cavity that they leave it.
 
 template <class T>
 class WorkingSet {
@@ -12,19 +12,17 @@ class WorkingSet {
         solution(call, problem.signals, problem.n),
         team(team),
         n(problem.n),
-        widest(std::min(n, call.count("widest"))),
         doubt(call.number("doubt")),
         cap(call.number("cap")),
         floor(call.number("floor")),
         clearest(call.number("clearest")),
-        seed(call.input("seed", problem.signals, n)),
         cavity_var(call.whole("cavity_var", problem.signals, n)),
         site_var(call.whole("site_var", problem.signals, n)),
         tied(call.whole("tied", problem.signals)),
         gram(call, problem),
         support(gram),
+        selection(call, problem, support, team),
         y(problem.m),
-        chance(n),
         field(n),
         precision(n),
         cavity(n),
@@ -61,7 +59,7 @@ class WorkingSet {
     gram.select(units->matrix), gram.times(y, 1 / units->unit, support.overlap);
     Status status = UNCONVERGED;
     if (select()) {
-      for (int round = 0; round < 2 * ROUNDS && !team.stopped(); ++round) {
+      for (int round = 0; round < ROUNDS && !team.stopped(); ++round) {
         if (round && !extend(is_complete() ? 10 * doubt : doubt / round, &variance[0])) break;
         ep.rebuild<T>(gram, support.overlap, noise);
         status = sweep(false, stage.damping) ? CONVERGED : UNCONVERGED;
@@ -78,51 +76,22 @@ class WorkingSet {
   Index taken = 0, passed = 0;
 
  private:
-  static constexpr int ROUNDS = 3;
+  static constexpr int ROUNDS = 6;
   // Sites start with this share of the slab's variance, and the columns outside may add this share
   // to the noise.
   static constexpr double FIRST_SITE = 0.05, OUTSIDE = 0.25;
 
-  // Find a good support. A column's `chance` is its mean square, were it to join that support or
-  // to replace a member, times the probability of that.
+  // Find a good support, and with it the first sites.
   bool select() {
     support.reset(units->slabs, noise);
-    for (Index j = 0; j < n && support.size() < widest; ++j)
-      if (support.is_forced(j) || (seed.across && seed(signal, j))) support.add(j);
-    for (int pass = 0, changed = 1; changed && pass < ROUNDS; ++pass) {
-      T top;
-      while ((top = support.consider(-1)) > 0) {
-        if (support.size() >= widest || team.stopped()) return false;
-        support.add(support.likeliest());
-      }
-      for (Index j = 0; j < n; j += LANES<T>)
-        store(chance + j, sigmoid(load<T>(support.odds + j)) * square(j));
-      changed = 0;
-      for (const Index member : std::vector<Index>(support.members)) {
-        if (support.is_forced(member)) continue;
-        const Index slot = support.slot_of(member);
-        top = support.consider(slot);
-        const Index best = top > 0 && support.odds[member] >= top ? member : support.likeliest();
-        support.normalise(top, 1);
-        for (Index j = 0; j < n; j += LANES<T>)
-          store(chance + j, vmax(load<T>(chance + j), load<T>(support.odds + j) * square(j)));
-        if (top > 0 && best == member) continue;
-        support.remove(slot), changed = 1;
-        if (top > 0) support.add(best);
-      }
-    }
+    if (!selection.run(solution, signal, noise)) return false;
     ep.sites.clear();
     for (const Index j : support.members) ep.sites.push_back({j});
-    extend(doubt, &chance[0]);
+    extend(doubt, &selection.chance[0]);
     // From the support itself, EP would stay too sure of it.
     for (auto& x : ep.sites)
       x.var = (support.is_forced(x.column) ? 1 : FIRST_SITE) * support.slab_var(x.column);
     return true;
-  }
-
-  V square(Index j) const {
-    const V value = load<T>(support.mean + j);
-    return value * value + T(noise) / load<T>(support.precision + j);
   }
 
   // Take in the columns that would add `least` times the noise to y, the largest first.
@@ -135,7 +104,7 @@ class WorkingSet {
       if (chances[j] * gram.diagonal[j] > least * noise && !inside[j])
         found.emplace_back(-chances[j], j);
     std::sort(found.begin(), found.end());
-    found.resize(std::min<Index>(found.size(), widest - ep.size()));
+    found.resize(std::min<Index>(found.size(), selection.widest - ep.size()));
     for (const auto& x : found) ep.sites.push_back({x.second});
     return !found.empty();
   }
@@ -277,15 +246,16 @@ class WorkingSet {
   const Stage stage;
   const Solution solution;
   Team& team;
-  const Index n, widest;
+  const Index n;
   const double doubt, cap, floor, clearest;
-  const Array seed, cavity_var, site_var, tied;
+  const Array cavity_var, site_var, tied;
   Gram<T> gram;
   Support<T> support;
+  Selection<T> selection;
   Sequential ep;
   std::unique_ptr<Units> units;
   Buffer<double> y;
-  Buffer<T> chance, field, precision;
+  Buffer<T> field, precision;
   Buffer<double> cavity, width, mean, variance, inclusion, log_normalizer, site, spread;
   std::vector<const T*> rows;
   std::vector<Index> chosen;
