@@ -34,9 +34,10 @@ class Selection {
   static constexpr int ROUNDS = 3;
   // The least inclusion of a scouted column, and the gap in nats within which two supports compete.
   static constexpr double SCOUTED = 0.05, CLOSE = 5;
-  // So many members, each of which explains over `STRONG` times the noise, meet so many rivals.
-  static constexpr Index CHALLENGED = 4, RIVALS = 3;
-  static constexpr double STRONG = 400;
+  // So many members, each of which explains over `STRONG` times the noise, meet so many rivals, if
+  // the best rival explains this share as much.
+  static constexpr Index CHALLENGED = 4, RIVALS = 6;
+  static constexpr double STRONG = 400, SHARE = 0.25;
   // Forward selection alone is trusted with so many times log N measurements for each column.
   static constexpr double GREEDY = 1.5;
 
@@ -66,9 +67,10 @@ class Selection {
     for (const auto& x : strongest) {
       support.consider(x.second);
       for (const Index j : columns) support.odds[j] = -INF;
+      const double least = SHARE * -x.first / (2 * noise);
       for (int k = 0; k < RIVALS && Index(columns.size()) < room(); ++k) {
         const Index j = support.likeliest();
-        if (!(support.odds[j] > 0)) break;
+        if (!(support.odds[j] > (k ? 0 : least))) break;
         columns.push_back(j), support.odds[j] = -INF;
       }
     }

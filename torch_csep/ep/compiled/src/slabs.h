@@ -203,8 +203,20 @@ INLINE Tilted<double> tilt_one_as(const Slabs<double>& slabs, Index j, double ca
   x.inclusion = sigmoid(x.inclusion), x = tilt.mixed(x);
   return {0, x.mean[lane], x.variance[lane], x.inclusion[lane]};
 }
-inline Tilted<double> tilt_one(const Slabs<double>& slabs, Index j, double cavity, double width) {
-  if (slabs.family == GAUSSIAN) return tilt_one_as<GAUSSIAN>(slabs, j, cavity, width);
+// Each site waits for the last, so latency counts here. A Normal slab needs no logarithm.
+INLINE Tilted<double> tilt_one_normal(const Slabs<double>& slabs, Index j, double cavity,
+                                      double width) {
+  const double var = slabs.var(0)[j], loc = slabs.loc(0)[j], offset = cavity - loc;
+  const double precision = 1 / (var + width), shrink = var * precision;
+  const double gain = (cavity * cavity / width - offset * offset * precision) / 2;
+  const double against = std::exp(std::min(slabs.off()[j] - slabs.on()[j] - gain, 700.0));
+  const double root = std::sqrt(width * precision), share = 1 / (root + against);
+  const double inclusion = root * share, mean = loc + shrink * offset;
+  return {0, inclusion * mean, inclusion * (shrink * width + against * share * mean * mean),
+          inclusion};
+}
+INLINE Tilted<double> tilt_one(const Slabs<double>& slabs, Index j, double cavity, double width) {
+  if (slabs.family == GAUSSIAN) return tilt_one_normal(slabs, slabs.uniform ? 0 : j, cavity, width);
   if (slabs.family == MIXTURE) return tilt_one_as<MIXTURE>(slabs, j, cavity, width);
   return tilt_one_as<NON_NEGATIVE>(slabs, j, cavity, width);
 }
