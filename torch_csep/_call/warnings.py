@@ -75,9 +75,10 @@ def distrusted(
 ) -> ep.Solution:
     """A fixed point whose variances may be far too small is no more than SETTLED."""
     learned = learner.rho or learner.scale or learner.noise
-    if not (learned or context.settings.method == "tied") and solution.tied.all():
+    if not (learned or context.settings.method == "tied" or task.is_lifted) and solution.tied.all():
         return solution
-    doubted = ep.is_no_better_than_dense(task, context, solution, learner)
+    doubted = ep.has_vaguer_rival(task, context, solution, learner)
+    doubted = doubted | ep.has_collapsed(task, solution, learner)
     if doubted.any() and learner.noise:
         warn(
             "For some signals, y does not tell a sparse w from a dense one or from noise, so their "

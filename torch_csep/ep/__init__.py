@@ -43,5 +43,5 @@ from .state import (
     moments_of,
 )
 from .support.elimination import following, sparse_mean
-from .trust import is_no_better_than_dense, is_tied_on_twins
+from .trust import has_collapsed, has_vaguer_rival, is_tied_on_twins
 from .unrolled import Spectrum, spectrum_of, unrolled_mean

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .factors.composite import Lifted, innermost
 from .factors.learner import Learner
+from .factors.measurements import Interval
 from .factors.slabs import GaussianSlab
 from .gaussian.choice import FEW, Forms
 from .gaussian.matrix_free import has_twins
@@ -18,11 +19,11 @@ from .linalg.batch import indices, take
 from .linalg.linear_map import LinearMap
 from .loop.block import Context
 from .solver import solve
-from .state import Solution, Status, Task, moments_of
+from .state import Answer, Solution, Status, Task, moments_of
 
 # From so many non-zeros for each measurement on, a wrong support may fit y.
 CROWDED = 0.25
-# An answer must beat the dense one by so many nats, for itself and for each learned value.
+# An answer must beat a vaguer one by so many nats, for itself and for each learned value.
 LEAD = 4.0
 
 
@@ -39,12 +40,28 @@ def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
     return (white.coherence > twin_coherence(*task.size))[task.owner]
 
 
-def is_no_better_than_dense(
-    task: Task, context: Context, solution: Solution, learner: Learner
-) -> Tensor:
-    """(B, 1) whether a prior without zeros explains y as well, and is far less sure of w.
+def has_collapsed(task: Task, solution: Solution, learner: Learner) -> Tensor:
+    """(B, 1) whether, under a likelihood, the variances have shrunk to what y cannot support.
 
-    All wrong supports together have about that prior's evidence, so a true one has more.
+    Signs leave the norm of w unknown. A learned rho of zero leaves no variance at all.
+    """
+    converged = solution.status == Status.CONVERGED
+    if not isinstance(task.prior, Lifted):
+        return torch.zeros_like(converged)
+    n, answer, likelihood = task.size[1], solution.answer, task.prior.likelihood
+    parts = answer.inclusion, answer.variance, answer.mean.square()
+    count, variance, power = (x[:, :n].sum(-1, keepdim=True) for x in parts)
+    collapsed = (count < 0.5) & (learner.rho and not learner.shared)
+    if isinstance(likelihood, Interval) and likelihood.is_scale_free:
+        collapsed = collapsed | (1e3 * count * variance < power)
+    return converged & collapsed
+
+
+def has_vaguer_rival(task: Task, context: Context, solution: Solution, learner: Learner) -> Tensor:
+    """(B, 1) whether another answer explains y as well, and is far less sure of w.
+
+    All wrong supports together have about the evidence of a prior without zeros, or that of tied
+    sweeps from a cold start, which commit to no support. A true one has more.
     """
     n, answer, plain = task.size[1], solution.answer, task.plain()
     suspect = solution.status == Status.CONVERGED
@@ -62,16 +79,23 @@ def is_no_better_than_dense(
     if not len(signals := indices(suspect)):
         return suspect
     part, answer = task.part(signals), take(answer, signals)
+    settings = replace(context.settings, method="tied", max_iter=100, adaptive=False, tol=1e-3)
+
+    def is_rival(other: Task, ours: Answer) -> Tensor:
+        theirs = solve(other, Context(settings, context.cache, None), None, None).answer
+        level = ours.free_energy > theirs.free_energy - LEAD * (1 + learned)
+        narrow, wide = (x.variance[:, :n].sum(-1, keepdim=True) for x in (ours, theirs))
+        return level & (4 * narrow < wide)
+
+    start = part
     if learned:
-        part = dense_start(
+        start = dense_start(
             part, replace(learner, shared=False, scale=False), FIRST_NOISE, power[:1] ** 0
         )
-    dense = _dense_rival(part, fitted=bool(learned) and learner.scale)
-    settings = replace(context.settings, method="tied", max_iter=100, adaptive=False, tol=1e-3)
-    rival = solve(dense, Context(settings, context.cache, None), None, None).answer
-    level = answer.free_energy > rival.free_energy - LEAD * (1 + learned)
-    ours, theirs = (x.variance[:, :n].sum(-1, keepdim=True) for x in (answer, rival))
-    return suspect.index_copy(0, signals, level & (4 * ours < theirs))
+    found = is_rival(_dense_rival(start, fitted=bool(learned) and learner.scale), answer)
+    if len(rest := indices((crowded & ~solution.tied)[signals] & ~found)):
+        found = found.index_copy(0, rest, is_rival(part.part(rest), take(answer, rest)))
+    return suspect.index_copy(0, signals, found)
 
 
 def _dense_rival(task: Task, fitted: bool) -> Task:

@@ -223,7 +223,10 @@ class Block:
             self._update(lost, take(self._cold, lost))
         self.context.ran(stage.form)
         single = self._agreed(((stage.slack or 1) * self.tol >= stage.single) & ~self._broken)
-        single = single & has_exact_products()
+        # Without noise, a tall operator's cavities are narrower than float32 resolves.
+        m, n = self.task.size
+        tall = not (self.forms.dense or self.task.is_lifted) and m >= n
+        single = single & (has_exact_products() and not (tall and self.forms.noiseless))
         for dtype, kind in ((torch.float32, who & single), (torch.float64, who & ~single)):
             signals = indices(kind)
             if phase == Phase.HELD:

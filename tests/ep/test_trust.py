@@ -1,0 +1,41 @@
+"""Fixed points that are sure of themselves and wrong must not be marked as converged."""
+
+import pytest
+import torch
+
+import torch_csep as csep
+from torch_csep import problems
+from torch_csep.likelihoods import Sign
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def thinned(m, n, share):
+    F = problems.matrix(m, n) * (torch.rand(m, n) < share)
+    return F + torch.eye(m)[:, torch.arange(n) % m] / m**0.5
+
+
+def excess(post, w):
+    return (post.mean - w).square().sum(-1) / post.variance.sum(-1)
+
+
+def test_a_crowded_support_must_beat_the_answer_that_commits_to_none():
+    F, w = thinned(80, 160, 0.15), problems.signal(160, 0.28, batch=48)
+    post = csep.solve(F, w @ F.T + 0.01 * torch.randn(48, 80), csep.SpikeAndSlab(0.28), 0.01)
+    assert post.converged.sum() >= 10 and (excess(post, w)[post.converged] > 10).sum() <= 1
+
+
+def test_signs_of_exact_zeros_do_not_fix_the_norm():
+    F, w = thinned(32, 16, 0.15), problems.signal(16, 0.3, batch=32)
+    post = csep.solve(F, Sign().sample(w @ F.T), csep.SpikeAndSlab(0.3), likelihood=Sign())
+    assert not (post.converged & (excess(post, w) > 1e3)).any()
+
+
+def test_a_tall_operator_without_noise_gives_w_and_its_support():
+    F = problems.matrix(128, 66).unfold(1, 3, 1).mean(-1)
+    w = 1e-4 * problems.signal(64, 0.5, batch=4)
+    post = csep.fit(
+        csep.Operator(lambda x: x @ F.T, lambda x: x @ F, F.shape), w @ F.T, noise_std=0
+    )
+    assert post.converged.all() and (post.mean - w).abs().max() < 1e-12
+    assert torch.equal(post.inclusion > 0.5, w != 0)
