@@ -19,7 +19,7 @@ from .harness import Rows, Run, main
 
 # A failure has a squared error of so many times the variance, and of this share of the signal.
 BEYOND, HARMFUL = 10.0, 0.05
-FIRST, PROBLEMS, SIGNALS = 5000, 500, 4
+FIRST, PROBLEMS, SIGNALS = 9000, 500, 4
 MATRICES = "iid", "correlated", "smooth", "binary", "sparse", "units", "copied rows", "twins"
 DAMAGE = None, None, None, None, "mask", "uneven noise", "sign", "clipped", "outliers"
 
