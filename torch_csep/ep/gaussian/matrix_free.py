@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ..linalg.krylov import conjugate_gradients
-from ..linalg.linear_map import PRODUCT_ERROR, LinearMap, linear
+from ..linalg.linear_map import PROBE_ELEMENTS, PRODUCT_ERROR, LinearMap, linear
 from ..linalg.numerics import abs2, half_dof, inner, log_gaussian, probes, squared_norm
 from ..state import Normals, Task
 from . import Invertible, Response
@@ -165,13 +165,17 @@ def _coherence(F: LinearMap) -> float:
     ridge = float(WEAK_SHARE * inner(counts, nodes) / counts.sum())
     lots = probes(nodes, n).abs() * (F.column_power[0] > 0)
     chosen = lots.topk(min(n, MOST_PROBES // 2)).indices[:, None]
-    image = even.times(F.like.new_zeros(len(chosen), n).scatter_(-1, chosen, 1.0))
-    solved, _ = conjugate_gradients(
-        lambda x: even.row_gram(x) + ridge * x, image, RIDGE * squared_norm(image)
-    )
-    overlap = abs2(even.adjoint_times(solved))
-    nearest = overlap.scatter(-1, chosen, 0.0).amax(-1, keepdim=True)
-    return float((nearest / overlap.gather(-1, chosen)).nan_to_num(0.0).clamp_max(1).mean())
+
+    def nearest(chosen: Tensor) -> Tensor:
+        image = even.times(F.like.new_zeros(len(chosen), n).scatter_(-1, chosen, 1.0))
+        solved, _ = conjugate_gradients(
+            lambda x: even.row_gram(x) + ridge * x, image, RIDGE * squared_norm(image)
+        )
+        overlap = abs2(even.adjoint_times(solved))
+        return overlap.scatter(-1, chosen, 0.0).amax(-1, keepdim=True) / overlap.gather(-1, chosen)
+
+    shares = torch.cat([nearest(x) for x in chosen.split(max(1, PROBE_ELEMENTS // n))])
+    return float(shares.nan_to_num(0.0).clamp_max(1).mean())
 
 
 def _spectra(F: LinearMap, weights: Tensor) -> tuple[Tensor, Tensor]:
