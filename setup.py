@@ -1,6 +1,7 @@
 """Builds the optional kernels. All else is in pyproject.toml."""
 
 import os
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 
@@ -9,6 +10,8 @@ from setuptools.command.build_ext import build_ext
 
 SOURCES = "torch_csep/ep/compiled/src"
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-pthread"]
+# Free-threaded builds of Python have no stable interface, so each needs a wheel of its own.
+STABLE = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
 class BuildInParallel(build_ext):
@@ -31,13 +34,13 @@ setup(
             "torch_csep.ep.compiled._native",
             sorted(glob(f"{SOURCES}/*.cpp")),
             depends=sorted(glob(f"{SOURCES}/*.h")),
-            define_macros=[("Py_LIMITED_API", "0x030A0000")],
-            py_limited_api=True,
+            define_macros=[("Py_LIMITED_API", "0x030A0000")] if STABLE else [],
+            py_limited_api=STABLE,
             extra_compile_args=[*FLAGS, "-fvisibility=hidden"],
             extra_link_args=["-pthread"],
             optional=True,
         )
     ],
     cmdclass={"build_ext": BuildInParallel},
-    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}} if STABLE else {},
 )

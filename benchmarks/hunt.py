@@ -16,12 +16,26 @@ import torch_csep as csep
 from torch_csep import likelihoods, problems
 
 from .harness import Rows, Run, main
+from .real_tables import REGRESSIONS, load
 
 # A failure has a squared error of so many times the variance, and of this share of the signal.
 BEYOND, HARMFUL = 10.0, 0.05
 FIRST, PROBLEMS, SIGNALS = 9000, 500, 4
-MATRICES = "iid", "correlated", "smooth", "binary", "sparse", "units", "copied rows", "twins"
+MATRICES = (
+    *("iid", "correlated", "smooth", "binary", "sparse", "units", "copied rows", "twins"),
+    *("collinear", "table"),
+)
+TABLE_NAMES = "faraway.meatspec", "faraway.fat", "faraway.ozone", "statsmodels.star98"
 DAMAGE = None, None, None, None, "mask", "uneven noise", "sign", "clipped", "outliers"
+
+
+def table_matrix(m: int, n: int, seed: int) -> Tensor:
+    """Random rows and centred columns of a real table with its products."""
+    name = TABLE_NAMES[seed % len(TABLE_NAMES)]
+    table = load(name, REGRESSIONS[name])
+    X = torch.from_numpy(table.X if table.X.shape[1] >= n else table.with_products().X)
+    X = X[torch.randperm(len(X))[:m]][:, torch.randperm(X.shape[1])[:n]]
+    return X - X.mean(0)
 
 
 def matrix(kind: str, m: int, n: int, seed: int) -> Tensor:
@@ -34,6 +48,11 @@ def matrix(kind: str, m: int, n: int, seed: int) -> Tensor:
         F = F * (torch.rand(m, n) < 0.15) + torch.eye(m)[:, torch.arange(n) % m] / m**0.5
     if kind == "twins":
         F[:, 1::4] = F[:, : n - 1 : 4] + 0.1 * F[:, 1::4]
+    if kind == "collinear":  # like spectra: twenty smooth peaks of falling size
+        peaks = (-(((torch.linspace(0, 1, n) - torch.rand(20, 1)) / 0.15) ** 2)).exp()
+        F = (torch.randn(m, 20) * 0.6 ** torch.arange(20)).double() @ peaks.double() + 1e-3 * F
+    if kind == "table":
+        F = table_matrix(m, n, seed)
     F = F / F.norm(dim=0).clamp_min(1e-9)
     return F * 10 ** (torch.rand(n) - 0.5) if kind == "units" else F
 
@@ -54,18 +73,17 @@ def attempt(number: int) -> tuple[dict[str, Any], csep.Posterior, Tensor, bool]:
         "noise": pick(0.0, 0.003, 0.03, 0.1),
         "damage": pick(*DAMAGE),
         "call": pick("solve", "fit"),
-        "method": pick("auto", "auto", "auto", "full", "tied", "gibbs", "operator"),
+        "method": pick("auto", "auto", "auto", "full", "tied", "gibbs", "gibbs", "operator"),
         "slab": pick("gaussian", "gaussian", "gaussian", "nonnegative"),
         "dtype": pick(torch.float32, torch.float64),
         "kernels": pick("", "off"),
         "unit": pick(1.0, 1e-4, 1e3),
     }
-    n, damage, method, unit = (traits[x] for x in ("n", "damage", "method", "unit"))
+    damage, method, unit = (traits[x] for x in ("damage", "method", "unit"))
+    F = matrix(traits["matrix"], m, traits["n"], number)
+    n = traits["n"] = F.shape[1]
     rho, noise = min(0.5, traits["load"] * m / n), traits["noise"]
-    F, w = (
-        matrix(traits["matrix"], m, n, number),
-        problems.signal(n, rho, batch=SIGNALS, seed=number),
-    )
+    w = problems.signal(n, rho, batch=SIGNALS, seed=number)
     w = w.abs() if traits["slab"] == "nonnegative" else w
     if damage == "uneven noise":
         noise = noise * 10 ** (torch.rand(m).double() - 0.5)

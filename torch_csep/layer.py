@@ -1,6 +1,7 @@
 """The decoder as a trainable module."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from . import ep
 from ._call.decoder import Decoder
+from ._call.offsets import RowOffsets
 from ._call.session import DAMPING, MAX_ITER, Request, checked_options
 from ._input.checks import ArrayLike, as_tensor, require_finite
 from ._interop.legacy import upgraded_options
@@ -132,7 +134,12 @@ class EPLayer(Decoder):
         if replays and posterior.mean.dtype == y.dtype and posterior.status.shape == y.shape[:-1]:
             state = [x.detach().clone() for x in self._tensors()]
             self._replay = replays[0], state, y.dtype, dict(self._options)
-        return posterior if return_posterior else self._like_input(posterior.mean, y)
+        if not return_posterior:
+            return self._like_input(posterior.mean, y)
+        if offset is None:
+            return posterior
+        offsets = RowOffsets.of_layer(self.F, offset, posterior.mean)
+        return replace(posterior, _internals=replace(posterior._internals, offsets=offsets))
 
     def _tensors(self) -> list[Tensor]:
         return [x for x in (*self._parameters.values(), *self._buffers.values()) if x is not None]
@@ -143,7 +150,7 @@ class EPLayer(Decoder):
             return False
         graph = torch.is_grad_enabled() and any(x.requires_grad for x in (y, *self._tensors()))
         stored = "F" in self._parameters or "F" in self._buffers
-        return stored and not (graph or self._joint or self._modules or y.is_neg())
+        return stored and not (graph or self._joint or self._modules)
 
     def _replayed(self, y: Tensor) -> Tensor | None:
         """The mean by way of the last call's set-up, if the layer still has the same values."""
@@ -155,13 +162,6 @@ class EPLayer(Decoder):
             return None
         mean = replay(y if y.dim() == 2 else y.reshape(-1, y.shape[-1]))
         return mean if mean is None or y.dim() == 2 else mean.view(*y.shape[:-1], -1)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if f"{prefix}offset" in state and "offset" not in self._buffers:
-            self._register(
-                "offset", state[f"{prefix}offset"].to(self.log_noise_std.device), "offset"
-            )
-        super()._load_from_state_dict(state, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, method={self._options['method']!r}"

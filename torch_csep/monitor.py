@@ -153,9 +153,9 @@ class TensorBoardMonitor:
         self._open()[0].flush()
 
     def close(self) -> None:
-        """Close the log, unless the writer is the user's. A later call opens it again."""
+        """Close the log, unless it is the user's or another monitor's too. A call reopens it."""
         if self._writer is None:
-            event_files.close(self._directory)
+            event_files.release(self._directory, self)
 
     def __enter__(self) -> "TensorBoardMonitor":
         return self

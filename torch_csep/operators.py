@@ -197,6 +197,17 @@ def _orthonormal_filters(name: str, low: list[float], high: list[float]) -> tupl
     return taps.tolist(), (taps[::-1] * (-1) ** np.arange(size)).tolist()
 
 
+def _filtered(filters: Tensor, windows: Tensor) -> Tensor:
+    """(2, taps) filters times (count, taps, lines) windows.
+
+    It is no matrix product, since under TF32 those would leave the basis far from orthonormal.
+    """
+    total = filters[:, :1] * windows[:, :1]
+    for tap in range(1, filters.shape[-1]):
+        total = total.addcmul_(filters[:, tap, None], windows[:, tap, None])
+    return total
+
+
 class Wavelet(Operator):
     """An orthonormal wavelet basis: `forward` maps coefficients to a signal, and `adjoint` back.
 
@@ -293,7 +304,7 @@ class Wavelet(Operator):
         reach = filters.shape[-1] // 2 - 1
         wrapped = x.index_select(0, torch.arange(-reach, size + reach, device=x.device) % size)
         windows = wrapped.unfold(0, filters.shape[-1], 2).mT
-        return (filters.expand(size // 2, -1, -1) @ windows).transpose(0, 1).flatten(0, 1)
+        return _filtered(filters, windows).transpose(0, 1).flatten(0, 1)
 
     def _merge(self, x: Tensor) -> Tensor:
         filters, half = x.new_tensor(self._filters), len(x) // 2
@@ -303,4 +314,4 @@ class Wavelet(Operator):
         pairs = x.index_select(0, torch.stack([coarse, coarse + half], -1).flatten())
         kernel = filters.unflatten(-1, (-1, 2)).flip(1).permute(2, 1, 0).flatten(1)
         windows = pairs.unfold(0, filters.shape[-1], 2).mT
-        return (kernel.expand(half, -1, -1) @ windows).flatten(0, 1).roll(-reach, 0)
+        return _filtered(kernel, windows).flatten(0, 1).roll(-reach, 0)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from . import ep
+from ._call.offsets import RowOffsets
 from ._call.status import named
 from ._input.checks import ArrayLike, as_tensor, broadcasts_to, require_finite
 from ._input.flatten import Layout
@@ -29,6 +30,7 @@ class _Internals:
     stacked: bool  # the rows of F are the real and then the imaginary parts
     draws: ep.Draws | None = None  # if the sampler ran
     live: ep.Task | None = None  # the plain task with its graph, if it has one
+    offsets: RowOffsets | None = None  # those of a layer
 
     @property
     def mixture(self) -> ep.SupportMixture | None:
@@ -48,6 +50,7 @@ class _Internals:
             "variance": self.covariance.variance,
             "stacked": self.stacked,
             "draws": self.draws and vars(self.draws),
+            "offsets": self.offsets and vars(self.offsets),
         }
 
     @staticmethod
@@ -58,7 +61,7 @@ class _Internals:
             fields.pop, ("method", "site_var", "cavity", "stacked")
         )
         tied, variance = fields.pop("tied", None), fields.pop("variance", None)
-        draws = fields.pop("draws", None)
+        draws, offsets = fields.pop("draws", None), fields.pop("offsets", None)
         if isinstance(fields["prior"], dict):
             fields["prior"] = public_prior._engine_type(**fields["prior"])
         operator = fields["F"] if isinstance(fields["F"], Operator) else None
@@ -77,6 +80,7 @@ class _Internals:
             operator,
             stacked,
             draws and ep.Draws(**draws),
+            offsets=offsets and RowOffsets(**offsets),
         )
 
 
@@ -147,10 +151,13 @@ class Posterior:
             tilted = inner.prior.condition(inner.cavity.mean, inner.cavity.var)
             fields = {name: self._layout.restore(x) for name, x in vars(tilted).items()}
         else:  # the slab with the same moments
-            rho = self.inclusion.clamp_min(torch.finfo(self.inclusion.dtype).tiny)
+            square, tiny = ep.abs2(self.mean), torch.finfo(self.inclusion.dtype).tiny
+            # The sampler's noise can leave a rare coordinate a mean that needs a larger rho.
+            inclusion = self.inclusion.maximum(square / (square + self.variance).clamp_min(tiny))
+            rho = inclusion.clamp_min(tiny)
             loc = self.mean / rho
             spread = (self.variance / rho - (1 - rho) * ep.abs2(loc)).clamp_min(0)
-            fields = {"rho": self.inclusion, "loc": loc, "scale": spread.sqrt()}
+            fields = {"rho": inclusion, "loc": loc, "scale": spread.sqrt()}
         for name in {"scale", "weights"} & fields.keys():
             fields[name] = fields[name].clamp_min(torch.finfo(self.variance.dtype).tiny ** 0.5)
         return type(self.prior)(**fields)
@@ -178,9 +185,10 @@ class Posterior:
         """The mean and variance of `F_new @ w`, each (..., K), for `F_new` of shape (..., K, N).
 
         The variance is that of `sample`, and carries no gradient. It leaves out the
-        noise of a new measurement: add `noise_std ** 2` for that.
+        noise of a new measurement: add `noise_std ** 2` for that. After a layer with an `offset`,
+        a row of the layer's own F gets its offset too, so that it predicts y.
         """
-        layout, covariance, n = self._layout, self._internals.covariance, self.mean.shape[-1]
+        layout, n = self._layout, self.mean.shape[-1]
         rows = as_tensor("F_new", F_new).to(self.mean.device)
         fits = rows.dim() >= 2 and broadcasts_to(rows.shape[:-2], layout.batch)
         if not fits or rows.shape[-1] != n:
@@ -189,8 +197,15 @@ class Posterior:
                 f"{tuple(layout.batch)}, but it has shape {tuple(rows.shape)}."
             )
         require_finite("F_new", rows)
+        mean, variance = self._along(rows)
+        if (offsets := self._internals.offsets) is not None:
+            mean = mean + ep.cast(offsets.of(rows), variance.dtype)
+        return mean, variance
+
+    def _along(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        layout, covariance = self._layout, self._internals.covariance
         if rows.is_complex() and not self.mean.is_complex():
-            (real, real_var), (imag, imag_var) = self.predict(rows.real), self.predict(rows.imag)
+            (real, real_var), (imag, imag_var) = self._along(rows.real), self._along(rows.imag)
             return torch.complex(real, imag), real_var + imag_var
         with torch.autocast(rows.device.type, enabled=False):
             mean = (self.mean[..., None, :] @ rows.to(self.mean.dtype).mT)[..., 0, :]

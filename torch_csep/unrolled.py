@@ -11,6 +11,7 @@ from torch import Tensor
 from . import ep
 from ._call.decoder import BOUNDLESS, Decoder
 from ._input.checks import ArrayLike, as_tensor, require
+from ._interop.torch import is_capturing
 from .distributions import FAMILIES
 
 STALE = "F was changed behind the layer's back. Change it with load_state_dict, or learn it."
@@ -21,7 +22,7 @@ class UnrolledEPLayer(Decoder):
 
     Unlike `EPLayer`, it has no branch on data, so it works with `torch.compile(fullgraph=True)`,
     `torch.export`, `torch.func` and second derivatives. It reports no status, checks no values of
-    y, and needs no float64. It loads the `state_dict` of an `EPLayer`, to which it adds
+    y, and needs no float64. It loads the `state_dict` of an `EPLayer`, with its `offset`, and adds
     `damping_logit`.
 
     Args:
@@ -119,12 +120,11 @@ class UnrolledEPLayer(Decoder):
         if dtype.is_complex and self._slab == "nonnegative":
             raise ValueError("A non-negative signal is real. Use EPLayer with real_signal=True.")
         kind = y.device.type  # torch 2.4 cannot export an autocast block
-        with (
-            torch.autocast(kind, enabled=False)
-            if torch.is_autocast_enabled(kind)
-            else nullcontext()
-        ):
+        autocast = not y.is_meta and torch.is_autocast_enabled(kind)
+        with torch.autocast(kind, enabled=False) if autocast else nullcontext():
             y = y.to(dtype)
+            if (offset := self._buffers.get("offset")) is not None:
+                y = y - offset
             real = y.real.dtype
             noise, damping = (
                 self.log_noise_std.to(real).exp(),
@@ -173,7 +173,7 @@ class UnrolledEPLayer(Decoder):
             return None
         if F.requires_grad or self._spectrum[0].dtype != dtype:
             return None
-        if not torch.compiler.is_compiling():
+        if not is_capturing():
             if F is not source:
                 return None
             if version is not None and F._version != version:

@@ -216,8 +216,11 @@ class Decoder(nn.Module):
             if (value := self._buffers.get(name)) is not None and not value.is_meta:
                 self._buffers[name] = value.clamp(-BOUNDLESS, BOUNDLESS)
 
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        super()._load_from_state_dict(*arguments)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        offset = state.get(f"{prefix}offset")
+        if offset is not None and "offset" not in self._buffers:
+            self._register("offset", offset.to(self.log_noise_std.device), "offset")
+        super()._load_from_state_dict(state, prefix, *rest)
         self._bound()
 
     def extra_repr(self) -> str:

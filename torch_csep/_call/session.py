@@ -21,10 +21,12 @@ from ..operators import Operator
 from ..posterior import Posterior, _Internals
 from .status import named
 from .warnings import (
+    MISSES_Y,
     SURPRISING_SIZE,
     distrusted,
     expected_energy,
     index_of,
+    warn,
     warn_of_failures,
     warn_of_scale,
 )
@@ -237,19 +239,26 @@ class Session:
         if not self.sampling:
             with torch.no_grad():
                 solution = distrusted(known, self.context, solution, self._learner)
-        if self._replays is not None and self.context.calls and known.is_alike:
+        with torch.no_grad():
+            astray = ~ep.fits_y(known, solution.answer, self.context.settings.tol)
+        if self._replays is not None and self.context.calls and known.is_alike and not astray.any():
             loudest = SURPRISING_SIZE**2 * expected_energy(known).item()
             self._replays.append(ep.Replay.of(self.context.calls, loudest))
         plain, (fixed, solution) = known.plain(), ep.gaussian_on_w(fixed, solution)
         if learned is None and not is_scale_free(self.likelihood):
             warn_of_scale(plain, solution, inputs.layout.batch)
+        astray = astray & (solution.status != ep.Status.UNCONVERGED)
+        status = solution.status.masked_fill(astray, ep.Status.UNCONVERGED)
+        reached, solution = solution, replace(solution, status=status)
         live = task if task.is_plain and answer.mean.requires_grad else None
         posterior = self._posterior(
             prior, noise_std, fixed, solution, *ep.answer_on_w(task, answer), live
         )
         if hasattr(self._callback, "finish"):
             self._callback.finish(posterior)  # type: ignore[union-attr]
-        warn_of_failures(fixed, solution, self.context.settings, learned is not None)
+        warn_of_failures(fixed, reached, self.context.settings, learned is not None)
+        if astray.any():
+            warn(MISSES_Y, ep.ConvergenceWarning)
         return posterior
 
     def _posterior(

@@ -16,6 +16,12 @@ SURPRISING_SIZE = 30.0
 # So does a squared misfit this many times the most that the given noise accounts for.
 SURPRISING_MISFIT = 25.0
 
+MISSES_Y = (
+    "For some signals, F @ mean misses y by more than twice the noise, so their variances cannot "
+    "be trusted. They are UNCONVERGED in Posterior.status. Raise noise_std, widen the prior, or "
+    "let torch_csep.fit learn them."
+)
+
 
 class ScaleWarning(UserWarning):
     """y does not suit the prior and the noise: one of them is probably far too small."""

@@ -6,7 +6,6 @@ from functools import partial
 from operator import matmul
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -67,8 +66,6 @@ def _remembered(F: Any, products: Callable[[], tuple[Any, Any]]) -> Operator:
         return memo.operator
     forward, adjoint = (partial(_by_numpy, product) for product in products())
     operator = Operator(forward, adjoint, F.shape)
-    is_operator, dtype = hasattr(F, "matmat"), getattr(F, "dtype", None)
-    vars(operator)["_single"] = is_operator and dtype in (np.float32, np.complex64)
     with suppress(AttributeError):
         F._torch_csep = _Memo(F, operator)
     return operator

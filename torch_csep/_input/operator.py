@@ -1,5 +1,7 @@
 """The checks that an `Operator` really is a linear map, and the engine's view of it."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,8 @@ from .foreign import MOST_DENSE_ELEMENTS
 # The adjoint identity must hold to this many roundings of the dtype, or to this share.
 ADJOINT_ROUNDINGS = 200
 ADJOINT_TOLERANCE = 1e-9
+# Products in TF32 are good to about 1e-3, which is a few dozen of these.
+TF32_ROUNDING = 3e-5
 
 
 def checked_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap:
@@ -30,13 +34,24 @@ def checked_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap
         image = operator(probe.clone())
         if not image.requires_grad and image.equal(known[2]):
             return known[3]
-    single = any(vars(x).get("_single") for x in operator.modules())
-    precision = torch.float32 if single else like.dtype
-    _check(operator, like, stacked, precision)
-    linear_map = _as_map(operator, like, stacked)
-    linear_map.error *= torch.finfo(precision).eps / torch.finfo(like.dtype).eps
-    vars(operator)["_checked"] = key, operator.bands, operator(probe), linear_map
+    guarded = Operator(
+        _on_copies(operator), _on_copies(operator.adjoint), operator.shape, operator.bands
+    )
+    rounding = _checked_rounding(guarded, like, stacked)
+    linear_map = _as_map(guarded, like, stacked)
+    linear_map.error *= rounding / torch.finfo(like.dtype).eps
+    vars(operator)["_checked"] = key, operator.bands, guarded(probe), linear_map
     return linear_map
+
+
+def _on_copies(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A user's function may write to its input, or return the same buffer each time."""
+
+    def isolated(x: Tensor) -> Tensor:
+        result = function(x.clone())
+        return result.clone() if isinstance(result, Tensor) else result
+
+    return isolated
 
 
 def _as_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap:
@@ -68,11 +83,12 @@ def to_dense(F: ep.LinearMap) -> Tensor:
     return ep.cast(dense.detach().resolve_conj().contiguous(), torch.float64)
 
 
-def _check(operator: Operator, like: Tensor, real_signal: bool, precision: torch.dtype) -> None:
+def _checked_rounding(operator: Operator, like: Tensor, real_signal: bool) -> float:
+    """Refuse what is not a linear map and its adjoint. Returns the precision that it works in."""
     m, n = operator.shape
     w, y = ep.probes(like, 2, n + m).split([n, m], -1)
     w = w.real.to(w.dtype) if real_signal else w
-    image, back = operator(w.clone()), operator.adjoint(y.clone())
+    image, back = operator(w), operator.adjoint(y)
     for name, result, given, size in (("forward", image, n, m), ("adjoint", back, m, n)):
         if not isinstance(result, Tensor) or result.shape != (2, size):
             found = (
@@ -98,15 +114,21 @@ def _check(operator: Operator, like: Tensor, real_signal: bool, precision: torch
             raise ValueError(f"The operator's {name} function returned NaN or infinity.")
     if not image.any():
         raise ValueError("The operator maps everything to zero, so y says nothing about w.")
-    tolerance = max(ADJOINT_ROUNDINGS * torch.finfo(precision).eps, ADJOINT_TOLERANCE)
     if real_signal and not (back.is_complex() and back.imag.any()):
         # The map is linear over the reals only, so the real parts of the products must agree.
         image, y = (torch.cat([x.real, x.imag], -1) for x in (image.to(like.dtype), y))
         own, like, w, back = _as_map(operator, like, True), like.real, w.real, back.real
         operator = Operator(own.times, own.adjoint_times, own.shape)
-    mistake = _mistake(operator, w, y, image.to(like.dtype), back.to(like.dtype), tolerance)
-    if mistake:
-        raise ValueError(f"The operator fails the adjoint test <F w, y> = <w, F' y>: {mistake}")
+    # Any of its parts may work in a lower precision than it is given.
+    roundings = [torch.finfo(like.dtype).eps, torch.finfo(torch.float32).eps]
+    if not ep.has_exact_products():
+        roundings.append(TF32_ROUNDING)
+    for rounding in roundings:
+        tolerance = max(ADJOINT_ROUNDINGS * rounding, ADJOINT_TOLERANCE)
+        mistake = _mistake(operator, w, y, image.to(like.dtype), back.to(like.dtype), tolerance)
+        if not mistake:
+            return rounding
+    raise ValueError(f"The operator fails the adjoint test <F w, y> = <w, F' y>: {mistake}")
 
 
 def _mistake(

@@ -3,6 +3,7 @@
 import mmap
 import os
 import struct
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
 MOST_WRITERS = 2
 _writers: "dict[tuple[int, str], SummaryWriter]" = {}
 _holders: "WeakKeyDictionary[object, str]" = WeakKeyDictionary()
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit it while another thread holds it
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock._at_fork_reinit  # type: ignore[attr-defined]
+    )
 
 
 def location(log_dir: "str | os.PathLike[str]") -> str:
@@ -26,19 +32,29 @@ def writer_for(directory: str, holder: object) -> "SummaryWriter":
     """This process's writer, so that a monitor made for each call opens no new file."""
     from torch.utils.tensorboard import SummaryWriter
 
-    if "://" not in directory and not os.path.isdir(directory):
-        close(directory)
-    key = os.getpid(), directory
-    _writers[key] = _writers.pop(key) if key in _writers else SummaryWriter(directory)
-    _holders[holder] = directory
-    held = set(_holders.values())
-    for idle in [x for x in _writers if x[1] not in held][: 1 - MOST_WRITERS]:
-        _writers.pop(idle).close()
-    return _writers[key]
+    with _lock:
+        if "://" not in directory and not os.path.isdir(directory):
+            _close(directory)
+        key = os.getpid(), directory
+        _writers[key] = _writers.pop(key) if key in _writers else SummaryWriter(directory)
+        _holders[holder] = directory
+        held = set(_holders.values())
+        for idle in [x for x in _writers if x[1] not in held][: 1 - MOST_WRITERS]:
+            _writers.pop(idle).close()
+        return _writers[key]
 
 
-def close(directory: str) -> None:
-    """Close that writer, if it is open."""
+def release(directory: str, holder: object) -> None:
+    """Let go of that writer. The last holder to do so closes it."""
+    with _lock:
+        _holders.pop(holder, None)
+        if directory not in _holders.values():
+            _close(directory)
+        elif (writer := _writers.get((os.getpid(), directory))) is not None:
+            writer.flush()
+
+
+def _close(directory: str) -> None:
     if (writer := _writers.pop((os.getpid(), directory), None)) is not None:
         writer.close()
 

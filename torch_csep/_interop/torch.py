@@ -37,8 +37,8 @@ def refuse_tracing() -> None:
 def plain_arithmetic() -> Iterator[None]:
     """Leave autocast, and inference mode, whose tensors could not be cached for training."""
     refuse_tracing()
-    if torch.compiler.is_compiling():
-        raise ep.unsupported("torch.export")
+    if is_capturing():
+        raise ep.unsupported("torch.export or make_fx")
     if any(x.key().name != "Grad" for x in torch._C._functorch.get_interpreter_stack() or ()):
         raise ep.unsupported("torch.func and vmap")
     grad = torch.is_grad_enabled()
@@ -60,9 +60,17 @@ def refuse_other_derivatives(tensors: Callable[[], Iterable[Tensor]]) -> None:
         raise ep.unsupported("torch.func")
 
 
+def is_capturing() -> bool:
+    """Whether this thread records a graph. `torch.compiler.is_compiling` speaks for all threads."""
+    if torch.compiler.is_dynamo_compiling():
+        return True
+    keys = torch._C._TorchDispatchModeKey
+    return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.FAKE, keys.PROXY))
+
+
 def is_plain_call() -> bool:
     """Whether nothing traces, transforms or overrides torch's operations."""
-    watched = torch.jit.is_tracing() or torch.compiler.is_compiling() or is_transforming()
+    watched = torch.jit.is_tracing() or is_capturing() or is_transforming()
     return not (watched or forward_ad._current_level >= 0)
 
 

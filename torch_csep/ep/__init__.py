@@ -23,7 +23,15 @@ from .linalg.batch import cast, fields_of, map_tensors, modules_of, named_tensor
 from .linalg.krylov import conjugate_gradients, gmres
 from .linalg.linear_map import LinearMap
 from .linalg.native import is_readable, kernels
-from .linalg.numerics import abs2, half_dof, log_normal, median, probes, squared_norm
+from .linalg.numerics import (
+    abs2,
+    half_dof,
+    has_exact_products,
+    log_normal,
+    median,
+    probes,
+    squared_norm,
+)
 from .loop.block import Context
 from .loop.stopping import StoppingRule
 from .loop.trace import Callback, Progress, Tracer
@@ -43,5 +51,5 @@ from .state import (
     moments_of,
 )
 from .support.elimination import following, sparse_mean
-from .trust import has_collapsed, has_vaguer_rival, is_tied_on_twins
+from .trust import fits_y, has_collapsed, has_vaguer_rival, is_tied_on_twins
 from .unrolled import Spectrum, spectrum_of, unrolled_mean

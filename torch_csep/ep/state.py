@@ -45,7 +45,7 @@ class Status(IntEnum):
     SETTLED = 2
     """EP oscillated, and the means then converged with the site variances held."""
     UNCONVERGED = 3
-    """Nothing converged. The mean is that of the Gaussian approximation."""
+    """Nothing converged, or the mean misses y by more than the noise accounts for."""
     SAMPLED = 4
     """The chains of `method="gibbs"` agree."""
 
@@ -88,6 +88,13 @@ class Task:
     def size(self) -> tuple[int, int]:
         """M and N."""
         return self.F.shape[-2], self.F.shape[-1]
+
+    @property
+    def matrix(self) -> Tensor:
+        """F, for the steps that only take a dense one."""
+        if not isinstance(self.F, Tensor):
+            raise TypeError("This step needs F as a dense matrix.")
+        return self.F
 
     @property
     def is_lifted(self) -> bool:

@@ -15,9 +15,11 @@ from .gaussian.whitening import WhiteningCache, twin_coherence
 from .learning.em import signal_power
 from .learning.search import FIRST_NOISE, LOUD_NOISE
 from .learning.starts import dense_start
-from .linalg.batch import indices, take
+from .linalg.batch import Stack, indices, take
 from .linalg.linear_map import LinearMap
+from .linalg.numerics import abs2, squared_norm
 from .loop.block import Context
+from .loop.fallback import allowed_chi_squared
 from .solver import solve
 from .state import Answer, Solution, Status, Task, moments_of
 
@@ -25,6 +27,28 @@ from .state import Answer, Solution, Status, Task, moments_of
 CROWDED = 0.25
 # An answer must beat a vaguer one by so many nats, for itself and for each learned value.
 LEAD = 4.0
+# The loosest tolerance that noiseless signals get by default.
+LEAST_SLACK = 1e-5
+
+
+def fits_y(task: Task, answer: Answer, tol: float) -> Tensor:
+    """(B, 1) whether the mean is finite, and about as near to y as the noise says.
+
+    Without noise, it may be off by what a step of `tol` in each coordinate would do. Under a
+    likelihood, the estimate of F w that comes from y stands in for y, with its variance as noise.
+    """
+    plain, n = task.plain(), task.size[1]
+    mean, target, noise_var = answer.mean[:, :n], task.y, plain.noise_std**2
+    if task.is_lifted:
+        target, noise_var = answer.mean[:, n:], noise_var + answer.variance[:, n:]
+    reach = (plain.column_power() * plain.prior.unit() ** 2).mean(-1, keepdim=True) * n
+    slack = max(tol, LEAST_SLACK) ** 2 * (reach + squared_norm(target)) / task.size[0]
+    tiny = torch.finfo(slack.dtype).tiny
+    F = task.F if isinstance(task.F, LinearMap) else Stack.of(task.F, task.owner)
+    misfits = abs2(target - F.times(mean.to(target.dtype))) / (noise_var + slack + tiny)
+    if plain.mask is not None:
+        misfits = misfits * plain.mask
+    return misfits.sum(-1, keepdim=True) <= allowed_chi_squared(plain.count)
 
 
 def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:

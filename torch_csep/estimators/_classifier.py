@@ -16,7 +16,7 @@ from ..inference import fit
 from ..likelihoods import Sign
 from ._classes import WeightedProbit, left_out_margins, multinomial
 from ._linear import TABLE, Linear
-from ._table import Array, compact, design, rows_of, standards
+from ._table import Array, compact, design, on_cpu, rows_of, standards
 
 
 class SpikeAndSlabClassifier(ClassifierMixin, Linear):
@@ -59,6 +59,7 @@ class SpikeAndSlabClassifier(ClassifierMixin, Linear):
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.slab, self.method, self.sparse = slab, method, sparse
 
+    @on_cpu
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> "SpikeAndSlabClassifier":
@@ -109,6 +110,7 @@ class SpikeAndSlabClassifier(ClassifierMixin, Linear):
         mean = np.asarray(X @ self.coef_.T + self.intercept_).T
         return mean, self._variance(X, ones=bool(self.fit_intercept))
 
+    @on_cpu
     def decision_function(self, X: ArrayLike) -> Array:
         """(n_samples,) the margin over its standard deviation, or else a logit for each class."""
         check_is_fitted(self)

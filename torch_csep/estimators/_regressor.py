@@ -38,7 +38,8 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         noise_std: The noise's standard deviation in the units of y. It is learned by default.
         slab: As for `torch_csep.fit`.
         method: As for `torch_csep.fit`. Where columns that matter resemble others, "auto" goes on
-            to "gibbs" with a fixed seed, since EP is too sure of which ones they are.
+            to "gibbs" with a fixed seed, since EP is too sure of which ones they are. If the
+            chains disagree, it keeps EP's answer.
         sparse: Whether `coef_` is exactly zero where `inclusion_` is under one half. With "auto"
             it is, unless that would add over 1% of the noise's variance to a prediction's error.
 
@@ -109,12 +110,13 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
 
     def _fit(self, F: Any, y: Array) -> Posterior:
         options: dict[str, Any] = {"rho": self.rho, "noise_std": self.noise_std, "slab": self.slab}
-        with warnings.catch_warnings(record=True) as held:
-            warnings.simplefilter("always")
-            post = fit(F, y, method=self.method, **options)
+        post, held = _fit_quietly(F, y, method=self.method, **options)
         doubted = post.r_hat is None and isinstance(F, np.ndarray) and _is_too_sure(F, y, post)
         if doubted and self.method == "auto" and self.slab == "gaussian":
-            return fit(F, y, method="gibbs", **options)
+            sampled, its_warnings = _fit_quietly(F, y, method="gibbs", **options)
+            spoiled = (sampled.status == Status.UNCONVERGED) & (post.status != Status.UNCONVERGED)
+            if sampled.mean.isfinite().all() and not spoiled.any():
+                post, held, doubted = sampled, its_warnings, False
         for x in held:
             warn(str(x.message), x.category)
         if doubted:
@@ -140,6 +142,13 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def _fit_quietly(F: Any, y: Array, **options: Any) -> tuple[Posterior, list[Any]]:
+    """The posterior and its warnings, which matter only if it is kept."""
+    with warnings.catch_warnings(record=True) as held:
+        warnings.simplefilter("always")
+        return fit(F, y, **options), held
 
 
 def _is_too_sure(F: Array, y: Array, post: Posterior) -> bool:

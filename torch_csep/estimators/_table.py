@@ -1,6 +1,8 @@
 """From a table of NumPy or SciPy to a matrix F: its rows, its centres and its units."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -14,9 +16,24 @@ from .._input.operator import checked_map
 from ..operators import Operator
 
 Array = NDArray[np.float64]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # Whole weights count repeats of a row, up to this mean.
 MOST_REPEATS = 10
+
+
+def on_cpu(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Tables are NumPy's, so the tensors made beside them must ignore torch's default device."""
+
+    @wraps(method)
+    def wrapper(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if torch.get_default_device().type == "cpu":  # the context would slow every operation
+            return method(*arguments, **keywords)
+        with torch.device("cpu"):
+            return method(*arguments, **keywords)
+
+    return wrapper
 
 
 def compact(X: Any) -> Any:

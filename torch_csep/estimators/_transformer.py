@@ -13,7 +13,7 @@ from .._dictionary.online import OnlineEM
 from .._dictionary.run import check_arguments, learn_dictionary
 from .._input.checks import ArrayLike
 from ..layer import EPLayer
-from ._table import Array
+from ._table import Array, on_cpu
 
 DTYPES = [np.float64, np.float32]
 # `partial_fit` takes so many rows in a step, and full steps for so long. Then they shrink.
@@ -69,12 +69,14 @@ class SpikeAndSlabDictionary(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             "seed": int(check_random_state(self.random_state).randint(2**31)),
         }
 
+    @on_cpu
     def fit(self, X: ArrayLike, y: None = None) -> "SpikeAndSlabDictionary":
         """Learn from X (n_samples, n_features), until the dictionary has settled."""
         X = validate_data(self, X, dtype=DTYPES, ensure_min_samples=2)
         self._state: dict[str, Any] | None = None
         return self._adopt(learn_dictionary(X, **self._arguments(), pool=False, progress=False))
 
+    @on_cpu
     def partial_fit(self, X: ArrayLike, y: None = None) -> "SpikeAndSlabDictionary":
         """Make one pass over X. A dictionary needs a few hundred steps, of up to 256 rows each."""
         fitted = hasattr(self, "layer_")
@@ -103,6 +105,7 @@ class SpikeAndSlabDictionary(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         self.noise_std_, self._n_features_out = float(layer.noise_std), len(self.components_)
         return self
 
+    @on_cpu
     def transform(self, X: ArrayLike) -> Array:
         """(n_samples, n_components) codes with exact zeros, as from `Posterior.sparse`."""
         check_is_fitted(self)

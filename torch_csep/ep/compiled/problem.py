@@ -13,7 +13,7 @@ from ..factors.slabs import GaussianSlab, MixtureSlab, NonNegativeSlab
 from ..gaussian.choice import Forms
 from ..gaussian.system import leftover_of
 from ..gaussian.whitening import Whitening
-from ..linalg.batch import map_tensors, put, take
+from ..linalg.batch import map_tensors, named_tensors, put, take
 from ..linalg.native import is_readable
 from ..state import FINE_SPAN, WIDE_SPAN, Answer, Normals, Solution, Status, Task
 from ..support.certificate import precision_of
@@ -26,7 +26,9 @@ def covers(task: Task) -> bool:
     """Whether the kernels know this kind of problem."""
     prior = task.prior
     few = not isinstance(prior, MixtureSlab) or len(prior.scale) <= MOST_COMPONENTS
-    return type(prior) in FAMILIES and few and is_readable(task.F) and is_readable(task.y)
+    if not (type(prior) in FAMILIES and few and is_readable(task.F)):
+        return False
+    return all(map(is_readable, named_tensors(task).values()))
 
 
 def arguments_of(forms: Forms, white: Whitening) -> dict[str, Any]:

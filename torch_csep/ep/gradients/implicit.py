@@ -39,6 +39,7 @@ from ..linalg.batch import (
     with_tensors,
 )
 from ..linalg.krylov import gmres
+from ..linalg.native import is_readable
 from ..linalg.numerics import half_dof, inner
 from ..loop.block import Context
 from ..loop.plans import COARSE_FULL_TOL, RETRY_DAMPING
@@ -144,7 +145,8 @@ def _pull_back(
     exact = solution.status[:, 0] == Status.EXACT
     swept = ~exact & (solution.answer.free_energy + solution.residual)[:, 0].isfinite()
     tied, longest, run = solution.tied[:, 0], max(m, n), task.channels
-    if weights.keys() == {"mean"} and covers(task) and task.is_uniform and (swept & tied).any():
+    readable = weights.keys() == {"mean"} and is_readable(weights["mean"]) and covers(task)
+    if readable and task.is_uniform and (swept & tied).any():
         # The few signals that went on to other stages take the general way below.
         signals = indices(swept & tied & (solution.status[:, 0] != Status.UNCONVERGED))
         forms, known = Forms(task.part(signals), "tied", context.cache), take(solution, signals)

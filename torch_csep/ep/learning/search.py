@@ -13,7 +13,7 @@ from ..factors import Factor
 from ..factors.composite import Lifted, slab_of, with_slab
 from ..factors.learner import RAREST, Learner
 from ..gaussian.choice import Forms
-from ..linalg.batch import assemble, cast, choose, everyone, indices, over_runs, put, take, unshare
+from ..linalg.batch import assemble, cast, choose, everyone, indices, map_tensors, over_runs, put, take, unshare
 from ..linalg.numerics import abs2, half_dof, inner, log_gaussian, squared_norm
 from ..loop.block import Context
 from ..loop.stopping import is_cheapest, is_unresolved
@@ -229,7 +229,10 @@ class _Search:
             return best
         context = replace(self.context, settings=replace(settings, method="full", cheapest=False))
         old, search = take(best, again), _Search(start.part(again), context, self.learner)
-        new = search._attempt(search.task, everyone(again), None, old.sweeps)
+        # Cold sweeps would take every row for informative, and shrink the slab before they learn
+        # otherwise.
+        cavity = map_tensors(lambda x: x[:, : self.task.size[1]], old.cavity)
+        new = search._attempt(search.task, everyone(again), cavity, old.sweeps)
         return put(best, again, _better(old, new, MARGIN))
 
     def _nearest_plain(self) -> Task:

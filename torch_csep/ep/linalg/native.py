@@ -15,7 +15,6 @@ except ImportError:  # installed without a compiler
 
 LEVELS = ("off", "baseline", "avx2", "avx512")
 KINDS = {torch.float32: 0, torch.float64: 1, torch.int64: 2, torch.bool: 3}
-CPU = torch.device("cpu")
 # A thread is worth starting for so many multiplications.
 THREAD_WORK = 2**23
 
@@ -46,16 +45,30 @@ def kernels() -> str:
 
 def is_readable(x: object) -> bool:
     """Whether the kernels are on, and `x` is a plain real tensor in this process's memory."""
-    plain = type(x) is Tensor and x.device == CPU and x.dtype in KINDS
-    return plain and not torch._C._are_functorch_transforms_active() and _level() > 0
+    # A mode such as make_fx's would not see what the kernels do.
+    watched = torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack()
+    return not watched and _has_address(x) and _level() > 0
+
+
+def _has_address(x: Any) -> bool:
+    """Whether the values of `x` lie at `data_ptr`. A subclass may keep them anywhere."""
+    plain = type(x) is Tensor and x.is_cpu and x.layout == torch.strided and x.dtype in KINDS
+    return plain and not (x.is_neg() or x._is_zerotensor() or torch._is_functional_tensor(x))
 
 
 def views_of(arguments: dict[str, Any]) -> dict[str, Any]:
     """Numbers as they are, and matrices by their address. They must outlive the call."""
-    return {
-        name: (x.data_ptr(), KINDS[x.dtype], x.shape, x.stride()) if isinstance(x, Tensor) else x
-        for name, x in arguments.items()
-    }
+    views = dict(arguments)
+    for name, x in arguments.items():
+        if not isinstance(x, Tensor):
+            continue
+        if not _has_address(x):
+            raise TypeError(
+                f"The kernels cannot read {name}, which is a {type(x).__name__} on {x.device}. "
+                "Pass plain tensors, or set TORCH_CSEP_KERNELS=off."
+            )
+        views[name] = x.data_ptr(), KINDS[x.dtype], x.shape, x.stride()
+    return views
 
 
 def call(kernel: str, work: float, views: dict[str, Any]) -> "memoryview[float]":

@@ -20,9 +20,14 @@ def resolved_noise(task: Task, noise_var: Tensor) -> Tensor:
     return torch.maximum(noise_var, least).clamp_min(torch.finfo(least.dtype).tiny ** 0.5)
 
 
+def allowed_chi_squared(count: Tensor) -> Tensor:
+    """A sum that so many squared standard Normal draws exceed less than once in a million times."""
+    return 4 * count + 20
+
+
 def allowed_misfit(task: Task, noise_var: Tensor, count: Tensor) -> Tensor:
-    """A squared norm that so many draws of the noise exceed less than once in a million times."""
-    return (4 * count + 20) * resolved_noise(task, noise_var)
+    """The same for draws of the noise."""
+    return allowed_chi_squared(count) * resolved_noise(task, noise_var)
 
 
 def greedy_support(task: Task, noise_var: Tensor | None) -> Tensor:

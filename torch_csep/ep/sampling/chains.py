@@ -183,8 +183,8 @@ class Chains:
     def run(self, duration: Tensor, generator: torch.Generator, sums: Tensor | None) -> Tensor:
         """Go on for this time, and return the (B, C, 1) flips made.
 
-        `sums` (3, B, C, N + 1) gathers the integrals over time of the conditional inclusion, mean
-        and mean square. Those of the empty column hold the time itself.
+        `sums` (4, B, C, N + 1) gathers the integrals over time of the conditional inclusion, mean
+        and mean square, and of the support's own mean. The empty column holds the time itself.
         """
         design = self.design
         wide = (self.power > SINGLE_RANGE * self.ridge).any()
@@ -243,8 +243,10 @@ class Chains:
         precision = precision.div_(self.values.noise_var)
         return add_inner(odds, mean * precision, mean, self.half), mean, precision
 
-    @staticmethod
-    def _gather(sums: Tensor, time: Tensor, odds: Tensor, mean: Tensor, precision: Tensor) -> None:
+    def _gather(
+        self, sums: Tensor, time: Tensor, odds: Tensor, mean: Tensor, precision: Tensor
+    ) -> None:
+        sums[3].scatter_add_(-1, self.index, time * self.mean)
         weight = odds.sigmoid_().mul_(time * (time > 1e-20))  # smaller numbers are slow
         weight[..., -1:] = time
         sums[0].add_(weight)

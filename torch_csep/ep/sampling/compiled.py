@@ -28,7 +28,8 @@ def sample_compiled(
     assert isinstance(prior, GaussianSlab)
     (count, n), draws = start.shape, settings.draws or DRAWS
     chains = min(16, max(4, 2048 // n))  # small problems can afford more, and longer ones
-    sizes = {"mean": n, "variance": n, "inclusion": n, "figures": 3, "drawn": 5 * chains * draws}
+    sizes = dict.fromkeys(("mean", "joint_mean", "variance", "inclusion"), n)
+    sizes |= {"figures": 3, "drawn": 5 * chains * draws}
     out = {name: task.y.new_empty(count, size) for name, size in sizes.items()}
     options = {f"learn_{x}": 1 for x in ("rho", "scale", "noise") if getattr(learner, x)} | {
         "chains": chains,
@@ -46,8 +47,9 @@ def sample_compiled(
         "least_noise": LEAST_NOISE,
     }
     reach = (task.column_power() * prior.unit() ** 2).amax(-1, keepdim=True)
-    margin = 10 if learner.noise or learner.scale else 1
-    single = margin * reach.maximum(squared_norm(task.y) / 100) < SINGLE_RANGE * forms.noise_var
+    single = reach.maximum(squared_norm(task.y) / 100) < SINGLE_RANGE * forms.noise_var
+    # A scale or a noise that is drawn anew can leave that range at any time.
+    single = single & (not (learner.noise or learner.scale))
     lists = []
     for dtype, who in ((torch.float32, single), (torch.float64, ~single)):
         if who.any():
@@ -78,7 +80,7 @@ def sample_compiled(
         noise_var.sqrt().mean(-1, keepdim=True) ** 2,
     )
     moments = out["mean"], out["variance"], out["inclusion"]
-    return Summary(moments, (r_hat, ess), steps.long(), stored, means)
+    return Summary(moments, out["joint_mean"], (r_hat, ess), steps.long(), stored, means)
 
 
 def _in_slots(members: Tensor, size: Tensor, n: int) -> Tensor:

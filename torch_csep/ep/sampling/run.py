@@ -93,7 +93,8 @@ def _sample_blocks(
         parts, start = [], first.answer.inclusion
         for x in task.blocks():
             forms = Forms(task.part(x), "tied", context.cache)
-            parts.append((x, sample_compiled(forms, context, learner, start[x], int(x[0]))))
+            found = sample_compiled(forms, context, learner, start[x], int(x[0]))
+            parts.append((x, found.fitting_y(forms.task)))
         return parts
     context.ran("gibbs")
     (m, n), count = task.size, len(task.y)
@@ -102,10 +103,8 @@ def _sample_blocks(
     chains = min(max(ELEMENTS // (count * (n + size * size)), CHAINS[0]), CHAINS[1])
     each = max(chains * size * max(m, n) // 4, m * n // 4 if task.has_own_rows else 0)
     blocks = [everyone(task.y)] if learner.shared else chunks(everyone(task.y), each)
-    return [
-        (x, _Run(weighted(task.part(x)), context, learner, generator).all(take(first, x), chains))
-        for x in blocks
-    ]
+    runs = ((x, _Run(weighted(task.part(x)), context, learner, generator)) for x in blocks)
+    return [(x, run.all(take(first, x), chains).fitting_y(run.task)) for x, run in runs]
 
 
 class _Run:
@@ -191,7 +190,7 @@ class _Run:
 
     def _draw(self, count: int) -> Summary:
         (b, chains, n), y = self.support.shape, self.design.y
-        halves = y.new_zeros(2, 3, b, chains, n + 1)
+        halves = y.new_zeros(2, 4, b, chains, n + 1)
         flips, kept, means = torch.zeros_like(self.duration), [], None
         for number in range(count):
             log_joint, made = self._advance(halves[2 * number // count])
@@ -208,12 +207,13 @@ class _Run:
                 self._report(log_joint, _diagnose(halves.sum(0)[0].real)[0] - 1, number + 1 < count)
         assert means is not None
         sums = halves.sum((0, 3))
-        inclusion, mean, square = sums[..., :-1] / sums[0, :, -1:].real
+        inclusion, mean, square, joint_mean = sums[..., :-1] / sums[0, :, -1:].real
         widest = max(x.index.shape[-1] for x in kept)
         index = torch.cat([pad(x.index, (0, widest - x.index.shape[-1]), value=n) for x in kept], 1)
         widths = [pad(x.slab_var, (0, widest - x.index.shape[-1]), value=1) for x in kept]
         return Summary(
             (mean, (square.real - abs2(mean)).clamp_min(0), inclusion.real.clamp(0, 1)),
+            joint_mean,
             _diagnose(torch.cat([*halves[:, 0].real], 1)),
             flips[:, 0].long(),
             Draws(index, torch.cat(widths, 1), torch.cat([x.noise_var for x in kept], 1)),

@@ -19,9 +19,10 @@ struct Hyperprior {
 };
 
 // What a run of passes has seen: for each column its inclusion, and that times E[w] and E[w^2].
+// `joint` adds up the means of whole supports.
 struct Tally {
-  explicit Tally(Index n) : inclusion(n), first(n), second(n) {}
-  Buffer<double> inclusion, first, second;
+  explicit Tally(Index n) : inclusion(n), first(n), second(n), joint(n) {}
+  Buffer<double> inclusion, first, second, joint;
   double passes = 0;
 };
 
@@ -36,8 +37,9 @@ class Chain {
   using V = Vec<T>;
 
  public:
-  Chain(const Call& call, const Problem& problem)
+  Chain(const Call& call, const Problem& problem, Team& team)
       : problem(problem),
+        team(team),
         hyper(call),
         n(problem.n),
         gram(call, problem),
@@ -72,10 +74,10 @@ class Chain {
       prior.var(0)[j] = units->slabs.var(0)[j] * values.growth;
     gram.select(units->matrix), support.reset(prior, values.noise_var);
     for (const Index j : state.members)
-      if (prior.on()[at(j)] > -INF) support.add(j);
+      if (prior.on()[at(j)] > -INF) add(j);
     double log_prior = 0, expected = 0;
     for (Index j = 0; j < n; ++j) {
-      if (support.is_forced(j) && !support.holds(j)) support.add(j);
+      if (support.is_forced(j) && !support.holds(j)) add(j);
       log_prior += (support.holds(j) ? prior.on() : prior.off())[at(j)];
       if (!prior.uniform && !support.is_forced(j)) expected += std::exp(prior.on()[j]);
     }
@@ -86,19 +88,24 @@ class Chain {
   }
 
   void add_greedily() {
-    while (support.size() < count && support.consider(-1) > 0) support.add(support.likeliest());
+    while (support.size() < count && support.consider(-1) > 0) add(support.likeliest());
   }
 
   // Make so many passes, and then draw the free values. Returns the number of steps.
-  Index advance(ChainState& state, Index passes, Tally* tally, Team& team) {
+  Index advance(ChainState& state, Index passes, Tally* tally) {
     Index steps = 0;
     for (T* x : {&inclusion[0], &first[0], &second[0]}) std::fill_n(x, padded(n), T(0));
-    for (Index pass = 0; pass < passes && !team.stopped(); ++pass) {
+    for (Index pass = 0; pass < passes; ++pass) {
       slots = support.members;
       slots.resize(slots.size() + std::poisson_distribution<Index>(spare)(random), -1);
       std::shuffle(slots.begin(), slots.end(), random);
       none = -1;
-      for (const Index member : slots) step(member);
+      team.check();
+      for (const Index member : slots) {
+        step(member);
+        for (Index i = 0; tally && i < support.size(); ++i)
+          tally->joint[support.members[i]] += support.means[i] / slots.size();
+      }
       steps += slots.size();
     }
     for (Index j = 0; tally && j < n; ++j) {
@@ -118,6 +125,13 @@ class Chain {
  private:
   Index at(Index j) const { return slabs->uniform ? 0 : j; }
   double gamma(double shape) { return std::gamma_distribution<double>(shape)(random); }
+
+  // On a large support, a few hundred of these take a second.
+  void add(Index j) {
+    if (support.size() * n > LONG_STEP) team.check();
+    support.add(j);
+  }
+  static constexpr Index LONG_STEP = 1 << 16;
 
   void step(Index member) {
     const Index slot = member < 0 ? -1 : support.slot_of(member);
@@ -145,7 +159,7 @@ class Chain {
     if (member >= 0 || choice >= 0) none = -1;
     if (choice == member) return;
     if (member >= 0) support.remove(slot);
-    if (choice >= 0) support.add(choice);
+    if (choice >= 0) add(choice);
   }
 
   // The twin of `redrawn`.
@@ -188,6 +202,7 @@ class Chain {
   }
 
   const Problem& problem;
+  Team& team;
   const Hyperprior hyper;
   const Index n;
   Gram<T> gram;

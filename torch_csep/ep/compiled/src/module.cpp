@@ -94,4 +94,10 @@ PyModuleDef module = {
 
 }  // namespace
 
-PyMODINIT_FUNC PyInit__native() { return PyModule_Create(&module); }
+PyMODINIT_FUNC PyInit__native() {
+  PyObject* created = PyModule_Create(&module);
+#if defined(Py_GIL_DISABLED)
+  if (created) PyUnstable_Module_SetGIL(created, Py_MOD_GIL_NOT_USED);  // calls share no state
+#endif
+  return created;
+}

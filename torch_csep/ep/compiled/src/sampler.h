@@ -20,11 +20,12 @@ class Sampler {
         who(call.input("who", problem.signals)),
         start(call.input("start", problem.signals, n)),
         mean(call.whole("mean", problem.signals, n)),
+        joint_mean(call.whole("joint_mean", problem.signals, n)),
         variance(call.whole("variance", problem.signals, n)),
         inclusion(call.whole("inclusion", problem.signals, n)),
         figures(call.whole("figures", problem.signals, 3)),
         drawn(call.whole("drawn", problem.signals, 5 * chains * draws)),
-        chain(call, problem) {}
+        chain(call, problem, team) {}
 
   void sample(Index b) {
     if (!who(b)) return;
@@ -32,14 +33,15 @@ class Sampler {
     begin(b), warm_up();
     Index steps = 0;
     double ratio = INF;
-    for (Index round = 0, each = passes; !team.stopped(); each *= longer) {
+    for (Index round = 0, each = passes;; each *= longer) {
       steps += draw(b, each), ratio = disagreement();
       const bool mixed = 1 + ratio <= agreement * agreement && effective_size(ratio) >= enough;
       if (mixed || ++round >= rounds) break;
     }
     const double found[] = {std::sqrt(1 + ratio), effective_size(ratio), double(steps / chains)};
     write(figures, b, 3, [&](Index k) { return found[k]; });
-    if (!team.stopped()) write_moments(b), team.report(members);
+    write_moments(b);
+    team.report(members);
   }
 
  private:
@@ -53,7 +55,7 @@ class Sampler {
       if (Index(own.size()) >= problem.m) own.clear();
       chain.load_state(states[c]);
       if (c % 4 == 2) chain.add_greedily();
-      chain.advance(states[c], 1, nullptr, team);
+      chain.advance(states[c], 1, nullptr);
     }
   }
 
@@ -64,7 +66,7 @@ class Sampler {
       std::vector<double> scores(chains);
       for (Index c = 0; c < chains; ++c)
         for (Index k = 0; k < length; ++k) {
-          chain.load_state(states[c]), chain.advance(states[c], passes, nullptr, team);
+          chain.load_state(states[c]), chain.advance(states[c], passes, nullptr);
           if (k >= length - 2) scores[c] += states[c].log_joint / 2;
         }
       const Index best = std::max_element(scores.begin(), scores.end()) - scores.begin();
@@ -83,7 +85,7 @@ class Sampler {
     for (Index c = 0; c < chains; ++c)
       for (Index k = 0; k < draws; ++k) {
         ChainState& x = states[c];
-        chain.load_state(x), steps += chain.advance(x, each, &halves[2 * c + 2 * k / draws], team);
+        chain.load_state(x), steps += chain.advance(x, each, &halves[2 * c + 2 * k / draws]);
         const double record[] = {double(x.members.size()), x.values.logit, x.values.growth,
                                  x.values.noise_var * unit_var, x.log_joint};
         for (Index f = 0; f < 5; ++f) drawn.set(b, 5 * (c * draws + k) + f, record[f]);
@@ -118,11 +120,13 @@ class Sampler {
           all.passes += halves[k].passes;
       add_multiple<double>(all.first, 1, halves[k].first, n);
       add_multiple<double>(all.second, 1, halves[k].second, n);
+      add_multiple<double>(all.joint, 1, halves[k].joint, n);
     }
     for (Index j = 0; j < n; ++j) {
       const double weight = std::max(all.inclusion[j], all.passes), size = chain.units->size[j];
       const double first = all.first[j] / weight, second = all.second[j] / weight;
       inclusion.set(b, j, all.inclusion[j] / weight), mean.set(b, j, first * size);
+      joint_mean.set(b, j, all.joint[j] / all.passes * size);
       variance.set(b, j, std::max(second - first * first, 0.0) * size * size);
     }
   }
@@ -132,7 +136,7 @@ class Sampler {
   const Index n, chains, draws, passes, rounds, longer;
   const std::uint64_t seed;
   const double agreement, enough, negligible, hopeless;
-  const Array who, start, mean, variance, inclusion, figures, drawn;
+  const Array who, start, mean, joint_mean, variance, inclusion, figures, drawn;
   Chain<T> chain;
   std::vector<ChainState> states;
   std::vector<Tally> halves;

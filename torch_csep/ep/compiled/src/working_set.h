@@ -104,7 +104,7 @@ class WorkingSet {
       if (chances[j] * gram.diagonal[j] > least * noise && !inside[j])
         found.emplace_back(-chances[j], j);
     std::sort(found.begin(), found.end());
-    found.resize(std::min<Index>(found.size(), selection.widest - ep.size()));
+    found.resize(std::clamp<Index>(selection.widest - ep.size(), 0, found.size()));
     for (const auto& x : found) ep.sites.push_back({x.second});
     return !found.empty();
   }
