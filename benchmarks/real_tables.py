@@ -63,6 +63,7 @@ CLASSIFICATIONS = {
 }
 # Longer tables are cut to a random choice of rows, and only narrow ones are given their products.
 MOST_ROWS, MOST_COLUMNS_FOR_PRODUCTS = 400, 12
+FOLDS = 3
 
 
 @dataclass(frozen=True)
@@ -121,15 +122,15 @@ def classifiers() -> dict[str, Any]:
 
 
 def held_out_error(model: Any, table: Table, seed: int = 0) -> float:
-    """The root mean squared error over three folds, as a share of y's standard deviation."""
-    folds = KFold(3, shuffle=True, random_state=seed)
+    """The root mean squared error on held-out rows, as a share of y's standard deviation."""
+    folds = KFold(FOLDS, shuffle=True, random_state=seed)
     predicted = cross_val_predict(model, table.X, table.y, cv=folds)
     return float(np.sqrt(np.mean((predicted - table.y) ** 2)) / table.y.std())
 
 
 def held_out_log_loss(model: Any, table: Table, seed: int = 0) -> float:
-    """The mean of -log P(label) over three folds."""
-    folds = StratifiedKFold(3, shuffle=True, random_state=seed)
+    """The mean of -log P(label) on held-out rows."""
+    folds = StratifiedKFold(FOLDS, shuffle=True, random_state=seed)
     labels = np.unique(table.y, return_inverse=True)[1]
     chances = cross_val_predict(model, table.X, labels, cv=folds, method="predict_proba")
     return float(-np.log(chances[np.arange(len(labels)), labels]).mean())

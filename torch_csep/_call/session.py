@@ -245,8 +245,8 @@ class Session:
             loudest = SURPRISING_SIZE**2 * expected_energy(known).item()
             self._replays.append(ep.Replay.of(self.context.calls, loudest))
         plain, (fixed, solution) = known.plain(), ep.gaussian_on_w(fixed, solution)
-        if learned is None and not is_scale_free(self.likelihood):
-            warn_of_scale(plain, solution, inputs.layout.batch)
+        given = learned is None and not is_scale_free(self.likelihood)
+        explained = given and warn_of_scale(plain, solution, inputs.layout.batch)
         astray = astray & (solution.status != ep.Status.UNCONVERGED)
         status = solution.status.masked_fill(astray, ep.Status.UNCONVERGED)
         reached, solution = solution, replace(solution, status=status)
@@ -257,7 +257,7 @@ class Session:
         if hasattr(self._callback, "finish"):
             self._callback.finish(posterior)  # type: ignore[union-attr]
         warn_of_failures(fixed, reached, self.context.settings, learned is not None)
-        if astray.any():
+        if astray.any() and not explained:
             warn(MISSES_Y, ep.ConvergenceWarning)
         return posterior
 

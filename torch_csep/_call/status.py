@@ -39,4 +39,4 @@ def named(codes: Tensor) -> Tensor:
     """The same integers, printed as members of `Status`."""
     if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
         return codes
-    return codes.as_subclass(_Statuses)
+    return codes.as_subclass(_Statuses) if type(codes) is Tensor else codes

@@ -39,20 +39,20 @@ def expected_energy(task: ep.Task) -> Tensor:
     return task.size[1] * reach + task.count * task.noise_std.square().mean(-1, keepdim=True)
 
 
-def warn_of_scale(task: ep.Task, solution: ep.Solution, batch: torch.Size) -> None:
-    """Warn of the first sign that the given prior or noise is wrong."""
+def warn_of_scale(task: ep.Task, solution: ep.Solution, batch: torch.Size) -> bool:
+    """Warn of the first sign that the given prior or noise is wrong, and say if there was one."""
     if not len(task.y):
-        return
+        return False
     size = torch.linalg.vector_norm(task.y, dim=-1, keepdim=True) * expected_energy(task).rsqrt()
     usual = size.max().item() <= SURPRISING_SIZE and solution.misfit.max().item() <= 1
     if usual and solution.status.all():  # and none is EXACT
-        return
+        return False
     found = solution.answer.inclusion.sum(-1, keepdim=True)
     # Any y is reproduced by as many columns as it has entries.
     unproven = (solution.status == ep.Status.EXACT) & (found >= task.count)
     misfit = (solution.misfit > SURPRISING_MISFIT) & (solution.status != ep.Status.UNCONVERGED)
     if not ((size > SURPRISING_SIZE) | unproven | misfit).any():
-        return
+        return False
     expected = task.size[1] * ep.moments_of(task.prior).inclusion.mean(-1, keepdim=True)
     for signals, problem in (
         (
@@ -73,7 +73,9 @@ def warn_of_scale(task: ep.Task, solution: ep.Solution, batch: torch.Size) -> No
     ):
         if signals.any():
             worst = int(size.nan_to_num(0.0).where(signals, -1.0).argmax())
-            return warn(f"y{index_of(worst, batch)} {problem}", ScaleWarning)
+            warn(f"y{index_of(worst, batch)} {problem}", ScaleWarning)
+            return True
+    return False
 
 
 def distrusted(

@@ -25,6 +25,10 @@ from ._table import (
 
 # The sampler takes over if a column that may matter has this correlation with another one.
 SIMILAR = 0.6
+# Terms that together have so many times y's power must cancel, and do so only near the rows that
+# they were fitted to. A slab in which one term has this share of that power is then preferred,
+# unless it fits clearly worse.
+CANCELLING, NARROW = 4.0, 0.25
 
 
 class SpikeAndSlabRegressor(RegressorMixin, Linear):
@@ -111,6 +115,10 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
     def _fit(self, F: Any, y: Array) -> Posterior:
         options: dict[str, Any] = {"rho": self.rho, "noise_std": self.noise_std, "slab": self.slab}
         post, held = _fit_quietly(F, y, method=self.method, **options)
+        if (narrow := self._narrower_slab(F, y, post)) is not None:
+            calm, its_warnings = _fit_quietly(F, y, method=self.method, scale=narrow, **options)
+            if _explains_as_much(calm, post, y.shape[1]):
+                post, held, options = calm, its_warnings, options | {"scale": narrow}
         doubted = post.r_hat is None and isinstance(F, np.ndarray) and _is_too_sure(F, y, post)
         if doubted and self.method == "auto" and self.slab == "gaussian":
             sampled, its_warnings = _fit_quietly(F, y, method="gibbs", **options)
@@ -126,6 +134,19 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
                 UserWarning,
             )
         return post
+
+    def _narrower_slab(self, F: Any, y: Array, post: Posterior) -> Array | None:
+        """(K, 1) scales to try instead, if some target is fitted by large terms that cancel."""
+        if self.noise_std is not None or self.slab == "mixture" or not isinstance(F, np.ndarray):
+            return None
+        scale = post.prior.scale.numpy()  # type: ignore[attr-defined]
+        column_power, power = (F**2).sum(0), (y**2).sum(1, keepdims=True)
+        terms = post.mean.numpy() ** 2 @ column_power[:, None]
+        cancels = terms > CANCELLING * power
+        if not cancels.any():
+            return None
+        reach = (scale**2 * column_power).mean(1, keepdims=True)
+        return scale * np.where(cancels, np.sqrt(NARROW * power / reach).clip(max=1), 1)
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
         """The mean of y for each row, and on request its standard deviation, noise included."""
@@ -149,6 +170,12 @@ def _fit_quietly(F: Any, y: Array, **options: Any) -> tuple[Posterior, list[Any]
     with warnings.catch_warnings(record=True) as held:
         warnings.simplefilter("always")
         return fit(F, y, **options), held
+
+
+def _explains_as_much(new: Posterior, old: Posterior, rows: int) -> bool:
+    """Whether the new answer is sound, and its noise within two standard errors of the old."""
+    allowed = old.noise_std * (1 + 2 / np.sqrt(2 * rows))
+    return bool((new.status != Status.UNCONVERGED).all() and (new.noise_std <= allowed).all())
 
 
 def _is_too_sure(F: Array, y: Array, post: Posterior) -> bool:

@@ -10,11 +10,22 @@ import torch
 from torch import Tensor
 
 from ..factors import Factor
-from ..factors.composite import Lifted, slab_of, with_slab
-from ..factors.learner import RAREST, Learner
+from ..factors.composite import Lifted, slab_of
+from ..factors.learner import Learner
 from ..gaussian.choice import Forms
-from ..linalg.batch import assemble, cast, choose, everyone, indices, map_tensors, over_runs, put, take, unshare
-from ..linalg.numerics import abs2, half_dof, inner, log_gaussian, squared_norm
+from ..linalg.batch import (
+    assemble,
+    cast,
+    choose,
+    everyone,
+    indices,
+    map_tensors,
+    over_runs,
+    put,
+    take,
+    unshare,
+)
+from ..linalg.numerics import abs2, half_dof, inner
 from ..loop.block import Context
 from ..loop.stopping import is_cheapest, is_unresolved
 from ..solver import solve
@@ -216,7 +227,7 @@ class _Search:
             support = best.prior.tilt(best.cavity.mean, best.cavity.var).inclusion > 0.5
             new = replace(self._as_found(sparse_start(task, learner, support)), sweeps=best.sweeps)
             best = choose(faint & (new.score < best.score), new, best)
-        return self._or_only_noise(best)
+        return best
 
     def _or_untied(self, best: Found, start: Task) -> Found:
         """If a few measurements hold all the information, tied sweeps learn that w is zero."""
@@ -341,32 +352,6 @@ class _Search:
         return unshare(
             Found(prior, noise_var, cavity, found.sweeps, score, failed, easy), len(score)
         )
-
-    def _or_only_noise(self, best: Found) -> Found:
-        """Noise alone, if it explains y as well by the Bayesian information criterion.
-
-        With fewer measurements than unknowns, EM would otherwise explain noise as a dense signal.
-        """
-        task, learner, power, prior = self.task, self.learner, self.power, slab_of(best.prior)
-        if not (learner.noise and (learner.rho or learner.scale)):
-            return best
-        y, m = task.y, task.count.expand(len(power), 1)
-        alone = -log_gaussian(squared_norm(y) / power, m * power.log(), m, half_dof(y))
-        charge = (learner.rho + learner.scale) / 2 * learner.total(m).log()
-        # The criterion's charge replaces the prior on rho, which would count the same thing again.
-        alone = learner.total(alone - task.log_jacobian() + self._penalty(prior, everyone(y)))
-        silent = best.score.isfinite() & (alone < best.score + charge)
-        rare = replace(prior, logits=torch.full_like(power, RAREST).logit())
-        quiet = rare if learner.rho else prior.rescaled(math.sqrt(RAREST))
-        if learner.rho and learner.scale and learner.groups is None:
-            # A non-zero that is too small to be noticed cannot be ruled out.
-            reach = learner.pool((task.column_power() * prior.unit() ** 2).mean(-1, keepdim=True))
-            rho = 0.04 / learner.members((len(y), task.size[1]), power).expand_as(power)
-            quiet = replace(prior, logits=rho.logit()).rescaled(
-                (2 * power / reach).nan_to_num(1.0, 1.0).sqrt()
-            )
-        prior, noise_var = choose(silent, (quiet, power), (prior, best.noise_var))
-        return replace(best, prior=with_slab(best.prior, prior), noise_var=noise_var)
 
 
 def _noise_var(found: Found) -> Tensor:
