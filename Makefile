@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
-CPP := $(wildcard torch_csep/ep/compiled/src/*)
+CPP := $(shell find torch_csep/ep/compiled/src -type f)
 
 .PHONY: demo test test-oldest lint docs bench paper publish
 

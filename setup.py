@@ -33,7 +33,7 @@ setup(
         Extension(
             "torch_csep.ep.compiled._native",
             sorted(glob(f"{SOURCES}/*.cpp")),
-            depends=sorted(glob(f"{SOURCES}/*.h")),
+            depends=sorted(glob(f"{SOURCES}/**/*.h", recursive=True)),
             define_macros=[("Py_LIMITED_API", "0x030A0000")] if STABLE else [],
             py_limited_api=STABLE,
             extra_compile_args=[*FLAGS, "-fvisibility=hidden"],

@@ -118,7 +118,7 @@ class EPLayer(Decoder):
         simple = not return_posterior and mask is None and init is None and self._is_simple(y)
         if simple and (mean := self._replayed(y)) is not None:
             return mean
-        replays: list[ep.Replay] = []
+        replays: list[ep.Replay | None] = []
         with plain_arithmetic():
             prior, noise_std, likelihood = self.prior, self.noise_std, self.likelihood
         request = Request(
@@ -131,9 +131,10 @@ class EPLayer(Decoder):
             replays=replays if simple else None,
         )
         posterior = run_solve(self.F, y, prior, noise_std, self._options, request, init)
-        if replays and posterior.mean.dtype == y.dtype and posterior.status.shape == y.shape[:-1]:
+        replay = replays[0] if replays else None
+        if replay and posterior.mean.dtype == y.dtype and posterior.status.shape == y.shape[:-1]:
             state = [x.detach().clone() for x in self._tensors()]
-            self._replay = replays[0], state, y.dtype, dict(self._options)
+            self._replay = replay, state, y.dtype, dict(self._options)
         if not return_posterior:
             return self._like_input(posterior.mean, y)
         if offset is None:

@@ -141,12 +141,12 @@ class SparseLinearModel(TorchDistribution):
         """EP's estimate of log p(y), in nats. It is deterministic and differentiable."""
         value = as_tensor("y", value)
         if self._scored is None or not value.isnan().any():
-            return -self.posterior(value).free_energy
+            return -self._solve(value, density=True).free_energy
         # Pyro's own masks drop signals only once they are scored.
         usable = torch.as_tensor(self._scored, device=value.device)[..., None] | ~value.isnan()
         holed = self.expand(self.batch_shape)
         holed._observed = usable if self._observed is None else usable & self._observed
-        return -holed.posterior(value).free_energy
+        return -holed._solve(value, density=True).free_energy
 
     def mask(self, mask: Tensor | bool) -> TorchDistribution:
         """As in Pyro, where it drops whole signals. Their y may hold NaN."""
@@ -188,6 +188,9 @@ class SparseLinearModel(TorchDistribution):
 
     def posterior(self, y: ArrayLike) -> Posterior:
         """The posterior of w given y (..., M)."""
+        return self._solve(y, density=False)
+
+    def _solve(self, y: ArrayLike, *, density: bool) -> Posterior:
         # Samplers need a density that is smooth to many digits.
         request = Request(
             self._callback,
@@ -195,6 +198,7 @@ class SparseLinearModel(TorchDistribution):
             likelihood=self.likelihood,
             cache=self._cache,
             cheapest=False,
+            density=density,
         )
         return run_solve(self.F, y, self.prior, self.noise_std, self._options, request)
 

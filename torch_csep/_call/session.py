@@ -65,7 +65,8 @@ class Request:
     cache: ep.WhiteningCache | None = None
     cheapest: bool = True  # as in `ep.Settings`
     evidence: bool = True
-    replays: list[ep.Replay] | None = None  # gets one, if the kernels alone have done the work
+    density: bool = False  # only the free energy will be read, which holds under any values
+    replays: list[ep.Replay | None] | None = None  # gets the call's `Replay`, if it has one
 
     def __post_init__(self) -> None:
         draws = 2 if self.draws is None else self.draws
@@ -154,6 +155,7 @@ class Session:
         )
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
         self._callback = None if skipped else callback
+        self._density = request.density
         self._replays, self._learner = request.replays, ep.Learner()
         self._bar = tqdm(unit=" sweeps") if request.progress else None
         watched = self._callback is not None or self._bar is not None
@@ -234,25 +236,26 @@ class Session:
         shared = isinstance(task.F, Tensor) and len(task.F) == 1
         known = replace(fixed, norms=fixed.column_power()) if shared else fixed
         with self.without_graph(task):
-            solution = self._run(known, start, learned)
-        answer = ep.attach_gradients(task, self.context, solution)
+            state = self._run(known, start, learned)
+        answer = ep.attach_gradients(task, self.context, state)
         if not self.sampling:
             with torch.no_grad():
-                solution = distrusted(known, self.context, solution, self._learner)
+                state = distrusted(known, self.context, state, self._learner)
         with torch.no_grad():
-            astray = ~ep.fits_y(known, solution.answer, self.context.settings.tol)
-        if self._replays is not None and self.context.calls and known.is_alike and not astray.any():
+            astray = ~ep.fits_y(known, state.answer, self.context.settings.tol)
+            astray = astray & (not self._density)
+        if self._replays is not None and known.is_alike and not astray.any():
             loudest = SURPRISING_SIZE**2 * expected_energy(known).item()
-            self._replays.append(ep.Replay.of(self.context.calls, loudest))
-        plain, (fixed, solution) = known.plain(), ep.gaussian_on_w(fixed, solution)
+            self._replays.append(ep.Replay.of(self.context, state, loudest))
+        plain, (fixed, state) = known.plain(), ep.gaussian_on_w(fixed, state)
         given = learned is None and not is_scale_free(self.likelihood)
-        explained = given and warn_of_scale(plain, solution, inputs.layout.batch)
-        astray = astray & (solution.status != ep.Status.UNCONVERGED)
-        status = solution.status.masked_fill(astray, ep.Status.UNCONVERGED)
-        reached, solution = solution, replace(solution, status=status)
+        explained = given and warn_of_scale(plain, state, inputs.layout.batch)
+        astray = astray & (state.status != ep.Status.UNCONVERGED)
+        status = state.status.masked_fill(astray, ep.Status.UNCONVERGED)
+        reached, state = state, replace(state, status=status)
         live = task if task.is_plain and answer.mean.requires_grad else None
         posterior = self._posterior(
-            prior, noise_std, fixed, solution, *ep.answer_on_w(task, answer), live
+            prior, noise_std, fixed, state, *ep.answer_on_w(task, answer), live
         )
         if hasattr(self._callback, "finish"):
             self._callback.finish(posterior)  # type: ignore[union-attr]
@@ -266,35 +269,35 @@ class Session:
         prior: ep.Prior,
         noise_std: ArrayLike,
         task: ep.Task,
-        solution: ep.Solution,
+        state: ep.State,
         answer: ep.Answer,
         gate: ep.Prior,
         outliers: Tensor | None,
         live: ep.Task | None,
     ) -> Posterior:
-        """The result in the user's shapes. `task` and `solution` have no graph."""
+        """The result in the user's shapes. `task` and `state` have no graph."""
         inputs = self.inputs
         covariance = ep.Covariance(
             task,
             self.context.settings.method,
-            solution.sites.var,
+            state.sites.var,
             self.context.cache,
-            solution.answer.cavity,
-            solution.tied,
-            solution.answer.variance,
+            state.answer.cavity,
+            state.tied,
+            state.answer.variance,
         )
         restore = inputs.layout.restore
         # An optimiser's next step must not change the result.
         trained = any(x.requires_grad for x in tensors_of(prior))
-        r_hat, ess = [restore(x[:, 0]) for x in solution.diagnostics or ()] or (None, None)
+        r_hat, ess = [restore(x[:, 0]) for x in state.diagnostics or ()] or (None, None)
         return Posterior(
-            mean=restore(answer.mean, copy=not solution.owned),
+            mean=restore(answer.mean, copy=False),
             variance=restore(answer.variance),
-            inclusion=restore(answer.inclusion, copy=not solution.owned),
+            inclusion=restore(answer.inclusion, copy=False),
             free_energy=restore(answer.free_energy[:, 0]),
-            status=named(restore(solution.status[:, 0])),
-            iterations=restore(solution.iterations[:, 0]),
-            residual=restore(solution.residual[:, 0]),
+            status=named(restore(state.status[:, 0])),
+            iterations=restore(state.iterations[:, 0]),
+            residual=restore(state.residual[:, 0]),
             prior=map_prior(lambda _, x: x.clone(), prior) if trained else prior,
             noise_std=as_tensor("noise_std", noise_std).to(inputs.device, inputs.dtype, copy=True),
             _internals=_Internals(
@@ -303,7 +306,7 @@ class Session:
                 answer.cavity,
                 inputs.operator,
                 inputs.stacked,
-                solution.draws,
+                state.draws,
                 live,
             ),
             route=tuple(self.context.route),
@@ -323,22 +326,22 @@ class Session:
 
     def _run(
         self, task: ep.Task, start: ep.Normals | None, learned: ep.Learned | ep.Sampled | None
-    ) -> ep.Solution:
+    ) -> ep.State:
         batch = self.inputs.layout.batch
         try:
             if learned is not None:
-                solution = learned.solve(task, self.context, self.inputs.dtype)
+                state = learned.solve(task, self.context, self.inputs.dtype)
             elif self.sampling and len(task.y):
                 refuse_faint_noise(task)
-                solution = ep.sample(task, self.context, start).solution
+                state = ep.sample(task, self.context, start).state
             else:
-                solution = ep.solve(task, self.context, start, None, self.inputs.dtype)
+                state = ep.solve(task, self.context, ep.Start(start), self.inputs.dtype)
             if self.context.settings.restarts:
-                solution = ep.with_restarts(task, self.context, solution)
+                state = ep.with_restarts(task, self.context, state)
         except ep.Contradiction as error:
             raise ValueError(
                 f"No w reproduces y{index_of(error.args[0], batch)} exactly: F has dependent rows, "
                 "and y contradicts them. If the measurements are noisy, pass a positive "
                 "noise_std, or let torch_csep.fit learn it."
             ) from None
-        return solution
+        return state

@@ -35,22 +35,22 @@ def index_of(flat: int, batch: torch.Size) -> str:
 
 def expected_energy(task: ep.Task) -> Tensor:
     """(B or 1, 1) the squared norm of y, were all of w drawn from the slab."""
-    reach = (task.column_power() * task.prior.unit() ** 2).mean(-1, keepdim=True)
+    reach = task.reach().mean(-1, keepdim=True)
     return task.size[1] * reach + task.count * task.noise_std.square().mean(-1, keepdim=True)
 
 
-def warn_of_scale(task: ep.Task, solution: ep.Solution, batch: torch.Size) -> bool:
+def warn_of_scale(task: ep.Task, state: ep.State, batch: torch.Size) -> bool:
     """Warn of the first sign that the given prior or noise is wrong, and say if there was one."""
     if not len(task.y):
         return False
     size = torch.linalg.vector_norm(task.y, dim=-1, keepdim=True) * expected_energy(task).rsqrt()
-    usual = size.max().item() <= SURPRISING_SIZE and solution.misfit.max().item() <= 1
-    if usual and solution.status.all():  # and none is EXACT
+    usual = size.max().item() <= SURPRISING_SIZE and state.misfit.max().item() <= 1
+    if usual and state.status.all():  # and none is EXACT
         return False
-    found = solution.answer.inclusion.sum(-1, keepdim=True)
+    found = state.answer.inclusion.sum(-1, keepdim=True)
     # Any y is reproduced by as many columns as it has entries.
-    unproven = (solution.status == ep.Status.EXACT) & (found >= task.count)
-    misfit = (solution.misfit > SURPRISING_MISFIT) & (solution.status != ep.Status.UNCONVERGED)
+    unproven = (state.status == ep.Status.EXACT) & (found >= task.count)
+    misfit = (state.misfit > SURPRISING_MISFIT) & (state.status != ep.Status.UNCONVERGED)
     if not ((size > SURPRISING_SIZE) | unproven | misfit).any():
         return False
     expected = task.size[1] * ep.moments_of(task.prior).inclusion.mean(-1, keepdim=True)
@@ -79,14 +79,16 @@ def warn_of_scale(task: ep.Task, solution: ep.Solution, batch: torch.Size) -> bo
 
 
 def distrusted(
-    task: ep.Task, context: ep.Context, solution: ep.Solution, learner: ep.Learner
-) -> ep.Solution:
+    task: ep.Task, context: ep.Context, state: ep.State, learner: ep.Learner
+) -> ep.State:
     """A fixed point whose variances may be far too small is no more than SETTLED."""
-    learned = learner.rho or learner.scale or learner.noise
-    if not (learned or context.settings.method == "tied" or task.is_lifted) and solution.tied.all():
-        return solution
-    doubted = ep.has_vaguer_rival(task, context, solution, learner)
-    doubted = doubted | ep.has_collapsed(task, solution, learner)
+    if (
+        not (learner.free_values or context.settings.method == "tied" or task.is_lifted)
+        and state.tied.all()
+    ):
+        return state
+    doubted = ep.has_vaguer_rival(task, context, state, learner)
+    doubted = doubted | ep.has_collapsed(task, state, learner)
     if doubted.any() and learner.noise:
         warn(
             "For some signals, y does not tell a sparse w from a dense one or from noise, so their "
@@ -95,7 +97,7 @@ def distrusted(
             UserWarning,
         )
     if (twins := ep.is_tied_on_twins(task, context)) is not False:
-        twins = (solution.status == ep.Status.CONVERGED) & twins
+        twins = (state.status == ep.Status.CONVERGED) & twins
         doubted = doubted | twins
         if twins.any() and not isinstance(task.F, Tensor):
             warn(
@@ -104,24 +106,22 @@ def distrusted(
                 "picture, use torch_csep.imaging.reconstruct.",
                 UserWarning,
             )
-    return replace(solution, status=solution.status.masked_fill(doubted, ep.Status.SETTLED))
+    return replace(state, status=state.status.masked_fill(doubted, ep.Status.SETTLED))
 
 
-def warn_of_failures(
-    task: ep.Task, solution: ep.Solution, settings: ep.Settings, learned: bool
-) -> None:
+def warn_of_failures(task: ep.Task, state: ep.State, settings: ep.Settings, learned: bool) -> None:
     """Warn once if any signal is UNCONVERGED, with the likeliest cause."""
-    failed: Tensor = solution.status[:, 0] == ep.Status.UNCONVERGED
+    failed: Tensor = state.status[:, 0] == ep.Status.UNCONVERGED
     if not failed.any():
         return
-    if solution.draws is not None:
+    if state.draws is not None:
         message = (
             "The chains disagree for some signals: Posterior.status and Posterior.r_hat say which. "
             "Raise draws, to 1000 or so. On unlike columns with little noise they mix slowly: use "
             "the default method there."
         )
         return warn(message, ep.ConvergenceWarning)
-    if (solution.iterations[failed] >= settings.max_iter).any():
+    if (state.iterations[failed] >= settings.max_iter).any():
         advice = "Raise max_iter."
     elif task.noiseless[failed].any():
         advice = (

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from .. import ep
+from .._call.session import DAMPING
 from .batches import Batch
 
 SWEEPS = 8
@@ -122,7 +123,7 @@ class OnlineEM:
         noise = y.new_full((1, 1), self.noise_var**0.5)
         owner = torch.zeros(len(y), dtype=torch.long, device=y.device)
         task = ep.Task(self.F[None], owner, y, noise, prior, torch.finfo(torch.float32).eps, mask)
-        found, y = ep.cast(ep.codes(task, SWEEPS), torch.float32), y.float()
+        found, y = ep.cast(ep.codes(task, SWEEPS, DAMPING), torch.float32), y.float()
         seen = torch.ones_like(y) if mask is None else mask.float()
         residual = (y - found.mean @ F.mT) * seen
         sane = ep.squared_norm(residual) <= 2 * ep.squared_norm(y) + y.shape[1] * self.noise_var

@@ -4,7 +4,9 @@ The rest of the package uses it through the names below. Every tensor has a lead
 B signals, or of 1 for a value that they share.
 """
 
+from .checks import fits_y, has_collapsed, is_tied_on_twins
 from .compiled.replay import Replay
+from .core import Context, Start
 from .covariance import Covariance
 from .factors import Likelihood, Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost, slab_of
@@ -12,7 +14,6 @@ from .factors.discrete import Points
 from .factors.learner import Learner
 from .factors.measurements import Contaminated, Interval
 from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
-from .gaussian.choice import is_coherent
 from .gaussian.matrix_free import has_twins
 from .gaussian.whitening import WhiteningCache
 from .gradients.implicit import attach_gradients, unsupported
@@ -32,24 +33,25 @@ from .linalg.numerics import (
     probes,
     squared_norm,
 )
-from .loop.block import Context
-from .loop.stopping import StoppingRule
+from .loop.rule import StepRule
 from .loop.trace import Callback, Progress, Tracer
-from .restarts import with_restarts
+from .policy import is_coherent
+from .rivals import has_vaguer_rival
 from .sampling.draws import SupportMixture
 from .sampling.run import Sampled, sample
-from .solver import Contradiction, solve
+from .search import solve, with_restarts
 from .state import (
     Answer,
     ConvergenceWarning,
     Draws,
     Normals,
     Settings,
-    Solution,
+    Source,
+    State,
     Status,
     Task,
     moments_of,
 )
+from .steps.certify import Contradiction
 from .support.elimination import following, sparse_mean
-from .trust import fits_y, has_collapsed, has_vaguer_rival, is_tied_on_twins
 from .unrolled import Spectrum, spectrum_of, unrolled_mean

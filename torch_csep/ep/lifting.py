@@ -8,7 +8,7 @@ from torch import Tensor
 from .factors import Likelihood, Prior
 from .factors.composite import Lifted, SharedGate
 from .linalg.batch import map_tensors
-from .state import Answer, Normals, Solution, Task
+from .state import Answer, Normals, State, Task
 
 
 def lifted(task: Task, likelihood: Likelihood, y: Tensor, guess: Tensor) -> Task:
@@ -31,14 +31,14 @@ def answer_on_w(task: Task, answer: Answer) -> tuple[Answer, Prior, Tensor | Non
     return answer, prior, outliers
 
 
-def gaussian_on_w(task: Task, solution: Solution) -> tuple[Task, Solution]:
+def gaussian_on_w(task: Task, state: State) -> tuple[Task, State]:
     """A plain task with the same Gaussian approximation: the sites on z are its y and noise."""
     if task.is_plain:
-        return task, solution
-    answer, prior, _ = answer_on_w(task, solution.answer)
-    sites, task = solution.sites, replace(task, prior=prior)
+        return task, state
+    answer, prior, _ = answer_on_w(task, state.answer)
+    sites, task = state.sites, replace(task, prior=prior)
     if sites.mean.shape[-1] > (n := task.size[1]):
-        noise_var = sites.var[:, n : n + 1] if solution.tied.all() else sites.var[:, n:]
+        noise_var = sites.var[:, n : n + 1] if state.tied.all() else sites.var[:, n:]
         task = replace(task, y=sites.mean[:, n:], noise_std=noise_var.sqrt())
         sites = Normals(sites.mean[:, :n], sites.var[:, :n])
-    return task, replace(solution, answer=answer, sites=sites)
+    return task, replace(state, answer=answer, sites=sites)

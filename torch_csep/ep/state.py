@@ -6,10 +6,11 @@ from enum import IntEnum
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .factors import Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost, slab_of, with_slab
-from .linalg.batch import chunks, everyone, indices, named_tensors, take
+from .linalg.batch import Stack, chunks, everyone, indices, named_tensors, take
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import half_dof, squared_column_norms
 
@@ -21,8 +22,6 @@ SITE_CAP = 5.0
 # Tolerances and floors must resolve a large column, and its widest site must not swamp the others
 # in C. So the squared unit is at most so many times the square that would make it as large as y.
 FINE_SPAN, WIDE_SPAN = 10.0, 1e6
-# Below this min(M, N)^2 N, a problem is small.
-SMALL_WORK = 2**20
 
 
 def moments_of(prior: Prior) -> Tilted:
@@ -97,6 +96,13 @@ class Task:
         return self.F
 
     @property
+    def operator(self) -> LinearMap:
+        """F, for the steps that only take one that is known by its products."""
+        if isinstance(self.F, Tensor):
+            raise TypeError("This step needs F as an operator.")
+        return self.F
+
+    @property
     def is_lifted(self) -> bool:
         """Whether there is a likelihood, and so M more coordinates."""
         return isinstance(self.prior, Lifted)
@@ -147,9 +153,9 @@ class Task:
         return self.mask.sum(-1, keepdim=True).to(self.y.real.dtype)
 
     @property
-    def is_small(self) -> bool:
-        """Whether full sweeps are cheap."""
-        return min(self.size) ** 2 * self.size[1] < SMALL_WORK
+    def is_single(self) -> bool:
+        """Whether the data came in single precision."""
+        return self.rounding > torch.finfo(torch.float64).eps
 
     @property
     def has_own_rows(self) -> bool:
@@ -187,6 +193,14 @@ class Task:
             return self.norms
         power = squared_column_norms(self.F.detach())
         return power if len(power) == 1 else power[self.owner]
+
+    def reach(self) -> Tensor:
+        """(B or 1, N or 1) the squared norm that one unit of each coordinate has in y."""
+        return self.column_power() * self.prior.unit() ** 2
+
+    def as_map(self) -> Stack | LinearMap:
+        """F, with `times` and `adjoint_times` for the whole batch."""
+        return Stack.of(self.F, self.owner) if isinstance(self.F, Tensor) else self.F
 
     def matrices_of(self, signals: Tensor) -> Tensor:
         """The matrices that `part` keeps."""
@@ -247,26 +261,66 @@ class Draws:
     slab_var: Tensor  # (B, D, K)
     noise_var: Tensor  # (B, D, 1)
 
+    def widened(self, slots: int, n: int) -> "Draws":
+        """With so many slots in each draw."""
+        more = 0, slots - self.index.shape[-1]
+        return Draws(
+            pad(self.index, more, value=n), pad(self.slab_var, more, value=1), self.noise_var
+        )
+
+
+class Source(IntEnum):
+    """The kind of step that last wrote a signal's answer. Its gradient goes back the same way."""
+
+    NONE = 0
+    TIED = 1
+    FULL = 2
+    WORKING_SET = 3
+
 
 @dataclass(frozen=True)
-class Solution:
-    """How B signals ended. At EXACT, the sites are the solution with no variance."""
+class State:
+    """Where B signals stand. Every step, in torch or in C++, reads this record and writes to it.
+
+    A signal whose residual is infinite has not been started, and its wide rows hold anything.
+    At EXACT, the sites are the solution with no variance.
+    """
 
     answer: Answer
     sites: Normals
-    residual: Tensor  # (B, 1)
+    residual: Tensor  # (B, 1) the mismatch of moments that the last sweep found
     status: Tensor  # (B, 1)
     iterations: Tensor  # (B, 1)
-    tied: Tensor  # (B, 1) true if the sites are tied
+    source: Tensor  # (B, 1)
     misfit: Tensor  # (B, 1) the mean's, over the most that the noise accounts for; zero if no noise
     draws: Draws | None = None  # from the sampler
     diagnostics: tuple[Tensor, Tensor] | None = None  # (B, 1) its R-hat and effective sample size
-    owned: bool = False  # nothing else refers to the answer's mean and inclusion
 
     @staticmethod
-    def empty(task: Task) -> "Solution":
-        """For a batch of no signals."""
-        mean, var = task.y.new_zeros(0, task.width), task.y.real.new_zeros(0, task.width)
-        sites, each = Normals(mean, var), var[:, :1]
-        answer = Answer(mean, var, var, each, sites)
-        return Solution(answer, sites, each, each.long(), each.long(), each.bool(), each)
+    def blank(y: Tensor, width: int, dtype: torch.dtype, var_width: int = 1) -> "State":
+        """For the signals of y, with means in `dtype`. Every tensor has memory of its own."""
+        count, real = len(y), y.real
+
+        def means() -> Tensor:
+            return y.new_empty(count, width, dtype=dtype.to_complex() if y.is_complex() else dtype)
+
+        def filled(value: float, columns: int = 1, dtype: torch.dtype = torch.float64) -> Tensor:
+            return real.new_full((count, columns), value, dtype=dtype)
+
+        with torch.inference_mode(False):  # so that the user can be given these very tensors
+            variance = real.new_empty(count, width, dtype=dtype)
+            cavity = Normals(means(), filled(0, var_width))
+            return State(
+                Answer(means(), variance, torch.empty_like(variance), filled(0), cavity),
+                sites=Normals(means(), filled(0, var_width)),
+                residual=filled(torch.inf),
+                status=filled(Status.UNCONVERGED, dtype=torch.long),
+                iterations=filled(0, dtype=torch.long),
+                source=filled(Source.NONE, dtype=torch.long),
+                misfit=filled(0),
+            )
+
+    @property
+    def tied(self) -> Tensor:
+        """(B, 1) true where the sites are tied."""
+        return self.source == Source.TIED

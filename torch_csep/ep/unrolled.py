@@ -13,7 +13,7 @@ from .factors import Prior
 from .gaussian import Form, Response
 from .gaussian.whitening import EXTREME_LEVERAGE
 from .linalg.numerics import abs2, lerp
-from .loop.sweep import Model, sweep
+from .loop.sweep import Model, next_sites, sweep
 from .state import SITE_CAP, Normals
 
 # Rounds that even out the leverage of the columns, as `whitening.equalised_profile` explains.
@@ -132,6 +132,6 @@ def unrolled_mean(
     mean, variance, _ = model.tilt(Normals(y.new_zeros(basis.shape[-1]), model.flat))
     sites = Normals(mean, form.pool(variance).clamp_min(model.floor))
     for keep in damping.unbind():
-        step = sweep(model, sites, keep, judge=False)
-        sites, mean = step.following, lerp(step.mean, mean, keep)
+        match = sweep(model, sites, judge=False)
+        sites, mean = next_sites(model, match, 1 - keep), lerp(match.wanted.mean, mean, keep)
     return mean

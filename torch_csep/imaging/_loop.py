@@ -61,8 +61,9 @@ def reconstruct_one(
     F, y, prior = picture.F, picture.y.detach(), prior_for(picture)
     power, one = max(float(y.square().sum()) / F.count, 0.1), y.new_ones(1, 1)
     own, variance, spare = FIRST_NOISE * power if learn_noise else picture.noise_var, 0.01, 1.0
-    rule = ep.StoppingRule(tol * one, 40, progress=(0.9, 0.97), keep_best=False, stride=1)
-    history, site, rate = rule.init(max_iter * one.long()), prior.first_site(), 0.5
+    rule = ep.StepRule(patience=40)
+    pace = rule.start(tol * one, max_iter * one.long(), one.dtype)
+    site, rate = prior.first_site(), 0.5
     mean, last, residual = torch.zeros_like(F.like), None, 0.0
     tracer.begin_block(1)
     with torch.no_grad():
@@ -85,7 +86,7 @@ def reconstruct_one(
                 own = noise_var * ratio
             if learn_noise:
                 figures["noise_std"] = one * own**0.5 * picture.noise_unit
-            history, going = rule.judge(history, one * residual, one * variance, number)
+            pace, going = rule.judge(pace, one * residual, one * variance, number)
             tracer.report("tied", one[0].long() - 1, figures, one * residual, int(going))
             if not going:
                 break

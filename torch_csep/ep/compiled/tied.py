@@ -1,68 +1,177 @@
-"""A stage of tied sweeps in C++, with its certificate."""
+"""The twins of tied sweeps: plain, with EM, and under a likelihood."""
 
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..gaussian.choice import Forms
+from ..core import Block
+from ..factors.composite import ROOM, Lifted, slab_of
+from ..factors.learner import RAREST, Learner
+from ..factors.measurements import Interval
+from ..factors.slabs import GaussianSlab
+from ..gaussian import Form
+from ..gaussian.lifted import TiedLiftedForm
 from ..gaussian.tied import TiedForm
 from ..gaussian.whitening import Whitening
-from ..linalg.native import pack, padded
+from ..linalg.batch import indices, take
+from ..linalg.native import pack
 from ..linalg.numerics import probes
-from ..loop.block import Context
-from ..loop.plans import Stage
-from ..state import FLAT_CAVITY, SITE_CAP
+from ..loop.em import DRIFT
+from ..loop.sweep import Sweep
+from ..state import FLAT_CAVITY, SITE_CAP, Source
+from ..steps.sweeps import Tied
 from ..support import certificate
-from .problem import Workspace, arguments_of, once
-from .stage import run_stage
+from .problem import (
+    Arguments,
+    column_arguments,
+    covers,
+    once,
+    problem_arguments,
+    state_arguments,
+)
+from .twin import Twin, run_kernel, widen_variances
 
 
-def sweep_tied(
-    forms: Forms,
-    context: Context,
-    stage: Stage,
-    who: Tensor | bool,
-    workspace: Workspace,
-    extra: dict[str, Any] | None = None,
-) -> None:
-    """`extra` holds the arguments of EM or of a likelihood."""
+class TiedTwin(Twin[Tied]):
+    """Without noise it tries the certificate at once, and leaves only hard proofs to `Certify`."""
 
-    def arguments_for(dtype: torch.dtype) -> dict[str, Any]:
-        white = forms.whitening(dtype)
-        limits = {"floor": TiedForm.floor, "cap": SITE_CAP, "flat": FLAT_CAVITY}
-        proof = _certificate(forms, white) if stage.certify else {}
-        return arguments_of(forms, white) | _matrices(white, dtype) | limits | proof | (extra or {})
+    def supports(self, block: Block) -> bool:
+        return block.learner is None and covers(block.task) and _sees_all(block)
 
-    run_stage(forms, context, stage, who, workspace, arguments_for)
+    def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
+        proof = _certificate(block) if block.forms.noiseless else {}
+        if _sweep(step, block, who, TiedForm, proof) and proof:
+            block.context.ran("certificate, compiled")
 
 
-def packed_basis(white: Whitening, dtype: torch.dtype) -> dict[str, Any]:
+class LearningTwin(Twin[Tied]):
+    """For one rho, one scale and one noise level."""
+
+    def supports(self, block: Block) -> bool:
+        task, learner = block.task, block.learner
+        if learner is None or learner.groups is not None or block.forms.noiseless:
+            return False
+        simple = covers(task) and isinstance(task.prior, GaussianSlab)
+        return simple and (task.is_uniform or not learner.shared) and _sees_all(block)
+
+    def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
+        learner, slab, column = (
+            block.learner or Learner(),
+            slab_of(block.prior),
+            block.state.residual,
+        )
+        logit, growth = torch.full_like(column, torch.nan), torch.ones_like(column)
+        noise_var = torch.empty_like(column)
+        arguments = {f"learn_{x}": getattr(learner, x) for x in ("rho", "scale", "noise", "shared")}
+        arguments |= {"new_logit": logit, "new_growth": growth, "new_noise_var": noise_var}
+        limits = {"parsimony": learner.parsimony, "rarest": RAREST, "drift": DRIFT}
+        _sweep(step, block, who, TiedForm, arguments | limits)
+        slab = (replace(slab, logits=logit) if learner.rho else slab).rescaled(growth.sqrt())
+        swept = indices(~logit.isnan())
+        block.set_values(swept, *take((slab, noise_var), swept))
+
+
+class CensoredTwin(Twin[Tied]):
+    """For a likelihood that tells on which side of one edge each measurement lies, or its value."""
+
+    def supports(self, block: Block) -> bool:
+        lifted = block.prior
+        if block.learner or not (
+            isinstance(lifted, Lifted) and isinstance(lifted.likelihood, Interval)
+        ):
+            return False
+        low, high = lifted.likelihood.low, lifted.likelihood.high
+        if not (covers(replace(block.task, prior=lifted.prior)) and _sees_all(block)):
+            return False
+        return bool(((low == high) | (low.isinf() ^ high.isinf())).all())
+
+    def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
+        lifted, n, white = block.prior, block.task.size[1], block.forms.whitening()
+        assert isinstance(lifted, Lifted) and isinstance(lifted.likelihood, Interval)
+        low, high = lifted.likelihood.low, lifted.likelihood.high
+        widen_variances(block, block.task.width)
+        state, arrays = block.state, state_arguments(block.state)
+        back = once(white, "back", lambda: {"transform_back": pack(white.transform, torch.float64)})
+        arguments = {
+            "edge": low.where(low.isfinite(), high),
+            "side": high.isinf().long() - low.isinf().long(),
+            "z_noise_var": lifted.noise_var,
+            "z_mask": lifted.mask,
+            "z_unit": lifted.unit()[:, n : n + 1],
+            "room": ROOM,
+            "noise_var": lifted.noise_var.amin(-1, keepdim=True),
+            "fine_span": torch.inf,
+            "wide_span": torch.inf,
+        }
+        arguments |= {
+            f"z_{x}": arrays[x][:, n:] for x in ("cavity", "cavity_var", "site", "site_var")
+        }
+        arguments |= {name: x[:, :n] for name, x in arrays.items()} | back
+        spent = state.iterations.clone()
+        _sweep(replace(step, final=False), block, who, TiedLiftedForm, arguments)
+        # The kernel leaves the sites and cavities, from which torch works out the rest.
+        swept = indices((state.iterations > spent) & (state.source == Source.TIED))
+        step.record(block, Sweep(state.sites, state.answer.cavity, None, state.residual), swept)
+
+
+def _sees_all(block: Block) -> bool:
+    return block.forms.whitening(torch.float32).all_seen
+
+
+def _sweep(step: Tied, block: Block, who: Tensor | bool, form: type[Form], more: Arguments) -> bool:
+    rule = step.rule(block, form)
+    options = {
+        "who": who & step.suited(block),
+        "least_power": step.least_power,
+        "least_tol": step.tol,
+        "single_tol": form.single_tol,
+        "first_step": min(rule.first, rule.largest),
+        "largest_step": rule.largest,
+        "patience": rule.patience,
+        "limit": step.limit(block),
+        "most_sweeps": step.most_sweeps,
+        "final": step.final,
+        "floor": form.floor,
+        "cap": SITE_CAP,
+        "flat": FLAT_CAVITY,
+    }
+
+    def arguments_for(dtype: torch.dtype) -> Arguments:
+        white = block.forms.whitening(dtype)
+        widen_variances(block, white.profile.shape[-1])
+        problem = problem_arguments(block.forms, white, block.prior, block.noise_var)
+        return options | problem | packed_basis(white, dtype) | _rows(white) | more
+
+    dtypes = (torch.float32, torch.float64) if form.single_tol < 1 else (torch.float64,)
+    return run_kernel(step.name, step.name, block, arguments_for, dtypes)
+
+
+def packed_basis(white: Whitening, dtype: torch.dtype) -> Arguments:
     """The orthonormal basis, for products in both directions."""
 
-    def prepare() -> dict[str, Any]:
+    def prepare() -> Arguments:
         return {
             "forward": pack(white.basis, dtype, white.profile, transposed=True),
             "backward": pack(white.basis, dtype, white.profile),
+            "gain": white.gain,
+            "rows": white.gain.shape[-1],
         }
 
     return once(white, dtype, prepare)
 
 
-def _matrices(white: Whitening, dtype: torch.dtype) -> dict[str, Any]:
-    def rows() -> dict[str, Any]:
-        transform = pack(white.transform, torch.float64, transposed=True)
-        return {"transform": transform, "gain": white.gain, "rows": white.gain.shape[-1]}
-
-    return packed_basis(white, dtype) | once(white, "rows", rows)
+def _rows(white: Whitening) -> Arguments:
+    return once(
+        white, "rows", lambda: {"transform": pack(white.transform, torch.float64, transposed=True)}
+    )
 
 
-def _certificate(forms: Forms, white: Whitening) -> dict[str, Any]:
-    def prepare() -> dict[str, Any]:
-        task = forms.task
-        assert isinstance(task.F, Tensor)
+def _certificate(block: Block) -> Arguments:
+    task, white = block.task, block.forms.whitening(torch.float32)
+
+    def prepare() -> Arguments:
         return {
-            "columns": padded(task.F.mT).contiguous().flatten(1),
             "probes": probes(task.y, certificate.SPAN_PROBES, task.size[0]),
             "discrete": certificate.is_discrete(task),
             "likely": certificate.LIKELY,
@@ -71,4 +180,4 @@ def _certificate(forms: Forms, white: Whitening) -> dict[str, Any]:
             "point_cavity": certificate.POINT_CAVITY,
         }
 
-    return once(white, "certificate", prepare)
+    return once(white, "certificate", prepare) | column_arguments(task, white)

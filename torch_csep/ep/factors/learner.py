@@ -26,6 +26,17 @@ class Learner:
     groups: Tensor | None = None  # (N,) labels 0, 1, ..., each in use
     outliers: tuple[bool, bool] = (False, False)  # their share and their scale
 
+    @property
+    def free_values(self) -> int:
+        """How many of rho, the scale and the noise are learned."""
+        return self.rho + self.scale + self.noise
+
+    def shown(self, logits: Tensor, scale: Tensor, noise_var: Tensor) -> dict[str, Tensor]:
+        """Those of these values that are learned, under the names that a trace gives them."""
+        values = {"rho": logits.sigmoid(), "scale": scale, "noise_std": noise_var.sqrt()}
+        free = {"rho": self.rho, "scale": self.scale, "noise_std": self.noise}
+        return {name: x for name, x in values.items() if free[name]}
+
     def pool(self, x: Tensor, sane: Tensor | None = None) -> Tensor:
         """Average (..., B, K) over the signals that share their values, or the `sane` ones."""
         if self.shared and sane is not None:

@@ -48,6 +48,15 @@ class Gated(Factor):
         wider: dict[str, Any] = {"scale": map_tensors(lambda x: x * factor, vars(self)["scale"])}
         return replace(self, **wider)
 
+    def in_units_of(self, size: Tensor) -> "Gated":
+        """The prior of w / size."""
+        lengths: dict[str, Any] = {name: vars(self)[name] for name in ("loc", "scale")}
+        return replace(self, **{k: map_tensors(lambda x: x / size, v) for k, v in lengths.items()})
+
+    @abstractmethod
+    def as_normal(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance of a Normal that may stand in for the slab."""
+
     def refit(
         self,
         mean: Tensor,
@@ -119,6 +128,9 @@ class GaussianSlab(Gated):
     def unit(self) -> Tensor:
         return (self.scale * self.scale + abs2(self.loc)).sqrt()
 
+    def as_normal(self) -> tuple[Tensor, Tensor]:
+        return self.loc, self.scale * self.scale
+
     def tilt_slab(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return multiply_normals(self.loc, self.scale, cavity_mean, cavity_var)
 
@@ -182,6 +194,9 @@ class NonNegativeSlab(GaussianSlab):
 
     tilt = Gated.tilt
 
+    def as_normal(self) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(self.loc), self.unit() ** 2
+
     def fast_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
         edge = -FAST_TAIL[cavity_mean.dtype]
         slab_var, start = self.scale * self.scale, self.loc / self.scale
@@ -218,6 +233,11 @@ class MixtureSlab(Gated):
             scale * scale + abs2(loc) for loc, scale in zip(self.loc, self.scale, strict=True)
         )
         return torch.stack(torch.broadcast_tensors(*powers)).amax(0).sqrt()
+
+    def as_normal(self) -> tuple[Tensor, Tensor]:
+        parts = zip(self.weights, self.loc, self.scale, strict=True)
+        powers = [weight * (scale * scale + abs2(loc)) for weight, loc, scale in parts]
+        return torch.zeros_like(self.loc[0]), sum(powers[1:], powers[0]) / sum(self.weights)
 
     def _components(
         self, cavity_mean: Tensor, cavity_var: Tensor

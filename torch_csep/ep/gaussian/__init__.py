@@ -1,5 +1,6 @@
 """The Gaussian half of a sweep: the one interface behind which all linear algebra stands."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -7,6 +8,9 @@ from typing import ClassVar
 from torch import Tensor
 
 from ..state import Normals
+
+# What tied sweeps reach in float32.
+COARSE_TOL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Form(ABC):
     floor: ClassVar[float] = 1e-12
     # The least damping under which its sweeps are stable.
     least_damping: ClassVar[float] = 0.0
+    # The tightest tolerance that its sweeps reach in float32, with room to spare.
+    single_tol: ClassVar[float] = math.inf
     # Whether its sweeps must not branch on data, at any precision.
     branchless: ClassVar[bool] = False
 

@@ -1,39 +1,25 @@
 """Which Gaussian form serves a block of signals."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..factors.composite import innermost
-from ..factors.slabs import Gated
-from ..linalg.batch import Stack, cast, chunks, take
+from ..linalg.batch import Stack, chunks, take
 from ..linalg.numerics import has_exact_products
-from ..state import SMALL_WORK, Task, moments_of
+from ..state import Task
 from . import Form
-from .full import CovarianceForm, NullSpaceForm
+from .full import CovarianceForm
 from .lifted import FullLiftedForm, OperatorLiftedForm, TiedLiftedForm
 from .matrix_free import OperatorForm, operator_form
 from .system import System, build_system, whitening_of
 from .tied import TiedForm
 from .weighting import weighted
-from .whitening import Recipe, Whitening, WhiteningCache, whiten
+from .whitening import Whitening, WhiteningCache
 
 # From this M^2 N on, it pays to factorise a noiseless F in single precision first.
 LARGE_WORK = 2**26
-# Above this M / N the null space is small enough to repay the cost of finding it.
-NULL_SPACE_RATE = 0.6
-# Up to this coherence tied EP comes close to full EP: see `benchmarks.scaling`.
-COHERENT = 0.1
-# On correlated columns, it falls behind if fewer non-zeros than this are expected.
-FEW = 15
-
-
-def is_coherent(F: Tensor) -> bool:
-    """Whether the columns of one (M, N) matrix resemble each other more than by chance."""
-    recipe = Recipe(0.0, spectral=True, equalise=True)
-    large = min(F.shape) ** 2 * F.shape[1] >= SMALL_WORK
-    return large and bool(whiten(cast(F[None].cpu(), torch.float64), recipe).coherence > COHERENT)
 
 
 class Forms:
@@ -49,8 +35,13 @@ class Forms:
         self.shortcuts = large and self.noiseless and method != "full" and task.is_plain
 
     def part(self, signals: Tensor) -> "Forms":
-        """Those of some signals."""
-        return Forms(self.task.part(signals), self.method, self.cache)
+        """Those of some signals. No matrix is factorised again."""
+        part = Forms(self.task.part(signals), self.method, self.cache)
+        if part.task.F is not self.task.F:
+            used = self.task.matrices_of(signals)
+            for name in {"_whitening", "_coarse"} & vars(self).keys():
+                vars(part)[name] = take(replace(vars(self)[name], prepared={}), used)
+        return part
 
     @cached_property
     def noise_var(self) -> Tensor:
@@ -69,13 +60,9 @@ class Forms:
     def _coarse(self) -> Whitening:
         return whitening_of(self.task, self.cache, self.method, coarse=True)
 
-    def _per_signal(self, x: Tensor) -> Tensor:
+    def per_signal(self, x: Tensor) -> Tensor:
+        """From one row for each matrix."""
         return x if len(x) == 1 else x[self.task.owner]
-
-    @property
-    def profile(self) -> Tensor:
-        """(B or 1, N or 1) the variances of tied sites, over their tie."""
-        return self._per_signal(self.whitening(torch.float32).profile)
 
     @cached_property
     def system(self) -> System:
@@ -88,34 +75,13 @@ class Forms:
         return build_system(self.task, self._coarse, self.method) if self.shortcuts else self.system
 
     @cached_property
-    def coherent(self) -> Tensor:
-        """(B or 1, 1) the signals whose dense F needs a variance for each coordinate.
-
-        Factors that many columns share do no harm, unless the non-zeros are few.
-        """
-        coherent = self._per_signal(self._whitening.coherence > COHERENT)
-        if self.method == "tied" or not self.correlated.any():
-            return coherent
-        prior = innermost(self.task.prior)
-        rho = prior.logits.sigmoid() if isinstance(prior, Gated) else moments_of(prior).inclusion
-        return coherent | (self.correlated & (rho.mean(-1, keepdim=True) * self.task.size[1] < FEW))
-
-    @cached_property
-    def correlated(self) -> Tensor:
-        """(B or 1, 1) whether a dense F has under half the effective rank of a random one."""
-        m, n = self.task.size
-        count = m if self.task.mask is None else self.task.count
-        return self._per_signal(self._whitening.effective_rank) < 0.5 / (1 / count + 1 / n)
-
-    @cached_property
     def direct(self) -> TiedForm | OperatorForm:
         """The tied form on y itself."""
         return TiedForm.of(self.system) if self.dense else operator_form(self.task)
 
     @cached_property
     def _matrices(self) -> Stack:
-        assert isinstance(self.task.F, Tensor)
-        return Stack.of(self.task.F, self.task.owner)
+        return Stack.of(self.task.matrix, self.task.owner)
 
     def tied(self, precision: torch.dtype = torch.float64) -> Form:
         """The form with one variance for each signal, good to this precision."""
@@ -129,16 +95,6 @@ class Forms:
             if self.shortcuts and precision != torch.float64
             else self.direct
         )
-
-    def full(self, signals: Tensor) -> Form:
-        """The cheapest form with one variance for each coordinate, for these signals."""
-        if self.task.is_lifted:
-            return take(self.final, signals)
-        system = take(self.system, signals)
-        rank, n = system.basis.data.shape[-2:]
-        if self.noiseless and NULL_SPACE_RATE * n < rank < n and (system.rank == rank).all():
-            return NullSpaceForm.of(system)
-        return CovarianceForm(system)
 
     @cached_property
     def final(self) -> Form:

@@ -1,10 +1,7 @@
-"""Full EP: one variance for each coordinate, and one factorisation for each signal and sweep.
+"""Full EP: one variance for each coordinate, and one factorisation for each signal and sweep."""
 
-Both forms give the same response. They factorise a matrix of size M or of size N - M.
-"""
-
-from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -13,34 +10,15 @@ from ..linalg.batch import Scratch, Stack, chunks, concatenate, everyone, take
 from ..linalg.numerics import (
     half_dof,
     log_gaussian,
-    log_normal,
     squared_norm,
 )
-from ..linalg.triangles import diagonal, inverse_cholesky, log_det, lower_gram, lower_times
+from ..linalg.triangles import apply, diagonal, inverse_cholesky, log_det, lower_gram, lower_times
 from ..state import Normals
 from . import Invertible, Response
-from .system import System, SystemForm
+from .system import SystemForm
 
 # Stands in for a precision of zero, such as that of a column of zeros.
 NO_PRECISION = 1e-100
-
-
-@dataclass(frozen=True)
-class _Full(SystemForm):
-    def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        parts = chunks(everyone(sites.mean), self.size * sites.mean.shape[-1])
-        return concatenate(
-            [take(self, part).respond_at_once(*take((sites, noise_var), part)) for part in parts]
-        )
-
-    @abstractmethod
-    def respond_at_once(self, sites: Normals, noise_var: Tensor) -> Response:
-        """`respond`, for as many signals as the work arrays have room for."""
-
-
-def apply(matrix: Tensor, x: Tensor) -> Tensor:
-    """(B, m, n) matrices times (B, n) vectors."""
-    return (x[:, None] @ matrix.mT)[:, 0]
 
 
 def _gram(rows: Stack, weights: Tensor, scratch: Scratch) -> Tensor:
@@ -58,8 +36,10 @@ def _project(root: Tensor, rows: Stack, scratch: Scratch) -> Tensor:
 
 
 @dataclass(frozen=True)
-class CovarianceForm(_Full, Invertible):
+class CovarianceForm(SystemForm, Invertible):
     """Factorise C, of size M. It is exact at zero noise, and serves any shape."""
+
+    single_tol: ClassVar[float] = 2e-3
 
     def root(self, site_var: Tensor, noise_var: Tensor) -> Tensor:
         """(B, R, R) K, with K' K the inverse of C."""
@@ -67,8 +47,12 @@ class CovarianceForm(_Full, Invertible):
         diagonal(covariance).add_(self.system.row_noise(noise_var))
         return inverse_cholesky(covariance)
 
-    def respond_at_once(self, sites: Normals, noise_var: Tensor) -> Response:
-        return self.respond_with_projection(sites, noise_var)[0]
+    def respond(self, sites: Normals, noise_var: Tensor) -> Response:
+        responses = []
+        for part in chunks(everyone(sites.mean), self.size * sites.mean.shape[-1]):
+            form, *inputs = take((self, sites, noise_var), part)
+            responses.append(form.respond_with_projection(*inputs)[0])
+        return concatenate(responses)
 
     def respond_with_projection(self, sites: Normals, noise_var: Tensor) -> tuple[Response, Tensor]:
         """The response, and the (B, N, R) transpose of K F, which lives in the scratch space."""
@@ -107,38 +91,3 @@ class HeldForm(CovarianceForm):
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         return self._respond(sites, noise_var, self.kept_root, self.cavity_var)
-
-
-@dataclass(frozen=True)
-class NullSpaceForm(_Full):
-    """Factorise the precision on F's null space, of size N - M: the paper's Appendix A.
-
-    An orthonormal basis replaces its echelon form, so no choice of pivot columns can fail.
-    """
-
-    null: Stack  # (N - R, N) the conjugate transpose of a basis of the null space
-
-    @staticmethod
-    def of(system: System) -> "NullSpaceForm":
-        """Find the null space once for each matrix. The system has no noise and no padding."""
-        basis = system.basis
-        scale = basis.per_matrix(system.profile).sqrt()[:, None]
-        complete = torch.linalg.qr((basis.data * scale).mH, mode="complete").Q
-        null = complete[..., basis.data.shape[-2] :].mH * scale
-        return NullSpaceForm(system, basis.holding(null.resolve_conj()))
-
-    def respond_at_once(self, sites: Normals, noise_var: Tensor) -> Response:
-        system, null = self.system, self.null
-        root = inverse_cholesky(_gram(null, 1 / sites.var, system.scratch))
-        shift = system.profile * system.basis.adjoint_times(self.error(sites.mean))
-        free = apply(root.mH, apply(root, null.times(shift / sites.var)))
-        shift = shift - null.adjoint_times(free)
-        log_scales = system.profile.log().mean(-1, keepdim=True) * shift.shape[-1]
-        log_root = log_det(root)
-        log_volume = -log_gaussian(0 * log_root, log_root, root.shape[-1], half_dof(root))
-        log_sites = log_normal(shift, sites.var).sum(-1, keepdim=True)
-        log_evidence = half_dof(shift) * log_scales + log_volume + system.log_jacobian + log_sites
-        var = squared_norm(_project(root, null, system.scratch))[..., 0]
-        cavity_precision = 1 / var.clamp_min(NO_PRECISION) - 1 / sites.var
-        cavity_var = 1 / cavity_precision.clamp_min(NO_PRECISION)
-        return Response(shift / sites.var, cavity_var, log_evidence)

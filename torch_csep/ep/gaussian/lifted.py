@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ..linalg.batch import Stack, chunks, concatenate, everyone, take
 from ..linalg.numerics import inner, log_gaussian, squared_column_norms
-from ..linalg.triangles import inverse_cholesky, log_det
+from ..linalg.triangles import apply, inverse_cholesky, log_det
 from ..state import Normals
 from . import Form, Response
-from .full import NO_PRECISION, apply
+from .full import NO_PRECISION
 from .matrix_free import OperatorForm
 from .tied import TiedForm
 

@@ -6,8 +6,8 @@ from N(a, d) to N(a + da, d + dd) changes every other cavity i by
     d(variance_i) = |K_ij|^2 dd t                      t = 1 / (1 + q_j dd)
     d(mean_i)     = -K_ij (da + r_j dd) t + r_i d(variance_i)
 
-where r is the score. Adding up the moves of all sites is exact to first order. So sweeps on this
-form converge like Newton's method, and its derivatives are those of the exact response.
+where r is the score. Adding up the moves of all sites is exact to first order. So this form has
+the derivatives of the exact response, and the backward pass can repeat them cheaply.
 """
 
 from dataclasses import dataclass
@@ -16,18 +16,14 @@ import torch
 from torch import Tensor
 
 from ..linalg.numerics import abs2, half_dof, inner
-from ..linalg.triangles import diagonal
+from ..linalg.triangles import apply, diagonal
 from ..state import Normals
-from . import Response
-from .full import NO_PRECISION, apply
-from .system import System, SystemForm
-
-# The expansion is trusted to change a cavity variance by at most this factor.
-TRUST = 2.0
+from . import Form, Response
+from .full import NO_PRECISION
 
 
 @dataclass(frozen=True)
-class LinearisedForm(SystemForm):
+class LinearisedForm(Form):
     """The expansion about `anchor`, where the exact response is `base`."""
 
     anchor: Normals
@@ -37,22 +33,13 @@ class LinearisedForm(SystemForm):
     var_coupling: Tensor  # (B, N, N) its squared modulus
 
     @staticmethod
-    def of(system: System, anchor: Normals, base: Response, projected: Tensor) -> "LinearisedForm":
-        """From the transposed root of A. Outside autograd the couplings are single precision."""
-        scratch, q = system.scratch, 1 / (base.cavity_var.detach() + anchor.var)
-        projected, (b, n, r) = projected.detach(), projected.shape
-        single = torch.complex64 if projected.is_complex() else torch.float32
-        unit = scratch("unit", projected, b, n, r, dtype=single)
-        unit = projected.clone() if unit is None else unit.copy_(projected)
-        unit *= (
-            q.clamp_min(NO_PRECISION).rsqrt().to(unit.real.dtype).nan_to_num(posinf=0.0)[..., None]
-        )
-        coupling = torch.bmm(unit.conj(), unit.mT, out=scratch("coupling", unit, b, n, n))
+    def of(anchor: Normals, base: Response, projected: Tensor) -> "LinearisedForm":
+        """From the transposed root of A."""
+        q = 1 / (base.cavity_var.detach() + anchor.var)
+        unit = projected.detach() * q.clamp_min(NO_PRECISION).rsqrt()[..., None]
+        coupling = unit.conj() @ unit.mT
         diagonal(coupling).zero_()
-        if coupling.is_complex():
-            return LinearisedForm(system, anchor, base, q, coupling, abs2(coupling))
-        squared = torch.mul(coupling, coupling, out=scratch("squared", coupling, b, n, n))
-        return LinearisedForm(system, anchor, base, q, coupling, squared)
+        return LinearisedForm(anchor, base, q, coupling, abs2(coupling))
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         base, q, score = self.base, self.precision, self.base.score
@@ -60,19 +47,14 @@ class LinearisedForm(SystemForm):
         width = base.cavity_var + self.anchor.var
         saturation = width / (width + var_move)
         root = q.sqrt()
-        var_change = _couple(self.var_coupling, q * var_move * saturation) / q
+        var_change = apply(self.var_coupling, q * var_move * saturation) / q
         mean_change = (
-            _couple(self.mean_coupling, root * (mean_move + score * var_move) * saturation) / root
+            apply(self.mean_coupling, root * (mean_move + score * var_move) * saturation) / root
         )
         var = base.cavity_var + var_change
-        var = var.clamp_min(base.cavity_var / TRUST).clamp_max(base.cavity_var * TRUST)
         offset = score * (var + self.anchor.var) - mean_change - mean_move
         log_evidence = base.log_evidence
         if torch.is_grad_enabled() and log_evidence is not None:
             slope = 2 * inner(score, mean_move) + inner(abs2(score) - q, var_move)
             log_evidence = log_evidence + half_dof(score) * slope
         return Response(offset / (var + sites.var), var, log_evidence)
-
-
-def _couple(matrix: Tensor, x: Tensor) -> Tensor:
-    return apply(matrix, x.to(matrix.dtype)).to(x.dtype)

@@ -12,6 +12,7 @@ from ..linalg.linear_map import PROBE_ELEMENTS, PRODUCT_ERROR, LinearMap, linear
 from ..linalg.numerics import abs2, half_dof, inner, log_gaussian, probes, squared_norm
 from ..state import Normals, Task
 from . import Invertible, Response
+from .tied import TiedForm
 from .whitening import EXTREME_LEVERAGE, UNEVENNESS, WEAK_SHARE, normalising_profile, twin_coherence
 
 # Leverage is estimated from this many numbers in the smallest band, within a limit on the probes.
@@ -30,7 +31,8 @@ class OperatorForm(Invertible):
     Traces come from G's spectrum, and solves from conjugate gradients.
     """
 
-    floor: ClassVar[float] = 1e-20
+    floor: ClassVar[float] = TiedForm.floor
+    single_tol: ClassVar[float] = TiedForm.single_tol
 
     F: LinearMap
     y: Tensor  # (B, M)
@@ -131,15 +133,15 @@ class OperatorForm(Invertible):
 
 def operator_form(task: Task) -> OperatorForm:
     """The form for a weighted task. Bands, where they differ, take the place of column norms."""
-    assert isinstance(task.F, LinearMap)
-    leverage, weights = task.F.once(relative_leverage), task.row_weights
-    profile, even = task.F.once(_normalised) if leverage is None else (None, task.F)
+    F = task.operator
+    leverage, weights = F.once(relative_leverage), task.row_weights
+    profile, even = F.once(_normalised) if leverage is None else (None, F)
     nodes, counts = even.spectrum
     orthogonal = nodes.shape[-1] == 1 and even.shape[0] <= even.shape[1]
     if weights is not None:
         orthogonal = orthogonal and bool(((weights == 0) | (weights == 1)).all())
         nodes, counts = (nodes, task.count) if orthogonal else _spectra(even, weights.detach())
-    fields = (task.F, task.y, bool(task.noiseless.all()), weights, profile, nodes, counts)
+    fields = (F, task.y, bool(task.noiseless.all()), weights, profile, nodes, counts)
     plain = (*fields, orthogonal, task.count, task.log_jacobian())
     return OperatorForm(*plain) if leverage is None else BandedForm(*plain, leverage)
 

@@ -84,13 +84,13 @@ def whitening_of(
     task: Task, cache: WhiteningCache, method: str, *, coarse: bool = False
 ) -> Whitening:
     """The factorisation of a block's dense F."""
-    assert isinstance(task.F, Tensor)
-    noiseless, single = not task.noise_std.any(), task.rounding > 1e-10
+    F = task.matrix
+    noiseless, single = not task.noise_std.any(), task.is_single
     # Noise makes a weak direction harmless, so only exact data need F's rank at its precision.
     recipe = Recipe(
         task.rounding if noiseless else 0.0, not noiseless, method != "full", coarse, single
     )
-    return cache.whiten(task.F.detach() if task.F.requires_grad else task.F, recipe)
+    return cache.whiten(F.detach() if F.requires_grad else F, recipe)
 
 
 def _outside(y: Tensor, transform: Stack, target: Tensor, gain: Tensor) -> Tensor:
@@ -114,9 +114,8 @@ def build_system(task: Task, white: Whitening, method: str) -> System:
     The row transform is a constant to autograd. Any invertible one leaves the posterior as it is,
     so the derivatives are exact, and none passes through an eigenvector.
     """
-    assert isinstance(task.F, Tensor)
     noiseless = bool(task.noiseless.all())
-    F, y = Stack.of(task.F, task.owner), task.y
+    F, y = Stack.of(task.matrix, task.owner), task.y
     basis, profile = white.basis, white.profile
     if F.data.requires_grad:
         basis = white.transform @ F.data

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..linalg.numerics import abs2, half_dof, inner, log_gaussian
 from ..state import Normals
-from . import Invertible, Response
+from . import COARSE_TOL, Invertible, Response
 from .system import System, SystemForm
 
 
@@ -22,6 +22,7 @@ class TiedForm(SystemForm, Invertible):
 
     # No matrix is factorised, so only the range of float32 sets a limit.
     floor: ClassVar[float] = 1e-20
+    single_tol: ClassVar[float] = COARSE_TOL
 
     weights: Tensor  # (B, N or 1) the mean of weights * var is var's value of t
     unmeasured: Tensor  # (B, N or 1) added to the cavity variance: infinite for a column of zeros

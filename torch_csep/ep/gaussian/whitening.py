@@ -178,7 +178,7 @@ def _compiled(F: Tensor, profile: Tensor, power: Tensor, dtype: torch.dtype) -> 
     out = {name: F.new_empty(count, size) for name, size in sizes.items()}
     arguments = {"F": F.contiguous().view(count, -1), "profile": profile, "matrices": count, "m": m}
     limits = {"n": n, "extreme": EXTREME_LEVERAGE, "weak": WEAK_SHARE, "sample": COHERENCE_SAMPLE}
-    call(f"whiten{8 * dtype.itemsize}", count * m * m * n, views_of(arguments | limits | out))
+    call("whiten", dtype, count * m * m * n, views_of(arguments | limits | out))
     condition, _, _, excess, _ = out["figures"].amax(0).tolist()
     if not condition < GRAM_CONDITION[dtype] / (30 if dtype == torch.float32 else 1):
         return None

@@ -3,27 +3,32 @@
 import torch
 from torch import Tensor
 
-from ..compiled.problem import arguments_of
+from ..compiled.problem import problem_arguments
 from ..compiled.tied import packed_basis
+from ..compiled.twin import PRODUCTS
 from ..factors.composite import slab_of
-from ..factors.slabs import Gated
+from ..gaussian import COARSE_TOL
 from ..gaussian.choice import Forms
 from ..linalg.batch import cast, named_tensors, with_tensors
 from ..linalg.native import call, views_of
-from ..loop.plans import COARSE_TOL
-from ..state import SITE_CAP, Solution, Status
+from ..linalg.numerics import is_moderate
+from ..policy import NOISELESS_TOL
+from ..state import SITE_CAP, State, Status
+
+# A signal that the adjoint has not solved in so many steps is left to torch.
+MOST_STEPS = 100
 
 
 def suits_kernels(forms: Forms, tol: Tensor) -> bool:
     """Their coefficients have six digits. They leave out how F moves the scales of its columns."""
-    if forms.task.row_weights is not None or forms.noiseless or tol.min() < COARSE_TOL / 10:
+    if forms.task.row_weights is not None or forms.noiseless or tol.min() < NOISELESS_TOL:
         return False
     return forms.whitening().full_rank and forms.whitening().all_seen
 
 
 @torch.no_grad()
 def pull_back_compiled(
-    forms: Forms, known: Solution, weight: Tensor, tol: Tensor, names: list[str]
+    forms: Forms, known: State, weight: Tensor, tol: Tensor, names: list[str]
 ) -> tuple[dict[str, Tensor], Tensor]:
     """The gradient of each named input, and (B, 1) the signals that it leaves out, unsolved."""
     task, white, cavity = forms.task, forms.whitening(), known.answer.cavity
@@ -32,7 +37,7 @@ def pull_back_compiled(
     sizes = {"of_mean": n, "of_target": m}
     sizes |= {"solved": m, "of_solved": n, "of_rows": m} if "F" in names else {}
     out = {name: cavity.mean.new_empty(count, size) for name, size in sizes.items()}
-    out["figures"] = task.y.new_empty(count, 3)
+    out |= {name: task.y.new_empty(count, 1) for name in ("of_variance", "of_noise", "left")}
     point = {
         "cavity": cavity.mean,
         "site": known.sites.mean,
@@ -41,14 +46,19 @@ def pull_back_compiled(
         "free": known.status == Status.CONVERGED,
         "weight": weight.resolve_neg(),
     }
-    limits = {"rows": m, "gain": white.gain, "tol": tol, "most": 100, "cap": SITE_CAP}
-    arguments = arguments_of(forms, white) | packed_basis(white, dtype) | point | limits | out
-    call(f"adjoint{8 * dtype.itemsize}", 10 * count * m * n, views_of(arguments))
-    if (unsolved := ~(out["figures"][:, 2:] <= tol)).any():
+    limits = {"tol": tol, "most": MOST_STEPS, "cap": SITE_CAP}
+    arguments = problem_arguments(forms, white, task.prior, forms.noise_var)
+    arguments |= packed_basis(white, dtype) | point | limits | out
+    call("adjoint", dtype, PRODUCTS * count * m * n, views_of(arguments))
+    if (unsolved := ~(out["left"] <= tol)).any():
         out = {name: x.masked_fill(unsolved, 0.0) for name, x in out.items()}
 
     grads, like = {}, out["of_mean"]
-    transform, (of_variance, of_noise, _) = white.transform[0].to(like), out["figures"].split(1, -1)
+    transform, of_variance, of_noise = (
+        white.transform[0].to(like),
+        out["of_variance"],
+        out["of_noise"],
+    )
     if "y" in names:
         grads["y"] = out["of_target"] @ transform
     if "noise_std" in names:
@@ -66,12 +76,12 @@ def pull_back_compiled(
         grads["prior.logits"] = each.sum_to_size(slab_of(task.prior).logits.shape)
     if wanted := [name for name in names if name not in grads]:
         # A variance of this size has a square that single precision still holds.
-        single = like.dtype == dtype == torch.float32 and point["width"].log10().abs().max() < 9
+        single = like.dtype == dtype == torch.float32 and is_moderate(point["width"]).all()
         precision = torch.float32 if single else torch.float64
         fields = named_tensors(cast(task.prior, precision), "prior")
         leaves = {name: fields[name].detach().requires_grad_() for name in wanted}
-        prior, at = with_tensors(task.prior, fields | leaves, "prior"), cast(cavity, precision)
-        assert isinstance(prior, Gated)
+        prior = slab_of(with_tensors(task.prior, fields | leaves, "prior"))
+        at = cast(cavity, precision)
         with torch.enable_grad():
             mean, variance, _ = (prior.fast_tilt if single else prior.tilt)(at.mean, at.var)
         cotangents = like.to(mean), (of_variance / (n * profile)).to(mean).expand_as(mean)

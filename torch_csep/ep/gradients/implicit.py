@@ -18,9 +18,10 @@ import torch
 from torch import Tensor
 
 from ..compiled.problem import covers
+from ..core import Context
 from ..factors import Tilted
 from ..factors.slabs import Gated
-from ..gaussian import Form, Response
+from ..gaussian import COARSE_TOL, Form, Response
 from ..gaussian.choice import Forms
 from ..gaussian.full import CovarianceForm
 from ..gaussian.linearised import LinearisedForm
@@ -40,21 +41,32 @@ from ..linalg.batch import (
 )
 from ..linalg.krylov import gmres
 from ..linalg.native import is_readable
-from ..linalg.numerics import half_dof, inner
-from ..loop.block import Context
-from ..loop.plans import COARSE_FULL_TOL, RETRY_DAMPING
-from ..loop.stopping import tolerance
-from ..loop.sweep import Model, Sweep, answer_from, cavities, reachable, site_variance, sites_for
-from ..solver import solve
-from ..state import Answer, ConvergenceWarning, Normals, Solution, Status, Task
+from ..linalg.numerics import half_dof, inner, is_moderate
+from ..loop.sweep import (
+    Model,
+    Sweep,
+    answer_from,
+    cavities,
+    gaussian_where,
+    reachable,
+    site_variance,
+    sites_for,
+)
+from ..policy import is_cheapest, tolerance_for
+from ..state import Answer, ConvergenceWarning, Normals, State, Status, Task
+from ..steps.working_set import suits_working_set
 from ..support.certificate import Columns, exact_answer, least_squares
 from .compiled import pull_back_compiled, suits_kernels
 from .tied import solve_tied
+from .working_set import loss_through_set
 
 # Search directions kept by GMRES, for full and for tied sites, and how often it restarts.
 RESTART, TIED_RESTART, CYCLES = 80, 32, 8
-# The largest share of the right-hand side that it may leave unsolved.
-LOOSEST = 0.02
+# Bounds on the share of the right-hand side that it may leave unsolved.
+TIGHTEST, LOOSEST = 1e-11, 0.02
+# With tied sites that share is so many times the forward pass's residual, and by default no less
+# than this.
+TIED_SLACK, TIED_TOL = 5, 1e-3
 # With tied sites, a signal holds about so many work arrays.
 TIED_WORK = 8
 # If a signal's N x N matrices would have more elements than this, they are never formed.
@@ -71,18 +83,18 @@ def unsupported(tool: str) -> NotImplementedError:
     )
 
 
-def attach_gradients(task: Task, context: Context, solution: Solution) -> Answer:
-    """The solution's answer, as a function of the task's tensors."""
+def attach_gradients(task: Task, context: Context, state: State) -> Answer:
+    """The state's answer, as a function of the task's tensors."""
     needed: list[bool] = []
     map_tensors(lambda x: needed.append(x.requires_grad), task)
     held = _held_parameters(task)
     if not (torch.is_grad_enabled() and (held or any(needed))):
-        return solution.answer
+        return state.answer
     inputs = {name: x for name, x in named_tensors(task).items() if x.requires_grad}
     fixed = map_tensors(Tensor.detach, task)
-    values = _Implicit.apply(fixed, context, solution, list(inputs), *inputs.values(), *held)
-    outputs = dict(zip(named_tensors(solution.answer), values, strict=True))
-    return with_tensors(solution.answer, outputs)
+    values = _Implicit.apply(fixed, context, state, list(inputs), *inputs.values(), *held)
+    outputs = dict(zip(named_tensors(state.answer), values, strict=True))
+    return with_tensors(state.answer, outputs)
 
 
 def _held_parameters(task: Task) -> list[Tensor]:
@@ -94,22 +106,21 @@ def _held_parameters(task: Task) -> list[Tensor]:
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, task: Task, context: Context, solution: Solution, names: list[str], *_: Tensor
+        ctx: Any, task: Task, context: Context, state: State, names: list[str], *_: Tensor
     ) -> tuple[Tensor, ...]:
         ctx.set_materialize_grads(False)
         # Sweeps run in inference mode, whose tensors no graph may hold.
-        solution = map_tensors(lambda x: x.clone() if x.is_inference() else x, solution)
+        state = map_tensors(lambda x: x.clone() if x.is_inference() else x, state)
         # Saved tensors are freed by the backward pass. The cache lives as long as one of them.
         tensors: list[Tensor] = []
         keeper = task.y.new_empty(0)
         blank = keeper.clone()
-        map_tensors(tensors.append, (task, solution))
-        frame = map_tensors(lambda _: blank, (task, solution))
+        map_tensors(tensors.append, (task, state))
+        frame = map_tensors(lambda _: blank, (task, state))
         vars(keeper)["cache"] = context.cache
         ctx.save_for_backward(keeper, *tensors)
         ctx.solved = frame, context.settings, weakref.ref(context.cache), names
-        ctx.route = list(context.route)
-        return tuple(x.clone() for x in named_tensors(solution.answer).values())
+        return tuple(x.clone() for x in named_tensors(state.answer).values())
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -123,58 +134,60 @@ class _Implicit(torch.autograd.Function):
             raise unsupported("batched gradients, as in jacobian(vectorize=True)")
         frame, settings, cache, names = ctx.solved
         _keeper, *saved = ctx.saved_tensors
-        task, solution = map_tensors(lambda _: saved.pop(0), frame)
-        context = Context(settings, cache() or WhiteningCache(), None, ctx.route)
-        pairs = zip(named_tensors(solution.answer), grads, strict=True)
+        task, state = map_tensors(lambda _: saved.pop(0), frame)
+        context = Context(settings, cache() or WhiteningCache(), None)
+        pairs = zip(named_tensors(state.answer), grads, strict=True)
         with (
             torch.inference_mode(False),
             torch.enable_grad(),
             torch.autocast(task.y.device.type, enabled=False),
         ):
             weights = {name: x.clone() for name, x in pairs if x is not None}
-            return None, None, None, None, *_pull_back(task, context, solution, weights, names)
+            return None, None, None, None, *_pull_back(task, context, state, weights, names)
 
 
 def _pull_back(
-    task: Task, context: Context, solution: Solution, weights: Named, names: list[str]
+    task: Task, context: Context, state: State, weights: Named, names: list[str]
 ) -> list[Tensor]:
     """Accumulate the gradient of each named input, a chunk of signals at a time."""
     inputs, (m, n) = named_tensors(task), task.size
     totals = {name: torch.zeros_like(inputs[name]) for name in names}
     held = {x: torch.zeros_like(x) for x in _held_parameters(task)}
-    exact = solution.status[:, 0] == Status.EXACT
-    swept = ~exact & (solution.answer.free_energy + solution.residual)[:, 0].isfinite()
-    tied, longest, run = solution.tied[:, 0], max(m, n), task.channels
+    exact = state.status[:, 0] == Status.EXACT
+    swept = ~exact & (state.answer.free_energy + state.residual)[:, 0].isfinite()
+    tied, longest, run = state.tied[:, 0], max(m, n), task.channels
+    # On the cheapest route, the working set's way also serves the few signals that were slow.
+    by_set = ~task.noiseless & (is_cheapest(task, context.settings) and suits_working_set(task))
+    tied = tied & ~(by_set & (state.status[:, 0] != Status.CONVERGED))
     readable = weights.keys() == {"mean"} and is_readable(weights["mean"]) and covers(task)
-    if readable and task.is_uniform and (swept & tied).any():
-        # The few signals that went on to other stages take the general way below.
-        signals = indices(swept & tied & (solution.status[:, 0] != Status.UNCONVERGED))
-        forms, known = Forms(task.part(signals), "tied", context.cache), take(solution, signals)
+    signals = indices(swept & tied & (state.status[:, 0] != Status.UNCONVERGED))
+    if readable and task.is_uniform and len(signals):
+        forms, known = Forms(task.part(signals), "tied", context.cache), take(state, signals)
         tol = _tolerance(forms, context, known)
-        fixed_scales = context.settings.adaptive or "F" not in names
-        if len(signals) and fixed_scales and suits_kernels(forms, tol):
+        if (context.settings.adaptive or "F" not in names) and suits_kernels(forms, tol):
             weight = take(weights["mean"], signals)
             grads, unsolved = pull_back_compiled(forms, known, weight, tol, names)
             for name in names:
                 _add(totals[name], signals, grads[name])
-            swept = swept.index_copy(0, signals, unsolved[:, 0])
+            swept, tied = swept.index_copy(0, signals, unsolved[:, 0]), tied & ~by_set
     routes = (
         ("exact", exact, m * min(m, n)),
         ("tied", swept & tied, longest * TIED_WORK),
-        ("full", swept & ~tied, longest * n),
+        ("working set", swept & ~tied & by_set, max(longest, m * min(m, n) // TIED_WORK)),
+        ("full", swept & ~tied & ~by_set, longest * n),
     )
     for route, wanted, each in routes if weights else ():
         if not wanted.any():
             continue
         for signals in (part for block in task.blocks(wanted) for part in chunks(block, each, run)):
-            part, known = task.part(signals), take(solution, signals)
-            if route == "full" and "working set, compiled" in context.route:
-                known = _polished(part, context, known)
+            part, known = task.part(signals), take(state, signals)
             leaves = {name: named_tensors(part)[name].detach().requires_grad_() for name in names}
             part = with_tensors(part, leaves)
             own = {name: take(x, signals) for name, x in weights.items()}
             if route == "exact":
                 loss = _weigh(own, _at_exact(part, known))
+            elif route == "working set":
+                loss = loss_through_set(weighted(part), known.answer, own, _weigh)
             else:
                 loss = _at_fixed_point(part, context, known, own, route == "tied")
             if not loss.requires_grad:
@@ -186,17 +199,6 @@ def _pull_back(
             for total, grad in zip(held.values(), found[len(leaves) :], strict=True):
                 total += 0 if grad is None else grad
     return [*totals.values(), *held.values()]
-
-
-def _polished(task: Task, context: Context, known: Solution) -> Solution:
-    """A working set's sites are no fixed point of full EP, so find the one nearby."""
-    settings = replace(context.settings, method="full", cheapest=False, adaptive=False)
-    settings = replace(settings, tol=COARSE_FULL_TOL, max_iter=40, damping=RETRY_DAMPING)
-    with torch.no_grad():
-        start = cast(known.answer.cavity, torch.float64)
-        new = solve(task, Context(settings, context.cache, None), start, None)
-    held = new.status.masked_fill(new.status == Status.UNCONVERGED, Status.SETTLED)
-    return replace(new, status=held)
 
 
 def _add(total: Tensor, places: Tensor, part: Tensor) -> None:
@@ -211,7 +213,7 @@ def _weigh(weights: Named, answer: Answer) -> Tensor:
     ).sum()
 
 
-def _at_exact(task: Task, known: Solution) -> Answer:
+def _at_exact(task: Task, known: State) -> Answer:
     """Least squares on the support."""
     task = weighted(task)
     columns = Columns.of(task)
@@ -221,7 +223,7 @@ def _at_exact(task: Task, known: Solution) -> Answer:
 
 
 def _at_fixed_point(
-    task: Task, context: Context, known: Solution, weights: Named, tied: bool
+    task: Task, context: Context, known: State, weights: Named, tied: bool
 ) -> Tensor:
     """L + l' U from the module's docstring. Signals that are not CONVERGED hold their variances."""
     forms = Forms(task, "tied" if tied else context.settings.method, context.cache)
@@ -241,37 +243,37 @@ def _at_fixed_point(
     return loss
 
 
-def _tolerance(forms: Forms, context: Context, known: Solution) -> Tensor:
+def _tolerance(forms: Forms, context: Context, known: State) -> Tensor:
     """(B, 1) near that of the forward pass, as far as double precision allows."""
     settings, reached = context.settings, known.residual * (known.status == Status.CONVERGED)
     if forms.method == "tied" and forms.task.is_plain:
-        return (5 * reached).clamp(
-            max(1e-11, 1e-3 if settings.adaptive else settings.tol), 2 * LOOSEST
-        )
-    return tolerance(forms.task, settings).detach().maximum(reached).clamp(1e-11, LOOSEST)
+        tightest = TIED_TOL if settings.adaptive else max(TIGHTEST, settings.tol)
+        return (TIED_SLACK * reached).clamp(tightest, 2 * LOOSEST)
+    tol = tolerance_for(forms.task, settings).of(forms.task).detach()
+    return tol.maximum(reached).clamp(TIGHTEST, LOOSEST)
 
 
 def _swept(
-    model: Model, sites: Normals, response: Response, known: Solution, weights: Named, free: Tensor
+    model: Model, sites: Normals, response: Response, known: State, weights: Named, free: Tensor
 ) -> tuple[Tensor, Sweep, Tilted, Normals]:
     """The loss, the sweep, its tilt and the next sites, all as functions of these sites."""
     cavity = cavities(model, sites, response)
     cavity = Normals(cavity.mean, cavity.var.clone())  # a node that the mean does not depend on
     last, tilted = Sweep(sites, cavity, response.log_evidence, known.residual), model.tilt(cavity)
-    answer = answer_from(model.prior, last, known.status, "free_energy" in weights, tilted)
+    answer = answer_from(model.prior, last, "free_energy" in weights, tilted)
+    if (lost := known.status == Status.UNCONVERGED).any():
+        answer = gaussian_where(lost, answer, sites)
     target = reachable(model, cavity, tilted)
     site_var = site_variance(model, cavity, target).where(free, sites.var.detach())
     return _weigh(weights, answer), last, tilted, sites_for(model, cavity, target, site_var)
 
 
 def _tied(
-    forms: Forms, model: Model, known: Solution, weights: Named, free: Tensor, tol: Tensor
+    forms: Forms, model: Model, known: State, weights: Named, free: Tensor, tol: Tensor
 ) -> tuple[Tensor, Tensor]:
     """With the adjoint written out, and in single precision where the forward pass had no more."""
-    width = known.answer.cavity.var
-    single = forms.task.rounding > 1e-10 and bool(
-        (tol.min() >= COARSE_FULL_TOL / 4) & (width.log10().abs().max() < 9)
-    )
+    coarse = (tol >= TIED_SLACK * COARSE_TOL) & is_moderate(known.answer.cavity.var)
+    single = forms.task.is_single and bool(coarse.all())
     dtype = torch.float32 if single else torch.float64
     model, anchor = cast((model, known.sites), dtype)
     assert isinstance(model.form, TiedForm)
@@ -290,7 +292,7 @@ def _tied(
 
 
 def _general(
-    forms: Forms, model: Model, known: Solution, weights: Named, free: Tensor, tol: Tensor
+    forms: Forms, model: Model, known: State, weights: Named, free: Tensor, tol: Tensor
 ) -> tuple[Tensor, Tensor]:
     """With autograd's own products."""
     anchor, run = cast(known.sites, torch.float64), forms.task.channels
@@ -318,15 +320,14 @@ def _general(
 def _respond(form: Form, noise_var: Tensor, anchor: Normals, sites: Normals) -> Response:
     """The response at `sites`, in a graph whose derivative in the sites is cheap to repeat."""
     drift = form.system.drift if isinstance(form, SystemForm) else None
-    expand = (
-        isinstance(form, CovarianceForm) and anchor.var.shape[-1] ** 2 <= MOST_COUPLING_ELEMENTS
+    expand = anchor.var.shape[-1] ** 2 <= MOST_COUPLING_ELEMENTS and isinstance(
+        form, CovarianceForm
     )
     at = anchor if expand else sites
     # Where y has a part outside the range of F, moving F tilts the posterior by exp(field' w).
     field = None if drift is None else drift / noise_var
     tilted = at if field is None else Normals(at.mean + at.var * field, at.var)
-    if expand:
-        assert isinstance(form, CovarianceForm)
+    if expand and isinstance(form, CovarianceForm):
         base, projected = form.respond_with_projection(tilted, noise_var)
     else:
         base = form.respond(tilted, noise_var)
@@ -336,8 +337,7 @@ def _respond(form: Form, noise_var: Tensor, anchor: Normals, sites: Normals) -> 
             log_evidence = log_evidence + 2 * half_dof(field) * inner(field, at.mean)
         base = replace(base, score=base.score + field, log_evidence=log_evidence)
     if expand:
-        assert isinstance(form, CovarianceForm)
-        return LinearisedForm.of(form.system, anchor, base, projected).respond(sites, noise_var)
+        return LinearisedForm.of(anchor, base, projected).respond(sites, noise_var)
     return base
 
 

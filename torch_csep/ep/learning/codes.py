@@ -1,44 +1,24 @@
 """The E step of dictionary learning: a few tied sweeps, converged or not."""
 
-from dataclasses import replace
-
 import torch
-from torch import Tensor
 
-from ..compiled.censored import is_censored, sweep_censored
-from ..compiled.problem import Workspace, covers
-from ..compiled.tied import sweep_tied
+from ..core import HANDOVER_TOL, Context, Start
 from ..factors.measurements import Interval
-from ..gaussian.choice import Forms
 from ..gaussian.whitening import WhiteningCache
 from ..lifting import answer_on_w, lifted
-from ..loop.block import Block, Context
-from ..loop.plans import HANDOVER_TOL, RETRY_DAMPING, TIED
-from ..state import Answer, Settings, Status, Task
+from ..policy import coherent
+from ..run import begin, filled, run
+from ..state import Answer, Settings, Task
+from ..steps.sweeps import Tied
 
 
-def codes(task: Task, sweeps: int) -> Answer:
-    """The tilted moments of signals that share F and a noise. A diverged one's energy is NaN."""
+def codes(task: Task, sweeps: int, damping: float) -> Answer:
+    """The tilted moments of signals that share F and a noise. A diverged one's energy is infinite."""
     if task.mask is not None:  # so that all signals still share one factorisation
         task, sweeps = lifted(task, Interval(task.y, task.y), task.y, task.y), 2 * sweeps
-    settings = Settings("tied", HANDOVER_TOL, 2 * sweeps, 0.2, False, False, evidence=True)
-    context = Context(settings, WhiteningCache(), None)
-    forms, stage = Forms(task, "tied", context.cache), replace(TIED, most=sweeps, status=None)
-    if forms.coherent.any():
-        stage = replace(stage, damping=RETRY_DAMPING)
-    if covers(task):
-        workspace = Workspace(task, torch.float32, None)
-        sweep_tied(forms, context, stage, True, workspace)
-        solution = workspace.solution(forms.profile)
-    else:
-        block = Block(forms, context)
-        block.begin(None)
-        if is_censored(task):
-            block.resume(sweep_censored(forms, context, [(True, (stage,))], None, None))
-        else:
-            block.run((stage,))
-        block.mark(Status.CONVERGED, block.state.sound)
-        solution = block.conclude()
-    answer = answer_on_w(task, solution.answer)[0]
-    energy: Tensor = answer.free_energy.where(solution.residual.isfinite(), torch.nan)
-    return replace(answer, free_energy=energy)
+    settings = Settings("tied", HANDOVER_TOL, sweeps, damping, False, False, evidence=True)
+    block = begin(task, Context(settings, WhiteningCache(), None), Start(), dtype=torch.float32)
+    if coherent(block.forms).any():
+        block.context = block.context.with_settings(damping=0.5)
+    run(block, [(True, (Tied(final=False),))])
+    return answer_on_w(task, filled(block).answer)[0]

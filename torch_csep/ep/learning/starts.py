@@ -13,22 +13,24 @@ from ..factors.slabs import Gated
 from ..gaussian.system import System
 from ..linalg.batch import choose, over_runs
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_norm
-from ..loop.fallback import as_sweep, greedy_support, resolved_noise
+from ..loop.em import signal_power
 from ..loop.sweep import free_energy
 from ..state import Normals, Task
 from ..support.certificate import Columns, least_squares
 from ..support.conditional import condition
-from .em import signal_power
+from ..support.start import as_sweep, greedy_support, resolved_noise
 
 # Columns whose squared norms differ by more than this may be in different units. The slab then
 # applies to standardised columns, if that explains y better by so many nats.
 OTHER_UNITS, UNITS_MARGIN = 100.0, 3.0
 # The ratios of noise to signal, in power, among which ridge regression chooses.
-RIDGE_RATIOS = [10 ** (k / 3) for k in range(-9, 7)]
+RIDGE_RATIOS = [2.0**k for k in range(-10, 7)]
+# A dense start expects so many non-zeros for each measurement.
+DENSE = 0.4
 
 
 @dataclass(frozen=True)
-class Start:
+class Guess:
     """Values to start from. Each tensor is (B, 1) unless it says otherwise."""
 
     prior: Gated
@@ -74,10 +76,10 @@ def ridge_start(
 def _spread(
     task: Task, learner: Learner, power: Tensor, noise_var: Tensor, profile: Tensor
 ) -> Task:
-    """Values under which 0.4 non-zeros for each measurement give F w this mean square."""
+    """Values under which many non-zeros give F w this mean square."""
     n, prior, m = task.size[1], slab_of(task.prior), learner.pool(task.count).clamp_min(1)
     if learner.rho:
-        prior = replace(prior, logits=(0.4 * (m / n).clamp_max(1)).logit())
+        prior = replace(prior, logits=(DENSE * (m / n).clamp_max(1)).logit())
     if learner.scale:
         gain = prior.logits.sigmoid() * task.column_power() * profile**2
         gain = learner.pool(gain.mean(-1, keepdim=True))
@@ -86,7 +88,7 @@ def _spread(
     return replace(task, prior=prior, noise_std=noise_std)
 
 
-def sparse_start(task: Task, learner: Learner, support: Tensor | None) -> Start:
+def sparse_start(task: Task, learner: Learner, support: Tensor | None) -> Guess:
     """The values that a support suggests, by default a greedy one. What it leaves is the noise."""
     noise_var = None if learner.noise else resolved_noise(task, task.noise_std**2)
     support = greedy_support(task, noise_var) if support is None else support
@@ -110,7 +112,7 @@ def sparse_start(task: Task, learner: Learner, support: Tensor | None) -> Start:
 
 def _on_support(
     task: Task, learner: Learner, support: Tensor, w: Tensor, noise_var: Tensor, profile: Tensor
-) -> Start:
+) -> Guess:
     prior, chosen = slab_of(task.prior), support.to(noise_var.dtype)
     share = learner.average(chosen)
     if learner.rho:  # as if half a coordinate more had been chosen, and half a one passed over
@@ -123,7 +125,7 @@ def _on_support(
         square = learner.average(abs2(w / profile)) / share
         prior = prior.rescaled(profile * square.where(square > 0, faint).sqrt())
     energy, cavity = bound(task, prior, noise_var, support)
-    return Start(prior, noise_var, cavity, energy, profile, support)
+    return Guess(prior, noise_var, cavity, energy, profile, support)
 
 
 def bound(task: Task, prior: Gated, noise_var: Tensor, support: Tensor) -> tuple[Tensor, Normals]:

@@ -2,7 +2,7 @@
 
 A *tree* is a nest of tuples and dataclasses. Each tensor in it has a leading dimension of B
 signals, or of 1, which broadcasts as usual. A set of `signals` is a tensor of increasing indices.
-No function here writes to its arguments, so results may share memory with them.
+Only `overwrite` writes to its arguments, so results may share memory with them.
 """
 
 import math
@@ -53,6 +53,11 @@ class Stack:
         grid[self.owner, self.slot] = x
         product = grid.flatten(1, -2) @ right
         return product.view(*grid.shape[:-1], -1)[self.owner, self.slot]
+
+    def rows(self, index: Tensor) -> Tensor:
+        """(B, K, columns) these (B, K) rows of each signal's matrix."""
+        flat = torch.add(index, self.owner[:, None], alpha=self.data.shape[1]).flatten()
+        return self.data.flatten(0, 1).index_select(0, flat).view(*index.shape, -1)
 
     def per_signal(self, per_matrix: Tensor) -> Tensor:
         """Turn one value for each matrix into one for each signal, unless all share it."""
@@ -184,6 +189,19 @@ def put(tree: Tree, signals: Tensor, part: Tree) -> Tree:
     return map_tensors(merge, tree, part) if count else tree
 
 
+def overwrite(tree: Tree, signals: Tensor, part: Tree) -> Tree:
+    """As `put`, but in place. Only a tensor that is too narrow for `part` is replaced."""
+
+    def merge(whole: Tensor, x: Tensor) -> Tensor:
+        if x is whole:
+            return whole
+        if whole.shape[-1] < x.shape[-1]:
+            whole = whole.repeat(1, x.shape[-1])
+        return whole.index_copy_(0, signals, x.to(whole.dtype).expand(len(signals), whole.shape[1]))
+
+    return map_tensors(merge, tree, part)
+
+
 def choose(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
     """The signals of `chosen` where the (B, 1) mask is true, and else those of `other`."""
     return map_tensors(lambda x, y: x.where(mask, y), chosen, other)
@@ -237,6 +255,13 @@ def indices(mask: Tensor, count: int | None = None) -> Tensor:
     if count is not None:
         return mask.flatten().to(torch.uint8).argsort(descending=True, stable=True)[:count]
     return mask.flatten().nonzero()[:, 0]
+
+
+def slots_of(chosen: Tensor, spare: int = 0) -> tuple[Tensor, Tensor]:
+    """The true columns of a (B, N) mask in K slots: their indices, and which slots are used."""
+    size = min(chosen.shape[-1], max(1, int(chosen.sum(-1).max()) + spare))
+    used, index = chosen.to(torch.uint8).topk(size)
+    return index, used.bool()
 
 
 def everyone(x: Tensor) -> Tensor:

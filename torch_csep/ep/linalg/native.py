@@ -14,9 +14,12 @@ except ImportError:  # installed without a compiler
     _native = None
 
 LEVELS = ("off", "baseline", "avx2", "avx512")
-KINDS = {torch.float32: 0, torch.float64: 1, torch.int64: 2, torch.bool: 3}
+# In the order of `Array::Kind`.
+KINDS = {x: k for k, x in enumerate((torch.float32, torch.float64, torch.int64, torch.bool))}
 # A thread is worth starting for so many multiplications.
 THREAD_WORK = 2**23
+# Rows are padded to a multiple of this, which fills whole vectors of any kind.
+PANEL = 16
 
 _BEST = 0 if _native is None else 1 + _native.level()
 
@@ -71,15 +74,17 @@ def views_of(arguments: dict[str, Any]) -> dict[str, Any]:
     return views
 
 
-def call(kernel: str, work: float, views: dict[str, Any]) -> "memoryview[float]":
-    """Run a kernel that makes about `work` multiplications."""
+def call(
+    kernel: str, dtype: torch.dtype, work: float, views: dict[str, Any]
+) -> "memoryview[float]":
+    """Run a kernel in this precision. It makes about `work` multiplications."""
     views["threads"] = min(torch.get_num_threads(), 1 + work // THREAD_WORK)
-    return memoryview(_native.run(kernel, _level() - 1, views)).cast("d")
+    return memoryview(_native.run(kernel, dtype == torch.float32, _level() - 1, views)).cast("d")
 
 
 def padded(x: Tensor) -> Tensor:
     """With rows of a whole number of vectors."""
-    more = -x.shape[-1] % 16
+    more = -x.shape[-1] % PANEL
     return pad(x, (0, more)) if more else x
 
 
@@ -89,8 +94,8 @@ def pack(
     """(G, M, N) matrices times sqrt(profile), each as a row of panels that are 64 bytes wide."""
     count, m, n = matrices.shape
     depth, width = (n, m) if transposed else (m, n)
-    packed = matrices.new_empty(count, depth * (width + -width % 16), dtype=dtype)
+    packed = matrices.new_empty(count, depth * (width + -width % PANEL), dtype=dtype)
     given = {"from": matrices.double().contiguous().view(count, -1), "profile": profile}
     sizes = {"matrices": count, "m": m, "n": n, "transposed": transposed}
-    call(f"pack{8 * dtype.itemsize}", 0, views_of({"to": packed} | given | sizes))
+    call("pack", dtype, 0, views_of({"to": packed} | given | sizes))
     return packed

@@ -5,6 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+MODERATE_DIGITS = 9
+# Large matrices go by strips of so many rows, which spares memory or skips a triangle's zeros.
+STRIP = 128
+
 
 def abs2(x: Tensor) -> Tensor:
     """The squared modulus."""
@@ -20,9 +24,9 @@ def squared_norm(x: Tensor) -> Tensor:
 
 def squared_column_norms(matrix: Tensor) -> Tensor:
     """The squared norms of the columns. Going by strips spares a large temporary."""
-    if matrix.shape[-2] <= 128:
+    if matrix.shape[-2] <= STRIP:
         return abs2(matrix).sum(-2)
-    first, *rest = (abs2(strip).sum(-2) for strip in matrix.split(128, -2))
+    first, *rest = (abs2(strip).sum(-2) for strip in matrix.split(STRIP, -2))
     return sum(rest, first)
 
 
@@ -59,6 +63,11 @@ def has_exact_products() -> bool:
         return torch.get_float32_matmul_precision() == "highest"
     except RuntimeError:  # it has been set for one backend
         return False
+
+
+def is_moderate(var: Tensor) -> Tensor:
+    """(B, 1) whether float32 holds these variances, their squares and their floors."""
+    return (var.log10().abs() < MODERATE_DIGITS).all(-1, keepdim=True)
 
 
 def half_dof(x: Tensor) -> float:

@@ -5,17 +5,22 @@ import math
 import torch
 from torch import Tensor
 
+from .numerics import STRIP
+
 # Relative jitters tried in turn on a matrix that rounding has made indefinite, in units of eps.
 JITTERS = (1e1, 1e3, 1e5)
 # Matrices are inverted by halves, down to this size or to batches of this many elements.
 LEAF, LEAF_ELEMENTS = 16, 2**13
-# Products with triangles go by strips of this many rows, which skips most of the zeros.
-STRIP = 128
 
 
 def diagonal(matrix: Tensor) -> Tensor:
     """A view of the diagonals of a batch of matrices."""
     return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def apply(matrix: Tensor, x: Tensor) -> Tensor:
+    """(B, m, n) matrices times (B, n) vectors."""
+    return (x[:, None] @ matrix.mT)[:, 0]
 
 
 def cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Tensor:

@@ -1,1 +1,1 @@
-"""The iteration: one sweep, when to stop, and the schedule of each method."""
+"""The iteration: one sweep, the step rule, a step of EM, and the loop around them."""

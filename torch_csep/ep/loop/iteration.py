@@ -1,15 +1,17 @@
-"""The one loop: step, ask the stopping rule, and drop the signals that have stopped."""
+"""The one loop: sweep, ask the step rule, and drop the signals that have stopped."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from ..factors import Prior
-from ..linalg.batch import assemble, everyone, indices, take
+from ..factors.learner import Learner
+from ..linalg.batch import assemble, choose, everyone, indices, take
 from ..state import Normals
-from .stopping import StoppingRule
-from .sweep import Model, Step, Sweep
+from .em import em_step
+from .rule import Pace, StepRule
+from .sweep import Model, Sweep, next_sites, sweep
 
 
 @dataclass(frozen=True)
@@ -22,46 +24,53 @@ class Stop:
     noise_var: Tensor
 
 
-def iterate(
-    stepper: Callable[[Model, Normals, Tensor | None], tuple[Model, Step]],
-    rule: StoppingRule,
-    model: Model,
-    sites: Normals,
-    budget: Tensor,
-    observe: Callable[[Tensor, Model, Sweep, int], None] | None,
-) -> Stop:
-    """Sweep a batch until every signal has stopped.
+@dataclass(frozen=True)
+class Loop:
+    """How a batch is swept."""
 
-    `stepper` receives the tolerances, or None if nobody will read its residual. It returns the next
-    model, which may have learned, and the step made. `observe` receives the signals that made a
-    sweep, their model and that sweep, and how many go on.
-    """
-    signals, history, number = everyone(budget), rule.init(budget), 0
-    stops: list[tuple[Tensor, Stop]] = []
-    first_spent = int(budget.min()) if rule.stride > 1 else 0
-    while True:
-        number += 1
-        judge = number % rule.stride == 0 or number >= first_spent
-        judge |= rule.keep_best and number == 1  # a phase never ends worse than it began
-        next_model, step = stepper(model, sites, history.tol if judge or observe else None)
-        staying = signals
-        if judge:
-            history, running = rule.update(history, step, number)
-            staying = indices(running)
-        if observe is not None:
-            observe(signals, model, step.last, len(staying))
-        model, sites = next_model, step.following
-        if len(staying) < len(signals):
-            assert history.kept is not None
-            sweeps = budget.new_full((1, 1), number)
-            stop = Stop(history.kept, sweeps, model.prior, model.noise_var)
-            if not len(staying):
-                return assemble([*stops, (signals, stop)])
-            leaving = indices(~running, len(signals) - len(staying))
-            stops.append((signals[leaving], take(stop, leaving)))
-            if not rule.keep_best:
-                history = replace(history, kept=None)
-            signals, (model, sites, history) = (
-                signals[staying],
-                take((model, sites, history), staying),
-            )
+    rule: StepRule
+    hold: bool  # the site variances stay as they are
+    keep_best: bool  # end on the sweep with the least residual, and not on the last
+    stride: int  # look for signals that have stopped after every so many sweeps
+    channels: int  # each run of so many signals stops together
+    learner: Learner | None  # take a step of EM after each sweep
+    # It receives the signals that made a sweep, their model and that sweep, and how many go on.
+    observe: Callable[[Tensor, Model, Sweep, int], None] | None
+
+    def run(self, model: Model, sites: Normals, pace: Pace) -> Stop:
+        """Sweep until every signal has stopped."""
+        signals, number, judged_at = everyone(pace.budget), 0, 0
+        stops: list[tuple[Tensor, Stop]] = []
+        kept: Sweep | None = None
+        first_spent = int(pace.budget.min()) if self.stride > 1 else 0
+        while True:
+            number += 1
+            judge = number % self.stride == 0 or number >= first_spent
+            judge |= self.hold and number == 1  # so that it never ends worse than it began
+            match = sweep(model, sites, hold=self.hold, judge=judge or self.observe is not None)
+            pace = self.rule.adapt(pace, (match.wanted.mean - match.present.mean) / model.unit)
+            sites, swept = next_sites(model, match, pace.size, hold=self.hold), model
+            if self.learner is not None:
+                model, match = em_step(self.learner, model, match)
+            if self.channels > 1:
+                match = match.together(self.channels)
+            last, staying = match.last, signals
+            if judge:
+                if self.keep_best and kept is not None:
+                    kept = choose(last.residual <= kept.residual, last, kept)
+                else:
+                    kept = last
+                figures = match.judged, match.mean_variance
+                pace, running = self.rule.judge(pace, *figures, number, number - judged_at)
+                staying, judged_at = indices(running), number
+            if self.observe is not None:
+                self.observe(signals, swept, last, len(staying))
+            if kept is not None and len(staying) < len(signals):
+                sweeps = pace.budget.new_full((1, 1), number)
+                stop = Stop(kept, sweeps, model.prior, model.noise_var)
+                if not len(staying):
+                    return assemble([*stops, (signals, stop)])
+                leaving = indices(~running, len(signals) - len(staying))
+                stops.append((signals[leaving], take(stop, leaving)))
+                going_on = signals, model, sites, pace, kept if self.keep_best else None
+                signals, model, sites, pace, kept = take(going_on, staying)

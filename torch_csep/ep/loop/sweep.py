@@ -9,11 +9,9 @@ from ..factors import Prior, Tilted
 from ..factors.composite import Lifted
 from ..factors.slabs import Gated
 from ..gaussian import Direct, Form, Response
-from ..gaussian.full import CovarianceForm
-from ..gaussian.linearised import LinearisedForm
-from ..linalg.batch import chunks, concatenate, everyone, indices, map_tensors, over_runs, put, take
+from ..linalg.batch import map_tensors, over_runs
 from ..linalg.numerics import lerp, log_normal
-from ..state import FINE_SPAN, FLAT_CAVITY, SITE_CAP, WIDE_SPAN, Answer, Normals, Status
+from ..state import FINE_SPAN, FLAT_CAVITY, SITE_CAP, WIDE_SPAN, Answer, Normals
 
 
 @dataclass(frozen=True)
@@ -106,21 +104,23 @@ class Sweep:
 
 
 @dataclass(frozen=True)
-class Step:
-    """A sweep, and where it leads."""
+class Match:
+    """A sweep, and the moments that it asks for."""
 
     last: Sweep
-    following: Normals  # the next sites
-    mean: Tensor  # (B, N) of the tilted distributions
-    mean_variance: Tensor  # (B, 1) likewise
-    judged: Tensor | None = None  # (B, 1) what the stopping rule reads in place of the residual
+    present: Normals  # the marginals of the Gaussian approximation
+    wanted: Normals  # the tilted moments, as far as sites can give them
+    tilted: Tilted
+    # (B, 1) each. The step rule reads only these two, so signals that share them stop together.
+    judged: Tensor
+    mean_variance: Tensor
 
-    def together(self, run: int) -> "Step":
-        """With the same figures for each run of so many signals, which so stop together."""
-        figures = self.last.residual, self.mean_variance, self.judged
-        residual, variance, judged = map_tensors(lambda x: over_runs(torch.amax, x, run), figures)
+    def together(self, run: int) -> "Match":
+        """With the same figures for each run of so many signals."""
+        figures = self.last.residual, self.judged, self.mean_variance
+        residual, judged, variance = map_tensors(lambda x: over_runs(torch.amax, x, run), figures)
         last = replace(self.last, residual=residual)
-        return replace(self, last=last, mean_variance=variance, judged=judged)
+        return replace(self, last=last, judged=judged, mean_variance=variance)
 
 
 def explains_y(form: Form, mean: Tensor) -> Tensor:
@@ -130,72 +130,36 @@ def explains_y(form: Form, mean: Tensor) -> Tensor:
     return form.misfit(mean) <= 2 * form.misfit(mean.new_zeros(1, mean.shape[-1]))
 
 
-def sweep(
-    model: Model,
-    sites: Normals,
-    damping: Tensor | float,
-    *,
-    hold: bool = False,
-    judge: bool = True,
-    response: Response | None = None,
-) -> Step:
-    """Evaluate the sites and update them: one pass of the paper's Algorithm 1.
+def sweep(model: Model, sites: Normals, *, hold: bool = False, judge: bool = True) -> Match:
+    """Evaluate the sites. With `next_sites`, this is one pass of the paper's Algorithm 1.
 
-    With `hold`, their variances stay. Only `judge` gives the step a residual. Damping acts on the
-    marginal's mean and variance. On the sites it is ten times slower, and on their natural
-    parameters it locks in wrong supports.
+    With `hold`, only the means need to match. Without `judge`, nobody will read the residual.
     """
-    response = response or model.form.respond(sites, model.noise_var)
+    response = model.form.respond(sites, model.noise_var)
     cavity = cavities(model, sites, response)
-    old, new = marginals(sites, cavity), reachable(model, cavity, model.tilt(cavity))
-    residual = mean_variance = new.var if new.var.shape[-1] == 1 else new.var.mean(-1, keepdim=True)
+    tilted = model.tilt(cavity)
+    present, wanted = marginals(sites, cavity), reachable(model, cavity, tilted)
+    mean_variance = wanted.var if wanted.var.shape[-1] == 1 else wanted.var.mean(-1, keepdim=True)
+    residual = mean_variance
     if judge:
-        residual = largest(new.mean - old.mean, model.unit)
+        residual = largest(wanted.mean - present.mean, model.unit)
         if not hold:
-            residual = torch.maximum(residual, largest(new.var - old.var, model.unit_var))
+            residual = torch.maximum(residual, largest(wanted.var - present.var, model.unit_var))
         if response.inexactness is not None:
             residual = torch.maximum(residual, response.inexactness)
-    damped = Normals(lerp(new.mean, old.mean, damping), lerp(new.var, old.var, damping))
-    following = sites_for(model, cavity, damped, sites.var if hold else None)
     last = Sweep(sites, cavity, response.log_evidence, residual)
-    return Step(last, following, new.mean, mean_variance)
+    return Match(last, present, wanted, tilted, residual, mean_variance)
 
 
-@dataclass(frozen=True)
-class LinearisedSweep:
-    """An exact sweep, followed by cheap ones on its first-order expansion."""
+def next_sites(model: Model, match: Match, size: Tensor | float, *, hold: bool = False) -> Normals:
+    """The sites whose marginals have gone this share of the way to the wanted ones.
 
-    count: int
-    least_damping: float  # with less, they amplify the error of the expansion
-    below: float  # the largest residual at which they are made
-    patience: int  # a signal has stalled after so many factorisations without progress
-
-    @staticmethod
-    def pays_for(form: Form) -> bool:
-        """Not if a factorisation costs little, or if the N x N matrices of a wide F cost more."""
-        if not isinstance(form, CovarianceForm):
-            return False
-        m, n = form.system.basis.data.shape[-2:]
-        return m * m * n >= 64**3 and n <= 6 * m
-
-    def __call__(self, model: Model, sites: Normals, damping: float, tol: Tensor) -> Step:
-        """Signals that have met `tol` get no cheap sweeps."""
-        parts = chunks(everyone(sites.mean), sites.mean.shape[-1] ** 2 // 2)
-        return concatenate([self._at_once(*take((model, sites, tol), x), damping) for x in parts])
-
-    def _at_once(self, model: Model, sites: Normals, tol: Tensor, damping: float) -> Step:
-        assert isinstance(model.form, CovarianceForm)
-        base, projected = model.form.respond_with_projection(sites, model.noise_var)
-        step = sweep(model, sites, damping, response=base)
-        moving = indices((step.last.residual > tol) & (step.last.residual < self.below))
-        if not len(moving):
-            return step
-        form = LinearisedForm.of(*take((model.form.system, sites, base, projected), moving))
-        model, following = take((model, step.following), moving)
-        model = replace(model, form=form)
-        for _ in range(self.count):
-            following = sweep(model, following, max(damping, self.least_damping)).following
-        return replace(step, following=put(step.following, moving, following))
+    The step is taken in the marginal's mean and variance. In the sites it is ten times slower,
+    and in their natural parameters it locks in wrong supports.
+    """
+    present, wanted, last = match.present, match.wanted, match.last
+    moved = Normals(lerp(present.mean, wanted.mean, size), lerp(present.var, wanted.var, size))
+    return sites_for(model, last.cavity, moved, last.sites.var if hold else None)
 
 
 def largest(step: Tensor, unit: Tensor) -> Tensor:
@@ -216,19 +180,23 @@ def free_energy(prior: Prior, last: Sweep) -> Tensor:
     return -last.log_evidence - (tilted - gaussian).sum(-1, keepdim=True)
 
 
-def answer_from(
-    prior: Prior, last: Sweep, status: Tensor, evidence: bool, tilted: Tilted | None = None
-) -> Answer:
-    """The answer of signals that are not EXACT.
-
-    Away from a fixed point the tilted means can fit y worse than zero does. The Gaussian mean
-    always fits it, so an unconverged signal gets that.
-    """
+def answer_from(prior: Prior, last: Sweep, evidence: bool, tilted: Tilted | None = None) -> Answer:
+    """The tilted moments of a sweep, and on request its free energy."""
     mean, variance, inclusion = tilted or prior.tilt(last.cavity.mean, last.cavity.var)
-    lost = status == Status.UNCONVERGED
-    if lost.any():
-        gaussian = marginals(last.sites, last.cavity)
-        mean, variance = gaussian.mean.where(lost, mean), gaussian.var.where(lost, variance)
     variance, inclusion = variance.expand(mean.shape), inclusion.expand(mean.shape)
     energy = free_energy(prior, last) if evidence else variance.new_zeros(len(mean), 1)
     return Answer(mean, variance, inclusion, energy, last.cavity)
+
+
+def gaussian_where(lost: Tensor, answer: Answer, sites: Normals) -> Answer:
+    """The answer, with the Gaussian's own moments for the (B, 1) `lost` signals.
+
+    Away from a fixed point the tilted means can fit y worse than zero does. The Gaussian mean
+    always fits it.
+    """
+    gaussian = marginals(sites, answer.cavity)
+    mean, variance = (
+        gaussian.mean.where(lost, answer.mean),
+        gaussian.var.where(lost, answer.variance),
+    )
+    return replace(answer, mean=mean, variance=variance)

@@ -42,21 +42,16 @@ class Tracer:
         self._sweeps = 0
         self._latest: dict[str, Tensor] = {}
         self._signals = 0
-        self._selected: Tensor | None = None
 
     def begin_block(self, signals: int) -> None:
         """Forget the previous block."""
-        self._latest, self._signals, self._selected = {}, signals, None
-
-    def select(self, signals: Tensor) -> None:
-        """From now on, reports number only these signals of the block."""
-        self._selected = signals
+        self._latest, self._signals = {}, signals
 
     def report(
         self, phase: str, signals: Tensor, figures: dict[str, Tensor], residual: Tensor, going: int
     ) -> None:
         """Report one sweep of these signals. `figures` has the free energy and what is learned."""
-        means, signals = {}, signals if self._selected is None else self._selected[signals]
+        means = {}
         for name, value in figures.items():
             if name not in self._latest:
                 self._latest[name] = value.new_full(

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..factors.slabs import GaussianSlab
+from ..factors.composite import slab_of
 from ..gaussian.weighting import weighted
 from ..linalg.batch import chunks, everyone, take
 from ..linalg.numerics import abs2
+from ..linalg.triangles import inverse_cholesky
 from ..state import Draws, Task
-from .chains import Design, inverse_root
+from ..support.gram import Gram
 
 # All columns of a credible set correlate at least this much.
 PURITY = 0.5
@@ -31,14 +32,18 @@ class SupportMixture:
         each = size * max(m, size, vectors)
         for signals in (x for block in self.task.blocks() for x in chunks(block, count * each)):
             task, draws = weighted(self.task.part(signals)), take(self.draws, signals)
-            design, prior = Design.of(task, gram=False), task.prior
-            assert isinstance(prior, GaussianSlab)
+            gram = Gram.of(pad(task.matrix, (0, 1)), task.owner, task.y, uses=0)
+            loc = pad(slab_of(task.prior).as_normal()[0].expand(-1, n), (0, 1))
             for part in chunks(everyone(draws.index[0]), len(signals) * each):
                 index, noise_var = draws.index[:, part].long(), draws.noise_var[:, part]
-                chosen, ridge = design.columns(index), noise_var / draws.slab_var[:, part]
-                root = inverse_root(chosen.conj() @ chosen.mT, ridge, index < n)
-                shift = pad(prior.loc.expand(-1, n), (0, 1))[:, None].take_along_dim(index, -1)
-                field = design.overlap.take_along_dim(index, -1) + ridge * shift
+                chosen = gram.columns(index.flatten(1)).view(*index.shape, m)
+                ridge, used = noise_var / draws.slab_var[:, part], index < n
+                precision = chosen.conj() @ chosen.mT + torch.diag_embed(ridge.where(used, 1.0))
+                root = (
+                    inverse_cholesky(precision.flatten(0, 1)).view_as(precision) * used[..., None]
+                )
+                overlap, shift = (x[:, None].take_along_dim(index, -1) for x in (gram.overlap, loc))
+                field = overlap + ridge * shift
                 mean = (root.mH @ (root @ field[..., None]))[..., 0]
                 yield signals, part, index, mean, root * noise_var.sqrt()[..., None]
 
@@ -70,8 +75,7 @@ class SupportMixture:
     def credible_sets(self, signal: int, inclusion: Tensor, coverage: float) -> list[Tensor]:
         """Disjoint sets of similar columns, each grown from the likeliest column that is left."""
         task = weighted(self.task.part(everyone(self.task.y)[signal : signal + 1]))
-        assert isinstance(task.F, Tensor)
-        columns, index = normalize(task.F[0].mT, dim=-1), self.draws.index[signal].long()
+        columns, index = normalize(task.matrix[0].mT, dim=-1), self.draws.index[signal].long()
         present = index.new_zeros(len(index), len(columns) + 1, dtype=torch.bool)
         present = present.scatter_(1, index, True)[:, :-1].mT
         order, found = inclusion.argsort(descending=True, stable=True), []

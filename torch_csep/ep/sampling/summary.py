@@ -3,16 +3,17 @@
 from dataclasses import dataclass, replace
 
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..linalg.batch import Stack
 from ..linalg.numerics import squared_norm
 from ..state import Draws, Task
-from .chains import Values
+from ..support.regression import Values
 
 # Draws of each chain by default, and a third as many before them. Signals whose chains disagree
-# then go on, with so many times the steps between two draws.
+# then go on, with so many times the passes between two draws.
 DRAWS, LONGER = 48, 3
+# Small problems can afford more chains, and more passes between two draws: as many as make up this
+# many columns, within bounds.
+CHAIN_COLUMNS, FEWEST_CHAINS, MOST_CHAINS = 2048, 4, 16
 # The chains agree up to this R-hat.
 AGREEMENT = 1.1
 # Added to the variance of a gate, so that differences in an inclusion near 0 or 1 do not count.
@@ -23,6 +24,12 @@ HOPELESS = 10.0
 HARMLESS = 0.02
 
 
+def effort(n: int) -> tuple[int, int]:
+    """The number of chains for N columns, and that of the passes between two draws."""
+    chains = min(MOST_CHAINS, max(FEWEST_CHAINS, CHAIN_COLUMNS // n))
+    return chains, min(MOST_CHAINS // 2, max(1, CHAIN_COLUMNS // (FEWEST_CHAINS * n)))
+
+
 @dataclass(frozen=True)
 class Summary:
     """The run of B signals."""
@@ -30,7 +37,7 @@ class Summary:
     moments: tuple[Tensor, Tensor, Tensor]  # (B, N) the mean, variance and inclusion
     joint_mean: Tensor  # (B, N) the average of the means of whole supports
     diagnostics: tuple[Tensor, Tensor]  # (B, 1) R-hat and the effective sample size
-    flips: Tensor
+    steps: Tensor  # (B, 1) of each chain
     draws: Draws
     values: Values  # (B, N or 1) their means
 
@@ -43,13 +50,11 @@ class Summary:
         """
         mean, variance, inclusion = self.moments
         step = mean - self.joint_mean
-        change = squared_norm(Stack.of(task.matrix, task.owner).times(step))
+        change = squared_norm(task.as_map().times(step))
         uncertainty = (1 + inclusion.sum(-1, keepdim=True)) * self.values.noise_var
         share = (HARMLESS * uncertainty / change).sqrt().nan_to_num(1.0).clamp_max(1)
         return replace(self, moments=(self.joint_mean + share * step, variance, inclusion))
 
     def widened(self, slots: int, n: int) -> "Summary":
         """With so many slots in each draw."""
-        draws, more = self.draws, (0, slots - self.draws.index.shape[-1])
-        index, slab_var = pad(draws.index, more, value=n), pad(draws.slab_var, more, value=1)
-        return replace(self, draws=Draws(index, slab_var, draws.noise_var))
+        return replace(self, draws=self.draws.widened(slots, n))

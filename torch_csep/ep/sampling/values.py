@@ -14,7 +14,8 @@ from torch.nn.functional import softplus
 from ..factors.learner import Learner
 from ..linalg.batch import everyone
 from ..linalg.numerics import abs2, half_dof, squared_norm
-from .chains import Chains, Values
+from ..state import Task
+from ..support.regression import Values
 
 # Before the data, one non-zero explains about this share of y's power.
 TYPICAL_SHARE = 0.1
@@ -48,14 +49,19 @@ class _Pool:
         return draws[..., first[groups]]
 
 
-def redrawn(chains: Chains, learner: Learner, generator: torch.Generator) -> Values:
-    """One Gibbs step on the free values, by way of a draw of w."""
-    values, design = chains.values, chains.design
-    if not (learner.rho or learner.scale or learner.noise):
-        return values
-    (w, misfit), half, energy = chains.draw(generator), half_dof(design.y), squared_norm(design.y)
+def redrawn(
+    task: Task,
+    values: Values,
+    member: Tensor,
+    w: Tensor,
+    misfit: Tensor,
+    learner: Learner,
+    generator: torch.Generator,
+) -> Values:
+    """One Gibbs step on the free values, given each chain's draw of w and its misfit."""
+    half, energy = half_dof(task.y), squared_norm(task.y)[:, None]
     pool = _Pool(learner, learner.members(w.shape[::2], misfit), generator)
-    count = pool.total(chains.support.to(misfit.dtype))
+    count = pool.total(member.to(misfit.dtype))
     if learner.rho:
         # rho is Beta(1, members * t), with an exponential t.
         rate = 1 + pool.members * pool.mean(softplus(values.logits).expand(w.shape))
@@ -63,17 +69,17 @@ def redrawn(chains: Chains, learner: Learner, generator: torch.Generator) -> Val
         zeros = pool.gamma((pool.members * (1 + t) - count).clamp_min(1e-2))
         logits = (pool.gamma(1 + count) / zeros).log().clamp_max(30)
         new, old = (x.sigmoid().mean(-1, keepdim=True) for x in (logits, values.logits))
-        m, n = design.y.shape[-1], w.shape[-1]
+        m, n = task.size
         allowed = (new <= old.clamp_min(DENSEST * m / n)) | (n <= m)
         values = replace(values, logits=logits.where(allowed, values.logits))
     if learner.scale:
-        reach = pool.mean((design.power[..., :-1] * values.slab_var).expand(w.shape))
+        reach = pool.mean((task.column_power()[:, None] * values.slab_var).expand(w.shape))
         typical = TYPICAL_SHARE * pool.mean(energy.expand(w.shape)) / reach
         typical = typical.where((typical > 0) & (reach > 0), 1.0)
         spread = typical / 2 + half * pool.total(abs2(w) / values.slab_var)
         values = replace(values, slab_var=values.slab_var * spread / pool.gamma(0.5 + half * count))
     if learner.noise:
-        misfit, size = (misfit + LEAST_NOISE * energy), design.count.expand_as(misfit)
+        misfit, size = (misfit + LEAST_NOISE * energy), task.count[:, None].expand_as(misfit)
         if learner.shared:
             misfit, size = misfit.sum(0, keepdim=True), size.sum(0, keepdim=True)
         noise_var = half * misfit / pool.gamma(half * size.clamp_min(1))

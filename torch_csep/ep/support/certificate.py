@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..factors import Prior
-from ..linalg.batch import Stack, chunks, everyone, indices, take
+from ..linalg.batch import Stack, chunks, everyone, indices, slots_of, take
 from ..linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm
 from ..linalg.triangles import cholesky, diagonal, lower_gram
 from ..state import FLAT_CAVITY, Answer, Normals, Task
@@ -29,6 +29,8 @@ LEAST_PIVOT = 1e-13
 HEALTHY_PIVOT = 0.2
 # Stands in for a cavity of no width, over the squared unit.
 POINT_CAVITY = 1e-60
+# So many rows and columns of F show whether its entries take few values.
+CORNER = 12
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,8 @@ class Columns:
     @staticmethod
     def of(task: Task) -> "Columns":
         """From a block with a dense F."""
-        assert isinstance(task.F, Tensor)
-        vectors = task.F.mT.contiguous() if len(task.y) > len(task.F) else task.F.mT
+        F = task.matrix
+        vectors = F.mT.contiguous() if len(task.y) > len(F) else F.mT
         return Columns(Stack.of(vectors, task.owner), task.column_power())
 
 
@@ -53,11 +55,9 @@ def precision_of(task: Task) -> float:
 
 def gather(columns: Columns, support: Tensor) -> tuple[Tensor, Tensor]:
     """The (B, K, M) columns of each support, padded with zeros, and their (B, K) indices."""
-    data, owner = columns.vectors.data, columns.vectors.owner
-    used, index = support.to(torch.uint8).topk(max(1, int(support.sum(-1).max())), sorted=False)
+    data, (index, used) = columns.vectors.data, slots_of(support)
     if data.is_contiguous():
-        flat = (owner[:, None] * data.shape[1] + index).flatten()
-        chosen = data.flatten(0, 1).index_select(0, flat).view(*index.shape, -1)
+        chosen = columns.vectors.rows(index)
     else:
         chosen = columns.vectors.per_signal(data.mT).take_along_dim(index[:, None], -1).mT
     return chosen.mul_(used[..., None]), index
@@ -153,8 +153,7 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
 
 def is_discrete(task: Task) -> bool:
     """Whether the entries of F take few values, judging by a corner of it."""
-    assert isinstance(task.F, Tensor)
-    return bool(_repeats(task.F[:1, :12, :12].flatten(1), precision_of(task)) > 0.5)
+    return bool(_repeats(task.matrix[:1, :CORNER, :CORNER].flatten(1), precision_of(task)) > 0.5)
 
 
 def _repeats(x: Tensor, tolerance: float) -> Tensor:

@@ -7,15 +7,18 @@ from torch import Tensor
 
 from ..factors.slabs import NonNegativeSlab
 from ..gaussian.weighting import weighted
-from ..linalg.batch import Stack, chunks, map_tensors, take
+from ..linalg.batch import chunks, map_tensors, take
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.linear_map import LinearMap, linear
 from ..linalg.numerics import abs2, half_dof, squared_norm
-from ..linalg.triangles import diagonal
+from ..linalg.triangles import apply
 from ..state import Task, moments_of
+from .regression import eliminated
 
 # Columns are candidates from this inclusion on, and are kept on an operator from one half.
 CANDIDATE = 0.05
+# No inclusion counts as nearer than this to zero or one.
+SUREST = 1e-3
 
 
 def sparse_mean(task: Task, mean: Tensor, inclusion: Tensor, count: int | None) -> Tensor:
@@ -38,8 +41,7 @@ def sparse_mean(task: Task, mean: Tensor, inclusion: Tensor, count: int | None) 
 
 def following(task: Task, mean: Tensor) -> Task:
     """The same task, whose y moves with F times `mean`. Under a likelihood y has no other graph."""
-    F = Stack.of(task.F, task.owner) if isinstance(task.F, Tensor) else task.F
-    return replace(task, y=task.y + F.times(mean - mean.detach()))
+    return replace(task, y=task.y + task.as_map().times(mean - mean.detach()))
 
 
 def _slab(task: Task) -> tuple[Tensor, ...]:
@@ -54,11 +56,10 @@ def _slab(task: Task) -> tuple[Tensor, ...]:
 
 
 def _on_matrix(task: Task, mean: Tensor, inclusion: Tensor, count: int) -> Tensor:
-    assert isinstance(task.F, Tensor)
     *prior, noise_var = _slab(task)
     likely, index = inclusion.topk(max(1, int((inclusion > CANDIDATE).sum(-1).max())))
     logits, loc, var = (x.gather(1, index) for x in prior)
-    chosen = task.F.mT[task.owner[:, None], index]
+    chosen = task.matrix.mT[task.owner[:, None], index]
     # In units of each slab, the precision of the candidates and their field.
     scaled = chosen * (var / noise_var).sqrt()[..., None]
     identity = torch.diag_embed(torch.ones_like(var))
@@ -70,31 +71,17 @@ def _on_matrix(task: Task, mean: Tensor, inclusion: Tensor, count: int) -> Tenso
         return identity + gram * (kept[:, None] & kept[..., None])
 
     with torch.no_grad():
-        positive, base = isinstance(task.prior, NonNegativeSlab), logits - half * abs2(start)
         covariance = torch.linalg.inv(restricted(kept))
-        values = (covariance @ (field * kept)[..., None])[..., 0]
         # Where EP has weighed all supports, it knows more than this one can.
-        hint = likely.logit(1e-3)
-        while True:
-            spread = diagonal(covariance).real
-            odds = base + half * (abs2(values) / spread + spread.log()) + hint
-            odds = odds.where(values.real > 0, -torch.inf) if positive else odds
-            least, place = odds.where(kept, torch.inf).min(-1, keepdim=True)
-            going = (least < 0) | (kept.sum(-1, keepdim=True) > count)
-            if not going.any():
-                break
-            column = covariance.take_along_dim(place[..., None], -1)[..., 0]
-            gain = column * going / spread.gather(1, place).where(going, 1.0)
-            values = values - gain * values.gather(1, place)
-            covariance = covariance - gain[..., None] * column.conj()[:, None]
-            kept = kept & ~torch.zeros_like(kept).scatter(1, place, going)
+        base = logits - half * abs2(start) + likely.logit(SUREST)
+        positive = isinstance(task.prior, NonNegativeSlab)
+        kept = eliminated(base, apply(covariance, field * kept), covariance, kept, positive, count)
     values = torch.linalg.solve(restricted(kept), (field * kept)[..., None])[..., 0]
     return torch.zeros_like(mean).scatter(1, index, values * var.sqrt() * kept)
 
 
 def _on_operator(task: Task, mean: Tensor, inclusion: Tensor, count: int) -> Tensor:
-    F, (_, loc, var, noise_var) = task.F, _slab(task)
-    assert isinstance(F, LinearMap)
+    F, (_, loc, var, noise_var) = task.operator, _slab(task)
     size = abs2(mean) * task.column_power() * (inclusion > 0.5)
     largest = size.topk(min(count, size.shape[-1])).indices
     kept = torch.zeros_like(size, dtype=torch.bool).scatter(1, largest, True) & (size > 0)

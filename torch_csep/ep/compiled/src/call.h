@@ -24,6 +24,7 @@
 #include <system_error>
 #include <thread>
 #include <type_traits>
+#include <utility>
 #include <vector>
 #if defined(__linux__)
 #include <sys/mman.h>
@@ -38,8 +39,12 @@ using Index = std::ptrdiff_t;
 constexpr double INF = std::numeric_limits<double>::infinity();
 constexpr double LOG_TAU = 1.8378770664093454836;  // log(2 pi)
 
+constexpr double LARGEST_COUNT = 1e15;
+
 // As in torch_csep.Status.
 enum Status { EXACT, CONVERGED, SETTLED, UNCONVERGED };
+// As in `Source` of state.py.
+enum Source { NONE, TIED, FULL, WORKING_SET };
 
 // A view of a matrix with any strides. A dimension of size one broadcasts.
 struct Array {
@@ -89,6 +94,7 @@ struct Array {
 };
 
 struct Call {
+  bool single = false;  // the precision that the kernel works in
   std::map<std::string, Array> arrays;
   std::map<std::string, double> numbers;
   std::function<bool()> interrupted;  // only the calling thread may ask
@@ -96,8 +102,9 @@ struct Call {
 
   bool has(const std::string& name) const { return arrays.count(name) || numbers.count(name); }
   double number(const std::string& name) const { return found(numbers, name); }
+  bool flag(const std::string& name) const { return has(name) && number(name) != 0; }
   Index count(const std::string& name) const {
-    return static_cast<Index>(std::clamp(number(name), 0.0, 1e15));
+    return static_cast<Index>(std::clamp(number(name), 0.0, LARGEST_COUNT));
   }
   // An input, which may be a number. It must broadcast to this shape.
   Array input(const std::string& name, Index rows, Index columns = 1) const {

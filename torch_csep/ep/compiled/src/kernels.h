@@ -1,25 +1,26 @@
 // All kernels, read once for each instruction set, in a namespace that defines VECTOR_BYTES.
 // Each header uses only those above it.
-#include "vectors.h"
-#include "products.h"
-#include "eigen.h"
-#include "whitening.h"
-#include "slabs.h"
-#include "problem.h"
-#include "certificate.h"
-#include "stage.h"
-#include "learning.h"
-#include "censored.h"
-#include "tied_signal.h"
-#include "tied.h"
-#include "adjoint.h"
-#include "gram.h"
-#include "support.h"
-#include "selection.h"
-#include "sequential.h"
-#include "working_set.h"
-#include "chain.h"
-#include "sampler.h"
+#include "numerics/vectors.h"
+#include "numerics/products.h"
+#include "numerics/eigen.h"
+#include "engine/whitening.h"
+#include "engine/slabs.h"
+#include "engine/problem.h"
+#include "engine/state.h"
+#include "engine/rule.h"
+#include "tied/certificate.h"
+#include "tied/learning.h"
+#include "tied/censored.h"
+#include "tied/signal.h"
+#include "tied/tile.h"
+#include "tied/adjoint.h"
+#include "supports/gram.h"
+#include "supports/support.h"
+#include "supports/selection.h"
+#include "supports/subset.h"
+#include "supports/working_set.h"
+#include "sampling/chain.h"
+#include "sampling/sampler.h"
 
 template <class T>
 void run_in(const std::string& name, Call& call) {
@@ -32,8 +33,7 @@ void run_in(const std::string& name, Call& call) {
   throw std::invalid_argument("there is no such kernel");
 }
 
-// A kernel's name ends in the bits of its precision.
 inline void run(const std::string& kernel, Call& call) {
-  const std::string name = kernel.substr(0, kernel.size() - 2);
-  kernel == name + "32" ? run_in<float>(name, call) : run_in<double>(name, call);
+  if (call.single) return run_in<float>(kernel, call);
+  run_in<double>(kernel, call);
 }

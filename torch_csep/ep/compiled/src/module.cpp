@@ -53,10 +53,11 @@ bool parse(PyObject* arguments, csep::Call& call) {
 
 PyObject* run(PyObject*, PyObject* given) {
   const char* kernel;
-  int level;
+  int single, level;
   PyObject* arguments;
   csep::Call call;
-  if (!PyArg_ParseTuple(given, "siO!", &kernel, &level, &PyDict_Type, &arguments)) return nullptr;
+  if (!PyArg_ParseTuple(given, "spiO!", &kernel, &single, &level, &PyDict_Type, &arguments)) return nullptr;
+  call.single = single;
   if (!parse(arguments, call)) return nullptr;
 
   PyObject* error = nullptr;
@@ -85,7 +86,7 @@ PyObject* run(PyObject*, PyObject* given) {
 PyObject* level(PyObject*, PyObject*) { return PyLong_FromLong(best_level()); }
 
 PyMethodDef methods[] = {
-    {"run", run, METH_VARARGS, "run(kernel, level, arguments) returns a bytearray of doubles."},
+    {"run", run, METH_VARARGS, "run(kernel, single, level, arguments) returns a bytearray of doubles."},
     {"level", level, METH_NOARGS, "The best instruction set of this processor."},
     {nullptr, nullptr, 0, nullptr}};
 

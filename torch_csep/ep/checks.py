@@ -1,0 +1,84 @@
+"""A fixed point can be sure of itself and wrong. These checks read an answer, and never solve."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .core import Context
+from .factors.composite import Lifted
+from .factors.learner import Learner
+from .factors.measurements import Interval
+from .gaussian.choice import Forms
+from .gaussian.matrix_free import has_twins
+from .gaussian.whitening import WhiteningCache, twin_coherence
+from .linalg.linear_map import LinearMap
+from .linalg.numerics import abs2, squared_norm
+from .policy import NOISELESS_TOL
+from .state import Answer, State, Status, Task
+from .support.start import allowed_chi_squared
+
+# Signs cannot tell the squared norm of w to within this share, for each non-zero.
+SHARPEST_NORM = 1e-3
+
+
+def fits_y(task: Task, answer: Answer, tol: float) -> Tensor:
+    """(B, 1) whether the mean is finite, and about as near to y as the noise says.
+
+    Without noise, it may be off by what a step of `tol` in each coordinate would do. Under a
+    likelihood, the estimate of F w that comes from y stands in for y, with its variance as noise.
+    """
+    plain, n = task.plain(), task.size[1]
+    if not len(task.y):
+        return answer.free_energy == 0
+    mean, target, noise_var = answer.mean[:, :n], task.y, plain.noise_std**2
+    if task.is_lifted:
+        target, noise_var = answer.mean[:, n:], noise_var + answer.variance[:, n:]
+    reach = plain.reach().mean(-1, keepdim=True) * n
+    slack = max(tol, NOISELESS_TOL) ** 2 * (reach + squared_norm(target)) / task.size[0]
+    tiny = torch.finfo(slack.dtype).tiny
+    misfits = abs2(target - task.as_map().times(mean.to(target.dtype))) / (noise_var + slack + tiny)
+    if plain.mask is not None:
+        misfits = misfits * plain.mask
+    return misfits.sum(-1, keepdim=True) <= allowed_chi_squared(plain.count)
+
+
+def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
+    """Whether, or for which signals, one variance for all columns hides which of them it is."""
+    if context.settings.method != "tied" or not task.noise_std.any() or not len(task.y):
+        return False
+    if isinstance(task.F, LinearMap):
+        return has_twins(task.F)
+    cache, level = context.cache, task.noise_std[:1, :1] ** 0
+    if task.mask is not None or task.noise_std.shape[-1] > 1:  # the cache holds weighted rows
+        cache = WhiteningCache()
+    white = Forms(replace(task, noise_std=level, mask=None), "tied", cache).whitening()
+    return (white.coherence > twin_coherence(*task.size))[task.owner]
+
+
+def is_scale_free(task: Task) -> bool:
+    """Whether the likelihood tells no more than signs."""
+    likelihood = task.prior.likelihood if isinstance(task.prior, Lifted) else None
+    return isinstance(likelihood, Interval) and likelihood.is_scale_free
+
+
+def size_of_nonzeros(task: Task, answer: Answer) -> Tensor:
+    """(B, 1) their mean square, in units of the slab."""
+    n, power = task.size[1], (answer.mean**2 + answer.variance) / task.prior.unit() ** 2
+    return power[:, :n].sum(-1, keepdim=True) / answer.inclusion[:, :n].sum(-1, keepdim=True)
+
+
+def has_collapsed(task: Task, state: State, learner: Learner) -> Tensor:
+    """(B, 1) whether, under a likelihood, the variances have shrunk to what y cannot support.
+
+    Signs leave the norm of w unknown. A learned rho of zero leaves no variance at all.
+    """
+    converged = state.status == Status.CONVERGED
+    if not task.is_lifted:
+        return torch.zeros_like(converged)
+    parts = state.answer.inclusion, state.answer.variance, state.answer.mean.square()
+    count, variance, power = (x[:, : task.size[1]].sum(-1, keepdim=True) for x in parts)
+    collapsed = (count < 0.5) & (learner.rho and not learner.shared)
+    if is_scale_free(task):
+        collapsed = collapsed | (count * variance < SHARPEST_NORM * power)
+    return converged & collapsed

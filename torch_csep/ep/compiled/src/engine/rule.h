@@ -1,0 +1,55 @@
+// Each signal's own step size, and when it stops: the twin of loop/rule.py.
+
+// What the rule remembers of one signal.
+struct Pace {
+  double tol = 0;
+  Index budget = 0;
+  double size = 0;
+  double residual_mark = INF, variance_mark = INF;  // what would count as progress
+  double stalled = 0;                               // the sum of step sizes since it made some
+  double last_square = 0;                           // the squared norm of its last move
+  Index sweeps = 0;
+};
+
+// The way that the means have to go, in units: its squared norm, and its product with the last.
+struct Move {
+  double square = 0, along_last = 0;
+};
+
+struct StepRule {
+  static constexpr double OVERSHOOT = 0.25, SHRINK = 0.75, GROW = 1.1, SMALLEST_STEP = 0.1;
+  static constexpr double RESIDUAL_PROGRESS = 0.9, VARIANCE_PROGRESS = 0.97;
+
+  explicit StepRule(const Call& call)
+      : first(call.number("first_step")),
+        largest(call.number("largest_step")),
+        patience(call.number("patience")) {}
+
+  Pace start(double tol, Index budget) const { return {tol, budget, first}; }
+
+  void adapt(Pace& pace, const Move& move) const {
+    if (pace.sweeps > 0) {
+      const bool overshot = move.along_last < -OVERSHOOT * pace.last_square;
+      const double size = pace.size * (overshot ? SHRINK : GROW);
+      pace.size = std::clamp(size, std::min(SMALLEST_STEP, largest), largest);
+    }
+    pace.last_square = move.square;
+  }
+
+  // Count a sweep, and say whether the signal goes on. A residual of NaN stops it.
+  bool goes_on(Pace& pace, double residual, double variance) const {
+    ++pace.sweeps;
+    pace.stalled += pace.size;
+    if (residual < pace.residual_mark) {
+      pace.residual_mark = RESIDUAL_PROGRESS * residual;
+      pace.stalled = 0;
+    }
+    if (variance < pace.variance_mark) {
+      pace.variance_mark = VARIANCE_PROGRESS * variance;
+      pace.stalled = 0;
+    }
+    return residual > pace.tol && pace.sweeps < pace.budget && pace.stalled < patience;
+  }
+
+  const double first, largest, patience;
+};

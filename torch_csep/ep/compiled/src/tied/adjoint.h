@@ -1,0 +1,225 @@
+// The backward pass of tied EP for a loss on the mean: the twin of gradients/tied.py, in a signal's
+// units. Its linear fixed point is found by damped iteration, a tile of signals at a time.
+
+template <class T>
+class Adjoint {
+ public:
+  explicit Adjoint(const Call& call)
+      : problem(call),
+        n(problem.n),
+        rows(call.count("rows")),
+        most(call.count("most")),
+        cap(call.number("cap")),
+        forward(call, "forward", 1, n, rows),
+        backward(call, "backward", 1, rows, n),
+        gain(call.whole("gain", 1, rows).row<double>(0)),
+        cavity(call.whole("cavity", problem.signals, n)),
+        site(call.whole("site", problem.signals, n)),
+        width(call.input("width", problem.signals)),
+        tie(call.input("tie", problem.signals)),
+        free(call.input("free", problem.signals)),
+        tol(call.input("tol", problem.signals)),
+        weight(call.input("weight", problem.signals, n)),
+        of_mean(call.whole("of_mean", problem.signals, n)),
+        of_target(call.whole("of_target", problem.signals, rows)),
+        of_variance(call.whole("of_variance", problem.signals)),
+        of_noise(call.whole("of_noise", problem.signals)),
+        unsolved(call.whole("left", problem.signals)),
+        learns_basis(call.has("solved")) {
+    if (!learns_basis) return;
+    solved = call.whole("solved", problem.signals, rows);
+    of_solved = call.whole("of_solved", problem.signals, n);
+    of_rows = call.whole("of_rows", problem.signals, rows);
+  }
+
+  // A signal that stops making progress after its first few steps oscillates, and slows down.
+  static constexpr double RATE = 0.95, SLOW_RATE = 0.5, DIVERGED = 1e3;
+  static constexpr Index FREE_STEPS = 4;
+
+  void solve(Index first, Index last, Team& team) const {
+    std::vector<std::unique_ptr<Signal>> tile;
+    std::shared_ptr<Units> units;
+    Product<T> product;
+    Scratch scratch(n);
+    Buffer<double> y(problem.m);
+    for (Index b = first; b < last; ++b) {
+      double energy = problem.measurements(b) * problem.noise_var(b);
+      read<double>(problem.y, b, problem.m, y, [](Index) { return 1.0; });
+      energy += dot<double>(y, y, problem.m);
+      if (!units || !units->serves(problem, b, energy))
+        units = std::make_shared<Units>(problem, b, energy);
+      tile.push_back(std::make_unique<Signal>(b, units, n, rows));
+      linearise(*tile.back(), scratch), product.add(tile.back()->next, tile.back()->solved);
+    }
+    product.run(forward, 0);
+    for (Index step = 1; !tile.empty() && !team.stopped(); ++step) {
+      for (auto& x : tile) through_tilt(*x), product.add(x->cavity, x->image);
+      product.run(forward, 0);
+      for (auto& x : tile) through_rows(*x), product.add(x->weighted, x->next, x->cavity);
+      product.run(backward, 0);
+      for (Index k = tile.size(); k--;)
+        if (!update(*tile[k], step)) std::swap(tile[k], tile.back()), tile.pop_back();
+    }
+  }
+
+  const Problem problem;
+
+ private:
+  // `site`, `cavity`, `tie` and `width` are cotangents. The rest are coefficients.
+  struct Signal {
+    Signal(Index b, std::shared_ptr<Units> units, Index n, Index rows)
+        : b(b),
+          units(units),
+          weight(n),
+          source(n),
+          direct(n),
+          offset(n),
+          to_cavity(n),
+          to_width(n),
+          site(n),
+          cavity(n),
+          next(n),
+          inverse(rows),
+          solved(rows),
+          image(rows),
+          weighted(rows) {}
+    Index b;
+    std::shared_ptr<Units> units;
+    Buffer<T> weight, source, direct, offset, to_cavity, to_width, site, cavity, next;
+    Buffer<T> inverse, solved, image, weighted;
+    double scale = 0, s = 0, t = 0, growth = 0, of_variance = 0, source_width = 0, feedback = 0;
+    double tie = 0, whole_tie = 0, next_tie = 0, width = 0, both = 0;
+    double rate = RATE, first = 0, last = INF;
+  };
+  struct Scratch {
+    explicit Scratch(Index n) : at(n), moved(n), mean(n), variance(n), above(n), below(n) {}
+    Buffer<double> at, moved, mean, variance, above, below;
+  };
+
+  // For any prior, dm/dmu is v / s, and the heat equation turns derivatives in s into ones in mu.
+  // Those of v are central differences in double precision, good to about six digits.
+  void linearise(Signal& x, Scratch& work) const {
+    using V = Vec<double>;
+    const double unit_var = std::pow(x.units->unit, 2), *size = x.units->size;
+    const double* per_size = x.units->per_size;
+    const double s = x.s = width(x.b) / unit_var, t = x.t = tie(x.b) / unit_var, ratio = t / s;
+    const double step = 1e-3 * std::sqrt(s), noise = problem.noise_var(x.b) / unit_var;
+    read<double>(cavity, x.b, n, work.at, [&](Index j) { return per_size[j]; });
+    for (const double shift : {step, -step, 0.0}) {
+      double* variance = shift > 0 ? work.above : shift < 0 ? work.below : work.variance;
+      for (Index j = 0; j < n; ++j) work.moved[j] = work.at[j] + shift;
+      tilt<double>(x.units->slabs, work.moved, s, n, [&](Index j, const Tilted<V>& tilted) {
+        store(work.mean + j, tilted.mean), store(variance + j, tilted.variance);
+      });
+    }
+    for (double* row : {&work.variance[0], &work.above[0], &work.below[0], &work.mean[0]})
+      std::fill(row + n, row + padded(n), 0.0);
+    read<double>(weight, x.b, n, work.moved, [&](Index j) { return size[j]; });
+    x.scale = std::sqrt(dot<double>(work.moved, work.moved, n));
+    const double shrink = x.scale > 0 ? 1 / x.scale : 0;
+    V pooled{}, by_width{}, source_width{};
+    for (Index j = 0; j < n; j += LANES<double>) {
+      const V v = load<double>(work.variance + j), slope = v * (1 / s);
+      const V above = load<double>(work.above + j), below = load<double>(work.below + j);
+      const V offset = (load<double>(work.mean + j) - load<double>(work.at + j)) * (1 / s);
+      const V v_mean = (above - below) * (0.5 / step), w = load<double>(work.moved + j) * shrink;
+      const V m_width = v_mean * (0.5 / s) + slope * offset;
+      pooled += v, source_width += w * m_width;
+      by_width += (above + below - 2 * v) * (0.5 / (step * step)) + v_mean * offset + slope * slope;
+      const auto put = [&](T* to, V value) {
+        for (Index k = 0; k < LANES<double>; ++k) to[j + k] = T(value[k]);
+      };
+      put(x.weight, w), put(x.source, w * slope), put(x.direct, (1 + ratio) * slope - ratio);
+      put(x.offset, offset), put(x.to_cavity, v_mean * (1.0 / n));
+      put(x.to_width, (1 + ratio) * m_width - ratio * offset);
+    }
+    const bool moves = free(x.b) && sum(pooled) / n < cap * s / (cap + s);
+    x.of_variance = moves * (1 + ratio) * (1 + ratio), x.source_width = sum(source_width);
+    x.feedback = x.of_variance * sum(by_width) / n - moves * ratio * ratio;
+    for (Index k = 0; k < rows; ++k) x.inverse[k] = T(1 / (noise * gain[k] + t));
+    x.growth = (s + t) * (s + t) * dot<T>(x.inverse, x.inverse, rows) / n;
+    read<double>(site, x.b, n, work.moved, [&](Index j) { return per_size[j]; });
+    for (Index j = 0; j < n; ++j) x.next[j] = T((work.at[j] - work.moved[j]) / (s + t));
+  }
+
+  void through_tilt(Signal& x) const {
+    x.whole_tie = x.tie + dot<T>(x.site, x.offset, n);
+    x.width = x.source_width + x.feedback * x.whole_tie + dot<T>(x.site, x.to_width, n);
+    const T pooled = T(x.of_variance * x.whole_tie);
+    for (Index j = 0; j < n; j += LANES<T>)
+      store(x.cavity + j, load<T>(x.source + j) + load<T>(x.direct + j) * load<T>(x.site + j) +
+                              pooled * load<T>(x.to_cavity + j));
+  }
+
+  void through_rows(Signal& x) const {
+    for (Index k = 0; k < rows; k += LANES<T>)
+      store(x.weighted + k, T(-x.s - x.t) * load<T>(x.inverse + k) * load<T>(x.image + k));
+    x.both = x.width + dot<T>(x.image, x.solved, rows);
+    x.next_tie = x.both * x.growth - x.width + dot<T>(x.weighted, x.solved, rows);
+  }
+
+  // Returns whether the signal goes on.
+  bool update(Signal& x, Index step) const {
+    Vec<T> squares{};
+    for (Index j = 0; j < n; j += LANES<T>) {
+      const Vec<T> change = load<T>(x.next + j) - load<T>(x.site + j);
+      squares += change * change;
+    }
+    const double size = std::sqrt(sum(squares) + x.s * std::pow(x.next_tie - x.tie, 2));
+    if (step == 1) x.first = size;
+    if (!(size > tol(x.b) * x.first && size < DIVERGED * x.first && step < most)) {
+      conclude(x, size ? size / x.first : 0);
+      return false;
+    }
+    if (step > FREE_STEPS && size > StepRule::RESIDUAL_PROGRESS * x.last) x.rate = SLOW_RATE;
+    for (Index j = 0; j < n; j += LANES<T>) {
+      const Vec<T> old = load<T>(x.site + j);
+      store(x.site + j, old + T(x.rate) * (load<T>(x.next + j) - old));
+    }
+    x.tie += x.rate * (x.next_tie - x.tie), x.last = size;
+    return true;
+  }
+
+  // The cotangents of the tilted moments and of the whitened problem, in the units of the call.
+  void conclude(const Signal& x, double left) const {
+    const double unit = x.units->unit, *per_size = x.units->per_size, both = x.s + x.t,
+                 scale = x.scale;
+    const double noise = problem.noise_var(x.b) / (unit * unit),
+                 pull = x.both * both * both / n;
+    write(of_mean, x.b, n,
+          [&](Index j) { return (x.weight[j] + both / x.s * x.site[j]) * scale * per_size[j]; });
+    write(of_target, x.b, rows, [&](Index k) { return -x.weighted[k] * (scale / unit); });
+    double by_noise = 0;
+    for (Index k = 0; k < rows; ++k)
+      by_noise += gain[k] * (x.weighted[k] * x.solved[k] + pull * std::pow(x.inverse[k], 2));
+    of_variance.set(x.b, 0, x.of_variance * x.whole_tie * scale / (unit * unit));
+    of_noise.set(x.b, 0, by_noise * scale / (unit * unit));
+    unsolved.set(x.b, 0, left);
+    if (!learns_basis) return;
+    write(solved, x.b, rows, [&](Index k) { return x.solved[k]; });
+    write(of_solved, x.b, n,
+          [&](Index j) { return (x.s * x.cavity[j] + x.t * x.next[j]) * scale; });
+    write(of_rows, x.b, rows,
+          [&](Index k) { return -2 * pull * std::pow(x.inverse[k], 2) * noise * gain[k] * scale; });
+  }
+
+  const Index n, rows, most;
+  const double cap;
+  const Packed<T> forward, backward;
+  const double* gain;
+  const Array cavity, site, width, tie, free, tol, weight, of_mean, of_target;
+  const Array of_variance, of_noise, unsolved;
+  const bool learns_basis;
+  Array solved, of_solved, of_rows;
+};
+
+template <class T>
+void run_adjoint(Call& call) {
+  const Adjoint<T> adjoint(call);
+  const Index count = adjoint.problem.signals;
+  Team team(call, (count + TILE - 1) / TILE);
+  team.run([&] {
+    for (Index k; (k = team.claim()) >= 0;)
+      adjoint.solve(k * TILE, std::min(count, (k + 1) * TILE), team);
+  });
+}

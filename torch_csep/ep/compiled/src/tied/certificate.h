@@ -1,0 +1,210 @@
+// The twin of support/certificate.py. It passes the clear cases, and leaves the rest to that.
+
+class Certificate {
+ public:
+  Certificate(const Call& call, const Problem& problem)
+      : point_cavity(call.number("point_cavity")),
+        problem(problem),
+        m(problem.m),
+        stride(padded(m)),
+        columns(call.whole("columns", problem.matrices, problem.n * stride)),
+        power_rows(call.whole("power", problem.matrices, problem.n)),
+        probes(call.whole("probes", 2, m)),
+        likely(call.number("likely")),
+        roundings(call.number("roundings")),
+        rounds(call.count("rounds")),
+        discrete(call.count("discrete")),
+        residual(m),
+        step(m),
+        values(m),
+        spare(m) {}
+
+  // Try the likeliest columns. If they prove themselves, write w and return the free energy.
+  double prove(const Units& units, const double* y, const double* inclusion, Index rank,
+               double* w) {
+    const Index n = problem.n, most = rank - (rank < n);
+    data = columns.row<double>(units.matrix), powers = power_rows.row<double>(units.matrix);
+    wanted.clear(), support.clear();
+    for (Index j = 0; j < n; ++j)
+      if (inclusion[j] > likely) wanted.push_back(j);
+    // Doubtful columns go last, where they are cheap to drop.
+    std::partition(wanted.begin(), wanted.end(), [&](Index j) { return inclusion[j] > SURE; });
+    const double allowed = std::pow(problem.precision, 2) * dot(y, y, m);
+    for (Index round = 0; round < rounds && Index(wanted.size()) <= most; ++round) {
+      if (!factorise()) break;
+      std::copy_n(y, m, &residual[0]);
+      fit(values);
+      if (!(dot<double>(residual, residual, m) <= allowed)) {
+        const Index missing = likeliest_other();
+        if (missing < 0) break;
+        wanted.push_back(missing);
+        continue;
+      }
+      wanted.clear();
+      for (Index k = 0; k < size(); ++k)
+        if (values[k] * values[k] * power(support[k]) > allowed / roundings)
+          wanted.push_back(support[k]);
+      if (wanted.size() < support.size()) continue;
+      if ((discrete && has_repeats()) || is_replaceable()) break;
+      std::fill_n(w, n, 0.0);
+      for (Index k = 0; k < size(); ++k) w[support[k]] = values[k];
+      return free_energy(units, w);
+    }
+    return INF;
+  }
+
+  const double point_cavity;  // stands in for a cavity of no width
+
+ private:
+  // Below this share of a column's squared norm outside the others, torch must decide.
+  static constexpr double CLEAR_PIVOT = 1e-5;
+  static constexpr double SURE = 0.99;
+  // Above this one, least squares needs no second pass.
+  static constexpr double HEALTHY_PIVOT = 0.2;
+
+  Index size() const { return support.size(); }
+  const double* column(Index j) const { return data + j * stride; }
+  double power(Index j) const { return powers[j]; }
+  // Column k of the Cholesky factor, below the diagonal. Zeros stand above it.
+  double* below(Index k) { return &factor[k * capacity]; }
+
+  // Bring the Gram matrix and its Cholesky factor up to the wanted columns. The rows of those that
+  // keep their place are not worked out again.
+  bool factorise() {
+    Index from = 0;
+    if (Index(wanted.size()) <= capacity)
+      from = std::mismatch(wanted.begin(), wanted.end(), support.begin(), support.end()).first -
+             wanted.begin();
+    support = wanted;
+    if (size() > capacity) {
+      capacity = padded(size() + 8), roots.resize(capacity);
+      gram = Buffer<double>(capacity * capacity), factor = Buffer<double>(capacity * capacity);
+    }
+    from = from / LANES<double> * LANES<double>;
+    for (Index i = from / 4 * 4; i < size(); i += 4)
+      for (Index k = 0; k <= i; k += 4) multiply_columns(i, k);
+    healthy = true;
+    for (Index k = 0; k < size(); ++k) {
+      const Index first = std::max(from, k / LANES<double> * LANES<double>);
+      double* own = below(k);
+      std::copy(gram + k * capacity + first, gram + k * capacity + padded(size()), own + first);
+      for (Index i = first; i < size(); i += LANES<double>) {
+        Vec<double> rest[4] = {load<double>(own + i), {}, {}, {}};
+        Index p = 0;
+        for (; p + 4 <= k; p += 4)
+          for (int x = 0; x < 4; ++x) rest[x] -= below(p + x)[k] * load<double>(below(p + x) + i);
+        for (; p < k; ++p) rest[0] -= below(p)[k] * load<double>(below(p) + i);
+        store(own + i, rest[0] + rest[1] + rest[2] + rest[3]);
+      }
+      if (k >= from) roots[k] = 1 / std::sqrt(own[k]);
+      const double pivot = 1 / (roots[k] * roots[k] * power(support[k]));
+      if (!(pivot > CLEAR_PIVOT)) return false;
+      healthy &= pivot > HEALTHY_PIVOT;
+      for (Index i = first; i < padded(size()); ++i)
+        own[i] = i > k && i < size() ? own[i] * roots[k] : 0;
+    }
+    return true;
+  }
+
+  // Four rows by four columns of the Gram matrix.
+  void multiply_columns(Index i, Index k) {
+    const double *left[4], *right[4];
+    for (int x = 0; x < 4; ++x) {
+      left[x] = column(support[std::min(i + x, size() - 1)]);
+      right[x] = column(support[std::min(k + x, size() - 1)]);
+    }
+    Vec<double> sums[16] = {};
+    for (Index j = 0; j < m; j += LANES<double>)
+#pragma GCC unroll 16
+      for (int x = 0; x < 16; ++x) sums[x] += load(left[x % 4] + j) * load(right[x / 4] + j);
+#pragma GCC unroll 16
+    for (int x = 0; x < 16; ++x) gram[(k + x / 4) * capacity + i + x % 4] = sum(sums[x]);
+  }
+
+  // Take out of `residual` what the support explains, with these coefficients.
+  void fit(double* x) {
+    std::fill_n(x, size(), 0.0);
+    for (int pass = 0; pass < (healthy ? 1 : 2); ++pass) {
+      for (Index k = 0; k < size(); ++k) step[k] = dot<double>(column(support[k]), residual, m);
+      for (Index k = 0; k < size(); ++k)
+        add_multiple<double>(step, -(step[k] *= roots[k]), below(k), size());
+      std::fill(step + size(), step + padded(size()), 0.0);
+      for (Index k = size(); k--;)
+        step[k] = (step[k] - dot<double>(below(k), step, size())) * roots[k];
+      for (Index k = 0; k < size(); ++k) {
+        x[k] += step[k];
+        add_multiple<double>(residual, -step[k], column(support[k]), m);
+      }
+    }
+  }
+
+  void list_others() {
+    others.resize(problem.n);
+    std::iota(others.begin(), others.end(), 0);
+    for (const Index j : support) others[j] = -1;
+    others.erase(std::remove(others.begin(), others.end(), -1), others.end());
+  }
+  double overlap(Index j) const {
+    return std::pow(dot<double>(column(j), residual, m), 2) / power(j);
+  }
+  Index likeliest_other() {
+    list_others();
+    Index best = -1;
+    double top = 0;
+    for (const Index j : others)
+      if (const double x = overlap(j); x > top) top = x, best = j;
+    return best;
+  }
+
+  // Whether another column may lie in the support's span: no probe outside that span meets it.
+  bool is_replaceable() {
+    list_others();
+    const double least = std::pow(10 * problem.precision, 2);
+    for (Index k = 0; k < probes.rows && !others.empty(); ++k) {
+      read<double>(probes, k, m, residual, [](Index) { return 1.0; });
+      fit(spare);
+      const auto met = [&](Index j) { return overlap(j) > least; };
+      others.erase(std::remove_if(others.begin(), others.end(), met), others.end());
+    }
+    return !others.empty();
+  }
+
+  bool has_repeats() {
+    for (Index k = 0; k < size(); ++k) spare[k] = std::abs(values[k]);
+    std::sort(spare + 0, spare + size());
+    for (Index k = 1; k < size(); ++k)
+      if (spare[k] - spare[k - 1] < std::sqrt(problem.precision) * spare[k]) return true;
+    return false;
+  }
+
+  // It is infinite if the prior forbids w.
+  double free_energy(const Units& units, const double* w) const {
+    const Slabs<double>& slabs = units.slabs;
+    double total = 0;
+    for (Index j = 0; j < problem.n; ++j) total -= w[j] ? 0 : slabs.off()[slabs.uniform ? 0 : j];
+    for (Index k = 0; k < size(); ++k) {
+      const Index j = support[k], at = slabs.uniform ? 0 : j;
+      if (slabs.family == NON_NEGATIVE && w[j] < 0) return INF;
+      double density = 0;
+      for (Index c = 0; c < slabs.components; ++c) {
+        const double offset = w[j] / units.size[j] - slabs.loc(c)[at], var = slabs.var(c)[at];
+        density += std::exp(slabs.weight(c)[at] - offset * offset / (2 * var)) / std::sqrt(var);
+      }
+      total += LOG_TAU / 2 - slabs.on()[at] - std::log(density * roots[k] / units.size[j]);
+    }
+    return total;
+  }
+
+  const Problem& problem;
+  const Index m, stride;
+  const Array columns, power_rows, probes;
+  const double likely, roundings;
+  const Index rounds;
+  const bool discrete;  // F takes few values, so equal non-zeros may hide a rival support
+  const double *data = nullptr, *powers = nullptr;
+  Index capacity = 0;
+  bool healthy = true;
+  std::vector<Index> wanted, support, others;
+  std::vector<double> roots;  // one over the factor's diagonal
+  Buffer<double> gram, factor, residual, step, values, spare;
+};

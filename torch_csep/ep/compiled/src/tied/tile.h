@@ -1,0 +1,345 @@
+// The step `Tied`. Each thread keeps a tile of signals in its cache, sweeps them together,
+// and gives the place of one that has stopped to the next.
+
+constexpr Index TILE = 48;
+// A product may skip means that together move a cavity by this share of the tolerance.
+constexpr double NEGLIGIBLE = 0.05;
+// It does so only while the sites' variance is under this share of the cavities'.
+constexpr double SMALL_RATIO = 0.15;
+// Rounding can make a residual zero, which proves no more than so many roundings.
+constexpr double ROUNDINGS = 10;
+
+// The next values, and the figures that the stopping rule reads.
+struct Verdict {
+  Values values;
+  double residual, variance;
+};
+
+template <class T>
+class Tile {
+  using Signal = TiedSignal<T>;
+
+ public:
+  // It takes the signals that `claim` gives it, at most `room` at a time.
+  Tile(const TiedArguments<T>& call, Team& team, std::function<Index()> claim, Index room)
+      : call(call),
+        problem(call.problem),
+        state(call.state),
+        team(team),
+        claim(std::move(claim)),
+        n(problem.n),
+        room(room),
+        cavity(n),
+        mean(n),
+        variance(n),
+        inclusion(n),
+        live(call.live, n),
+        of_mean(call.rows) {
+    if (team.call.has("probes")) certificate = std::make_unique<Certificate>(team.call, problem);
+  }
+
+  // The first half of a sweep. Returns whether there are any signals left.
+  bool evaluate() {
+    refill();
+    if (call.censoring) measure_z();
+    for (auto& x : active) x->respond(*spectrum), product.add(x->weights, x->cavity, x->site);
+    product.run(call.backward, matrix);
+    for (auto& x : active) x->tilt_cavity(x->share());
+    if (call.censoring) evaluate_z();
+    return !active.empty();
+  }
+
+  // The second half. Signals that share their values are given a verdict on them all.
+  void update(const Verdict* common) {
+    for (auto& x : active) advance(*x, common);
+    product.run(call.forward, matrix);
+    for (Index k = active.size(); k--;) {
+      if (!active[k]->done) continue;
+      conclude(*active[k]);
+      std::swap(active[k], active.back());
+      idle.push_back(std::move(active.back())), active.pop_back();
+    }
+  }
+
+  std::vector<std::unique_ptr<Signal>> active;
+  Report report;
+
+ private:
+  void measure_z() {
+    for (auto& x : active) whitening.add(x->z->site, x->whitened), x->noise = x->z->tie;
+    whitening.run(call.transform, matrix);
+    for (auto& x : active) std::copy_n(&x->whitened[0], call.rows, &x->target[0]);
+  }
+  void evaluate_z() {
+    for (auto& x : active)
+      x->respond_on_z(*spectrum), whitening.add(x->z->weights, x->z->cavity, x->z->cavity);
+    whitening.run(call.censoring->back, matrix);
+    for (auto& x : active) {
+      const double residual = x->z->tilt();
+      x->residual = std::isfinite(residual) ? std::max(x->residual, residual) : std::nan("");
+    }
+  }
+
+  // A tile serves one matrix, so a signal of another waits until it is empty.
+  void refill() {
+    const Index first = active.size();
+    while (Index(active.size()) < room && (waiting >= 0 || (waiting = claim()) >= 0)) {
+      if (problem.matrix_of(waiting) != matrix) {
+        if (!active.empty()) break;
+        matrix = problem.matrix_of(waiting), spectrum = std::make_unique<Spectrum<T>>(call, matrix);
+      }
+      if (idle.empty()) idle.push_back(std::make_unique<Signal>(call));
+      if (admit(*idle.back(), waiting)) active.push_back(std::move(idle.back())), idle.pop_back();
+      waiting = -1;
+    }
+    if (Index(active.size()) == first) return;
+    whitening.run(call.transform, matrix), product.run(call.forward, matrix);
+    for (auto x = active.begin() + first; x != active.end(); ++x) {
+      const double factor = 1 / (*x)->units->unit;
+      for (Index k = 0; k < call.rows; ++k) (*x)->target[k] = T((*x)->whitened[k] * factor);
+    }
+  }
+
+  // Load this signal, unless the step is not for it.
+  bool admit(Signal& x, Index b) {
+    if (!call.who(b) || !state.is_open(b, call.limit)) return false;
+    read<double>(problem.y, b, problem.m, x.y, [](Index) { return 1.0; });
+    x.b = b;
+    x.energy = dot<double>(x.y, x.y, problem.m);
+    const double noise_var = problem.noise_var(b), count = problem.measurements(b);
+    if (!(x.energy < call.loudest) || x.energy < (count + call.least_power) * noise_var)
+      return false;
+    const double energy = x.energy + count * noise_var;
+    if (!units || call.learner.any || !units->serves(problem, b, energy))
+      units = std::make_shared<WorkingUnits<T>>(problem, b, energy);
+    x.own_tol = call.tolerance(*units, noise_var, energy);
+    const Index budget = std::min(call.most_sweeps, call.limit - Index(state.iterations(b)));
+    x.pace = call.rule.start(std::max(x.own_tol, call.least_tol), budget);
+    if (Format<T>::SINGLE && x.pace.tol < call.single_tol) {
+      ++report.passed;
+      return false;
+    }
+    if (!Format<T>::SINGLE && x.pace.tol >= call.single_tol) return false;
+    x.units = units;
+    x.done = false;
+    x.best.residual = INF;
+    x.values = {problem.logits(b), 1, noise_var};
+    x.set_noise(noise_var);
+    x.leftover = problem.leftover(b);
+    load_cavities(x);
+    if (x.z) x.z->load_signal(b, units->unit, call.floor, call.cap, call.flat);
+    whitening.add(x.y, x.whitened);
+    std::fill_n(&x.image[0], x.image.size, T(0));
+    if (x.match_cavity()) product.add(x.site, x.image);
+    ++report.taken;
+    return true;
+  }
+
+  // Those in the state, with their variances tied, or else flat ones.
+  void load_cavities(Signal& x) const {
+    std::fill_n(&x.site[0], x.site.size, T(0));
+    std::fill_n(&x.cavity[0], x.cavity.size, T(0));
+    x.width = call.flat;
+    if (!state.has_cavities(x.b)) return;
+    const double* per_size = units->per_size;
+    read<T>(state.cavity, x.b, n, x.cavity, [&](Index j) { return per_size[j]; });
+    const Index count = state.cavity_var.columns;
+    x.width = 0;
+    for (Index j = 0; j < count; ++j)
+      x.width += state.cavity_var(x.b, j) * per_size[j] * per_size[j] / count;
+  }
+
+  void advance(Signal& x, const Verdict* common) {
+    const double share = x.share();
+    Verdict verdict = common ? *common : Verdict{x.values, x.residual, x.variance};
+    if (x.z) {
+      verdict.variance = (n * x.variance + problem.m * x.z->variance) / (n + problem.m);
+      x.move = {x.move.square + x.z->move.square, x.move.along_last + x.z->move.along_last};
+    }
+    if (call.learner.any && !common)
+      verdict.residual = std::max(x.residual, call.learner.step(verdict.values, x.sums));
+    call.rule.adapt(x.pace, x.move);
+    x.done = !call.rule.goes_on(x.pace, verdict.residual, verdict.variance);
+    if (call.traced)
+      report.add({double(x.pace.sweeps), double(x.b), x.residual, tilt_exactly(x), x.values.logit,
+                  x.values.growth, x.values.noise_var});
+    const double damping = 1 - x.pace.size;
+    if (!x.done) {
+      if (call.final && x.residual <= x.best.residual) x.best.assign(x);
+      x.set_sites(share, damping);
+      if (x.z) x.z->set_sites(damping);
+      if (call.learner.any) x.set_values(verdict.values);
+    } else if (x.best.residual < INF && !(x.residual <= x.best.residual)) {
+      x.assign(x.best);
+      x.tilt_cavity(x.share());
+    }
+    // With a small `ratio`, the errors of the sparse way die out from sweep to sweep.
+    const double accuracy = NEGLIGIBLE * std::max(x.pace.tol, x.done ? 0 : x.residual / 4);
+    const bool may_skip = Format<T>::SINGLE && !certificate && x.ratio < SMALL_RATIO;
+    if (!(may_skip && x.list_large_means(places, accuracy)))
+      return product.add(x.done ? x.mean : x.site, x.image);
+    sparse_product<T>(x.mean, places, call.forward, matrix, x.done ? x.image : of_mean);
+    if (!x.done) x.update_image(of_mean, share, damping);
+  }
+
+  // Set the moments in double precision, and return the free energy if anybody will read it.
+  double tilt_exactly(const Signal& x) {
+    using V = Vec<double>;
+    std::copy_n(&x.cavity[0], n, &cavity[0]);
+    V total{};
+    const bool evidence = call.evidence;
+    tilt<double>(x.units->slabs, cavity, x.width, n, [&](Index j, const Tilted<V>& tilted) {
+      store(mean + j, tilted.mean), store(variance + j, tilted.variance);
+      store(inclusion + j, tilted.inclusion);
+      if (evidence) total += tilted.log_normalizer * load<double>(live + j);
+    });
+    if (!evidence) return 0;
+    Vec<T> offsets{}, logs{};
+    for (Index j = 0; j < n; j += LANES<T>) {
+      const Vec<T> offset = load<T>(x.cavity + j) - load<T>(x.site + j);
+      offsets += offset * offset;
+    }
+    // Relative to the tie, the logarithms are small enough for any precision.
+    for (Index k = 0; k < call.rows; k += LANES<T>)
+      logs += vlog(1 + T(x.noise / x.tie) * load<T>(spectrum->gain + k));
+    const double both = x.width + x.tie, unit = x.units->unit, rank = spectrum->rank;
+    double twice = x.distance + sum(logs) + rank * (std::log(x.tie * unit * unit) + LOG_TAU);
+    if (const double noise_var = x.values.noise_var; noise_var > 0)
+      twice += x.leftover / noise_var +
+               (problem.measurements(x.b) - rank) * (std::log(noise_var) + LOG_TAU);
+    twice -= sum(offsets) / both + n * std::log(both);
+    return twice / 2 - sum(total) - problem.log_jacobian(x.b) + (x.z ? x.z->energy : 0);
+  }
+
+  // The squared norm of what the tilted mean leaves of y, within the range of F.
+  double misfit(const Signal& x) const {
+    Vec<T> total{};
+    for (Index k = 0; k < call.rows; k += LANES<T>) {
+      const Vec<T> error = load<T>(x.target + k) - load<T>(x.image + k);
+      total += error * error * load<T>(spectrum->eigenvalues + k);
+    }
+    return sum(total) * std::pow(x.units->unit, 2);
+  }
+
+  // A signal that has broken down is left as it was.
+  void conclude(const Signal& x) {
+    const Index b = x.b;
+    state.add_sweeps(b, x.pace.sweeps);
+    if (std::isnan(x.residual) || (certificate && prove(x))) return;
+    if (x.z) x.z->store_signal(b, x.units->unit);
+    const double free_energy = tilt_exactly(x), *size = x.units->size;
+    write(state.mean, b, n, [&](Index j) { return mean[j] * size[j]; });
+    write(state.variance, b, n, [&](Index j) { return variance[j] * size[j] * size[j]; });
+    write(state.inclusion, b, n, [&](Index j) { return inclusion[j]; });
+    write(state.cavity, b, n, [&](Index j) { return cavity[j] * size[j]; });
+    write(state.site, b, n, [&](Index j) { return x.site[j] * size[j]; });
+    write_variances(x, x.tie, x.width);
+    if (call.learner.any) {
+      call.new_logit.set(b, 0, x.values.logit);
+      call.new_growth.set(b, 0, x.values.growth);
+      call.new_noise_var.set(b, 0, x.values.noise_var);
+    }
+    const double residual = std::max(x.residual, ROUNDINGS * std::numeric_limits<T>::epsilon());
+    const double noise_var = x.values.noise_var;
+    const double allowed = problem.allowed_misfit(b, x.energy, noise_var, call.rows);
+    const Status status = call.final && residual <= x.own_tol ? CONVERGED : UNCONVERGED;
+    state.set_figures(b, {status, TIED, free_energy, residual, noise_var ? misfit(x) / allowed : 0});
+  }
+
+  bool prove(const Signal& x) {
+    T* rough = x.mean;
+    tilt<T>(x.units->rough, x.cavity, T(x.width), n,
+            [&](Index j, const Tilted<Vec<T>>& tilted) { store(rough + j, tilted.inclusion); });
+    std::copy_n(rough, n, &inclusion[0]);
+    const double free_energy = certificate->prove(*x.units, x.y, inclusion, spectrum->rank, mean);
+    if (!std::isfinite(free_energy)) return false;
+    for (const Array& w : {state.mean, state.cavity, state.site})
+      write(w, x.b, n, [&](Index j) { return mean[j]; });
+    write(state.variance, x.b, n, [](Index) { return 0.0; });
+    write(state.inclusion, x.b, n, [&](Index j) { return mean[j] != 0 ? 1.0 : 0.0; });
+    write_variances(x, 0, certificate->point_cavity);
+    state.set_figures(x.b, {EXACT, TIED, free_energy, 0, 0});
+    return true;
+  }
+
+  void write_variances(const Signal& x, double tie, double width) const {
+    const double* size = x.units->size;
+    write(state.site_var, x.b, state.site_var.columns,
+          [&](Index j) { return tie * size[j] * size[j]; });
+    write(state.cavity_var, x.b, state.cavity_var.columns,
+          [&](Index j) { return width * size[j] * size[j]; });
+  }
+
+  const TiedArguments<T>& call;
+  const Problem& problem;
+  const State& state;
+  Team& team;
+  const std::function<Index()> claim;
+  const Index n, room;
+  Index matrix = -1, waiting = -1;
+  std::vector<std::unique_ptr<Signal>> idle;
+  std::unique_ptr<Spectrum<T>> spectrum;
+  std::shared_ptr<WorkingUnits<T>> units;
+  std::unique_ptr<Certificate> certificate;
+  Product<double> whitening;
+  Product<T> product;
+  Buffer<double> cavity, mean, variance, inclusion, live;
+  Buffer<T> of_mean;
+  std::vector<Index> places;
+};
+
+// Signals that share their values sweep in step, each in a tile that it never leaves.
+template <class T>
+void sweep_together(Call& call, const Learner& learner, std::deque<Tile<T>>& tiles) {
+  Verdict verdict{};
+  for (bool first = true;; first = false) {
+    Team team(call, tiles.size());
+    team.run([&] {
+      for (Index k; (k = team.claim()) >= 0;) {
+        if (!first) tiles[k].update(&verdict);
+        tiles[k].evaluate();
+      }
+    });
+    Sums sums;
+    std::vector<double> residuals;
+    verdict.variance = 0;
+    for (auto& tile : tiles)
+      for (auto& x : tile.active) {
+        residuals.push_back(std::isnan(x->residual) ? INF : x->residual);
+        if (std::isnan(x->residual)) continue;
+        sums += x->sums, verdict.variance += x->variance, verdict.values = x->values;
+      }
+    if (residuals.empty() || team.stopped() || call.interrupted()) return;
+    const auto median = residuals.begin() + (residuals.size() - 1) / 2;
+    std::nth_element(residuals.begin(), median, residuals.end());
+    verdict.residual = std::max(*median, learner.step(verdict.values, sums));
+  }
+}
+
+template <class T>
+void run_tied(Call& call) {
+  const TiedArguments<T> shared(call);
+  const Index count = shared.problem.signals;
+  Team team(call, count);
+  std::deque<Tile<T>> tiles;
+  if (shared.learner.shared) {
+    for (Index first = 0; first < count; first += TILE) {
+      const auto claim = [=, b = first]() mutable {
+        return b < std::min(count, first + TILE) ? b++ : -1;
+      };
+      tiles.emplace_back(shared, team, claim, TILE);
+    }
+    sweep_together(call, shared.learner, tiles);
+  } else {
+    const Index room = std::min(TILE, (count + team.size - 1) / team.size);
+    for (Index k = 0; k < team.size; ++k)
+      tiles.emplace_back(shared, team, [&] { return team.claim(); }, room);
+    std::atomic<Index> next{0};
+    team.run([&] {
+      for (Tile<T>& tile = tiles[next++]; !team.stopped() && tile.evaluate();) tile.update(nullptr);
+    });
+  }
+  std::vector<Report> reports;
+  for (auto& tile : tiles) reports.push_back(std::move(tile.report));
+  finish_step(team, shared, reports);
+}

@@ -1,0 +1,51 @@
+"""Full EP on a few columns, with all others held at zero, under a noise of variance one."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.numerics import inner
+from ..linalg.triangles import apply, diagonal
+from ..state import Normals
+from . import Form, Response
+
+
+@dataclass(frozen=True)
+class SubsetForm(Form):
+    """It inverts a K x K matrix. Its formulas keep their digits in float32."""
+
+    gram: Tensor  # (B, K, K) the products of the columns with each other
+    overlap: Tensor  # (B, K) and with y
+    energy: Tensor  # (B, 1) the squared norm of y, plus that of the noise
+
+    def span(self, noise_var: Tensor) -> Tensor:
+        return self.energy
+
+    def _coupling(self, site_var: Tensor) -> Tensor:
+        root = site_var.sqrt()
+        return self.gram * root[:, None] * root[..., None]
+
+    def shrinkage(self, site_var: Tensor) -> Tensor:
+        """(B, K, K) the Gaussian's covariance, in units of the sites' standard deviations."""
+        coupling = self._coupling(site_var)
+        diagonal(coupling).add_(1)
+        return torch.linalg.inv_ex(coupling).inverse
+
+    def respond(self, sites: Normals, noise_var: Tensor) -> Response:
+        root, shrinkage = sites.var.sqrt(), self.shrinkage(sites.var)
+        pull = self.overlap - apply(self.gram, sites.mean)
+        shift = root * apply(shrinkage, root * pull)
+        # The share of a site's variance that y removes is 1 - kept, which may cancel.
+        kept = diagonal(shrinkage)
+        removed = (1 - kept).where(kept < 0.5, (shrinkage * self._coupling(sites.var)).sum(-1))
+        cavity_var = sites.var * kept / removed.clamp_min(self.floor**2)
+        offset = shift + cavity_var * (pull - apply(self.gram, shift))
+        return Response(offset / (cavity_var + sites.var), cavity_var, None)
+
+    def log_ratio(self, sites: Normals, mean: Tensor, shrinkage: Tensor) -> Tensor:
+        """(B, 1) the log evidence, less that of noise alone. `mean` is the Gaussian's."""
+        offset = mean - sites.mean
+        fit = inner(2 * self.overlap - apply(self.gram, mean), mean)
+        volume = torch.linalg.slogdet(shrinkage)[1][:, None]
+        return (fit - inner(offset, offset / sites.var) + volume) / 2

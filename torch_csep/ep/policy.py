@@ -1,0 +1,230 @@
+"""Which steps a signal takes, and how far: every plan, and every threshold that chooses one.
+
+A plan is a sequence of steps, each for the signals that the earlier ones have left open. It knows
+nothing of the backend that runs it.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .core import HANDOVER_TOL, Block, Step, Tolerance, is_unresolved
+from .factors.composite import innermost
+from .factors.learner import Learner
+from .gaussian import COARSE_TOL
+from .gaussian.choice import Forms
+from .gaussian.whitening import Recipe, normalising_profile, whiten
+from .linalg.batch import cast
+from .state import Settings, Task, moments_of
+from .steps.certify import Certify, CheckRange
+from .steps.message_passing import MessagePassing
+from .steps.sweeps import Full, Held, Tied
+from .steps.working_set import WorkingSet
+
+Plan = tuple[Step, ...]
+# Plans, each with the (B, 1) signals that take it, or True for all.
+Routes = list[tuple[Tensor | bool, Plan]]
+
+# Below this min(M, N)^2 N, a problem is small enough for the fixed point of full EP.
+SMALL_WORK = 2**20
+# Up to this coherence tied EP comes close to full EP: see `benchmarks.scaling`.
+COHERENT = 0.1
+# On correlated columns, it falls behind if fewer non-zeros than this are expected.
+FEW = 15
+# A factorisation saves sweeps, so it earns its cost once F has a signal for so many of its rows.
+ROWS_PER_SIGNAL = 64
+
+# On the cheapest route a signal stops at this share of its noise level, within bounds. Tied EP
+# differs from full EP by a good part of that level anyway.
+CHEAP = Tolerance(noise_share=0.2, tightest=1e-7, loosest=HANDOVER_TOL)
+# Who asks for tied EP on a large problem prefers fewer sweeps to the last digits. Under a
+# likelihood, steps are smaller and say less about the way that is left.
+LOOSER = 3.0
+# Tied EP stops here without noise, and on its way to a fixed point full EP at this share of it.
+NOISELESS_TOL, FINE_SHARE = 1e-5, 0.01
+# At this residual the support of a noiseless signal has mostly shown, and learned values have
+# mostly settled.
+ROUGH_TOL = 3e-3
+# Many similar columns overshoot together, unless their first steps are small.
+CAREFUL_STEP = 0.3
+
+# Tied sweeps that only prepare others, and leave them at least half of the budget.
+TIED_START = Tied(final=False, tol=HANDOVER_TOL, share=0.5)
+# A few tied sweeps make other mistakes than forward selection does, and so give the working set a
+# second start. A faint signal needs none.
+SCOUT = replace(TIED_START, first_step=CAREFUL_STEP, most_sweeps=20, least_power=100.0)
+HELD = Held(first_step=CAREFUL_STEP)
+# What follows on the cheapest route: full sweeps for as long as they make quick progress.
+LAST_RESORTS = Full(first_step=CAREFUL_STEP, patience=2, restart_above=1.0), HELD
+# Without noise, the cap on a site's variance makes full EP overconfident and locks in wrong
+# supports. Handing the lost variance on doubles the recovery rate just above the threshold.
+SUPPORT_SEARCH = Full(final=False, tol=COARSE_TOL, redistribution=0.7)
+# EM that still moves after so many sweeps drifts along a direction that y does not determine.
+EM_SWEEPS = 120
+
+
+def is_small(m: int, n: int) -> bool:
+    """Whether full sweeps are cheap."""
+    return min(m, n) ** 2 * n < SMALL_WORK
+
+
+def is_cheapest(task: Task, settings: Settings) -> bool:
+    """Whether a block takes the cheapest route that comes close to full EP."""
+    return settings.cheapest and not is_small(*task.size) and bool(task.noise_std.any())
+
+
+def is_coherent(F: Tensor) -> bool:
+    """Whether the columns of one large (M, N) matrix resemble each other more than by chance."""
+    if is_small(*F.shape):
+        return False
+    recipe = Recipe(0.0, spectral=True, equalise=True)
+    return bool(whiten(cast(F[None].cpu(), torch.float64), recipe).coherence > COHERENT)
+
+
+def correlated(forms: Forms) -> Tensor:
+    """(B or 1, 1) whether a dense F has under half the effective rank of a random one."""
+    task = forms.task
+    rank = forms.per_signal(forms.whitening().effective_rank)
+    return rank * (1 / task.count + 1 / task.size[1]) < 0.5
+
+
+def coherent(forms: Forms) -> Tensor:
+    """(B or 1, 1) the signals whose dense F needs a variance for each coordinate.
+
+    Factors that many columns share do no harm, unless the non-zeros are few.
+    """
+    alike = forms.per_signal(forms.whitening().coherence > COHERENT)
+    if forms.method == "tied" or not (shared := correlated(forms)).any():
+        return alike
+    rho = torch.atleast_2d(moments_of(innermost(forms.task.prior)).inclusion)
+    return alike | (shared & (rho.mean(-1, keepdim=True) * forms.task.size[1] < FEW))
+
+
+def tolerance_for(task: Task, settings: Settings) -> Tolerance:
+    """The user's `tol`, or by default one that follows each signal's noise."""
+    tol, tied, noisy = settings.tol, settings.method == "tied", bool(task.noise_std.any())
+    if not settings.adaptive:
+        return Tolerance(0.0, tol, tol)
+    if not (tied or is_cheapest(task, settings)):
+        return (
+            Tolerance(FINE_SHARE, 0.0, tol) if task.is_plain and noisy else Tolerance(0, tol, tol)
+        )
+    if not task.is_plain:
+        return replace(CHEAP.times(1 / LOOSER), tightest=NOISELESS_TOL)
+    if not noisy:
+        return Tolerance(0.0, NOISELESS_TOL, NOISELESS_TOL)
+    return CHEAP.times(LOOSER) if tied and not is_small(*task.size) else CHEAP
+
+
+def routes_for(block: Block, warm: bool) -> Routes:
+    """The plans of a solve under known values. `warm` signals come with cavities."""
+    task, forms, method = block.task, block.forms, block.settings.method
+    held = () if forms.noiseless else (HELD,)  # a noiseless signal that oscillates must say so
+    if task.is_plain and forms.noiseless:
+        return [(True, _noiseless(forms, warm))]
+    if method == "tied":
+        careful = forms.dense and not forms.noiseless and coherent(forms)
+        return _either(careful, (Tied(first_step=CAREFUL_STEP), *held), (Tied(), *held))
+    exact: Plan = (TIED_START, Full(restart_above=HANDOVER_TOL), *held)
+    if method == "full" or (warm and task.is_plain):
+        exact = (Full(), *held)
+    if not is_cheapest(task, block.settings):
+        return [(True, exact)]
+    alike = block.agreed(coherent(forms))
+    if not task.is_plain:
+        return _either(alike, exact, (Tied(), Full(restart_above=1.0), *held))
+    # Where columns share no factors, a support of few columns needs no scout.
+    scouted: Plan = (WorkingSet(), *LAST_RESORTS) if warm else (SCOUT, WorkingSet(), *LAST_RESORTS)
+    routes = _either(alike, scouted, (Tied(), WorkingSet(), *LAST_RESORTS))
+    if not warm and (easy := alike & ~correlated(forms)).any():
+        routes.insert(0, (_all_or(easy), (WorkingSet(),)))
+    return routes
+
+
+def _noiseless(forms: Forms, warm: bool) -> Plan:
+    """Search for the support, and put it to the proof after each step."""
+    first: Plan = ()
+    if warm:  # the start may be the solution, from whose narrow cavities sweeps would only stray
+        first = (Certify(),)
+    elif _is_new_and_large(forms):
+        first = (MessagePassing(share=0.25),)
+    rough, coarse = replace(TIED_START, tol=ROUGH_TOL), replace(TIED_START, tol=COARSE_TOL)
+    # Redistribution moves the fixed point, so what has converged with it must do so without.
+    last = Full(only_within=COARSE_TOL)
+    sweeps = {
+        "tied": (Tied(tol=COARSE_TOL), Tied(only_within=COARSE_TOL)),
+        "full": (SUPPORT_SEARCH, last),
+        "auto": (
+            rough,
+            replace(coarse, only_within=ROUGH_TOL),
+            replace(SUPPORT_SEARCH, restart_above=HANDOVER_TOL),
+            last,
+        ),
+    }
+    return (*first, CheckRange(), *_each_certified(sweeps[forms.method]))
+
+
+def _is_new_and_large(forms: Forms) -> bool:
+    """Whether a few signals have a large F that has no factors yet, and whose columns are even."""
+    task, (m, n) = forms.task, forms.task.size
+    few = ROWS_PER_SIGNAL * len(task.y) <= m * task.F.shape[0]
+    if not (forms.shortcuts and few and m < n and forms.cache.is_empty()):
+        return False
+    power = task.column_power()
+    return bool((power > 0).all()) and normalising_profile(power).shape[-1] == 1
+
+
+def learning_routes_for(block: Block, learner: Learner, sparse: bool) -> Routes:
+    """The plans of one start of `fit`, with a step of EM in each sweep.
+
+    A `sparse` start comes from a support, which may prove itself at once. Under a faint noise,
+    sweeps would only blur its posterior.
+    """
+    routes = [(who, _each_certified(plan)) for who, plan in _learning_sweeps(block, sparse)]
+    if not sparse:
+        return routes
+    resolved = learner.total(~is_unresolved(block.task)) > 0
+    return [(True, (Certify(),)), *((resolved & who, plan) for who, plan in routes)]
+
+
+def _learning_sweeps(block: Block, sparse: bool) -> Routes:
+    task, method, cheapest = (
+        block.task,
+        block.settings.method,
+        is_cheapest(block.task, block.settings),
+    )
+    tied = Tied(final=False, tol=COARSE_TOL, most_sweeps=EM_SWEEPS)
+    full = Full(final=False, tol=COARSE_TOL, most_sweeps=EM_SWEEPS)
+    if task.is_plain and block.forms.noiseless:
+        full = replace(full, redistribution=SUPPORT_SEARCH.redistribution)
+    if method == "tied":
+        return [(True, (tied,))]
+    if method == "full" or (sparse and not cheapest):
+        return [(True, (full,))]
+    if not task.is_plain:
+        return [(True, (replace(tied, tol=ROUGH_TOL, share=0.5), replace(full, restart_above=0.1)))]
+    if not cheapest:
+        return [(True, (tied, replace(full, restart_above=HANDOVER_TOL)))]
+    # The values are learned until they hardly move, but a faint noise may still be on its way to
+    # zero. Tied EP suits a dense prior on any columns, and a sparse one on unlike ones.
+    tied = replace(tied, most_sweeps=EM_SWEEPS // 2)
+    brief = replace(full, tol=ROUGH_TOL, first_step=0.5, most_sweeps=SCOUT.most_sweeps)
+    alike = sparse and block.agreed(coherent(block.forms))
+    return _either(alike, (brief,), (replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)))
+
+
+def _each_certified(steps: Plan) -> Plan:
+    return tuple(x for step in steps for x in (step, Certify()))
+
+
+def _all_or(who: Tensor) -> Tensor | bool:
+    return True if who.all() else who
+
+
+def _either(who: Tensor | bool, theirs: Plan, others: Plan) -> Routes:
+    if who is False or (isinstance(who, Tensor) and not who.any()):
+        return [(True, others)]
+    if who is True or who.all():
+        return [(True, theirs)]
+    return [(who, theirs), (~who, others)]

@@ -1,0 +1,87 @@
+"""An answer is doubted if a far vaguer one explains y as well."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .core import Context
+from .factors.composite import Lifted, innermost
+from .factors.learner import Learner
+from .factors.slabs import GaussianSlab
+from .gaussian import Form
+from .learning.search import FIRST_NOISE, LOUD_NOISE
+from .learning.starts import dense_start
+from .linalg.batch import indices, take
+from .loop.em import signal_power
+from .policy import EM_SWEEPS, FEW, ROUGH_TOL
+from .search import solve
+from .state import Answer, State, Status, Task, moments_of
+
+# From so many non-zeros for each measurement on, a wrong support may fit y.
+CROWDED = 0.25
+# An answer must beat one with so many times its variance by so many nats, for itself and for each
+# learned value.
+VAGUER, LEAD = 4.0, 4.0
+
+
+def has_vaguer_rival(task: Task, context: Context, state: State, learner: Learner) -> Tensor:
+    """(B, 1) whether another answer explains y as well, and is far less sure of w.
+
+    All wrong supports together have about the evidence of a prior without zeros, or that of tied
+    sweeps from a cold start, which commit to no support. A true one has more.
+    """
+    n, answer, plain = task.size[1], state.answer, task.plain()
+    suspect = state.status == Status.CONVERGED
+    learned = learner.free_values * (not learner.shared)
+    if (
+        task.channels > 1
+        or not context.settings.evidence
+        or not (learned or (suspect & ~state.tied).any())
+    ):
+        return torch.zeros_like(suspect)
+    count, power = answer.inclusion[:, :n].sum(-1, keepdim=True), signal_power(plain, learner)
+    crowded = (count > CROWDED * plain.count) & ((~state.tied & (count > FEW)) | bool(learned))
+    loud = (plain.noise_std.square().mean(-1, keepdim=True) > LOUD_NOISE * power) | (count < 1)
+    suspect = suspect & (power > 0) & ((crowded & (n > plain.count / 2)) | (loud & bool(learned)))
+    if not len(signals := indices(suspect)):
+        return suspect
+    part, answer = task.part(signals), take(answer, signals)
+    settings = replace(
+        context.settings, method="tied", max_iter=EM_SWEEPS, adaptive=False, tol=ROUGH_TOL
+    )
+
+    def is_rival(other: Task, ours: Answer) -> Tensor:
+        theirs = solve(other, Context(settings, context.cache, None)).answer
+        level = ours.free_energy > theirs.free_energy - LEAD * (1 + learned)
+        narrow, wide = (x.variance[:, :n].sum(-1, keepdim=True) for x in (ours, theirs))
+        return level & (VAGUER * narrow < wide)
+
+    start = part
+    if learned:
+        start = dense_start(
+            part, replace(learner, shared=False, scale=False), FIRST_NOISE, power[:1] ** 0
+        )
+    found = is_rival(_dense_rival(start, fitted=bool(learned) and learner.scale), answer)
+    if len(rest := indices((crowded & ~state.tied)[signals] & ~found)):
+        found = found.index_copy(0, rest, is_rival(part.part(rest), take(answer, rest)))
+    return suspect.index_copy(0, signals, found)
+
+
+def _dense_rival(task: Task, fitted: bool) -> Task:
+    """Under the Normal prior with the same moments, or with those `fitted` to the size of y."""
+    mean, variance, _ = map(torch.atleast_2d, moments_of(innermost(task.prior)))
+    variance, plain = (
+        variance.clamp_min(Form.floor * innermost(task.prior).unit() ** 2),
+        task.plain(),
+    )
+    if fitted:
+        reach = (plain.column_power() * variance).expand(-1, task.size[1]).sum(-1, keepdim=True)
+        growth = signal_power(plain, Learner()) * task.size[0] / reach
+        mean, variance = mean * growth.sqrt(), variance * growth
+    prior = GaussianSlab(
+        variance.new_full((1, 1), torch.inf), mean.to(task.y.dtype), variance.sqrt()
+    )
+    return replace(
+        task, prior=replace(task.prior, prior=prior) if isinstance(task.prior, Lifted) else prior
+    )

@@ -1,0 +1,88 @@
+"""The only runner: it takes a block through its plans, a step at a time."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .compiled.problem import covers
+from .compiled.twins import twin_of
+from .core import Block, Context, Start, Step, Tolerance
+from .factors.learner import Learner
+from .gaussian.choice import Forms
+from .linalg.batch import chunks, everyone, indices, take
+from .loop.sweep import Model, Sweep, gaussian_where, starting_sites
+from .policy import Routes, tolerance_for
+from .state import Source, State, Status, Task
+
+
+def begin(
+    task: Task,
+    context: Context,
+    start: Start,
+    learner: Learner | None = None,
+    dtype: torch.dtype = torch.float64,
+) -> Block:
+    """A block of these signals. The kernels can leave their answers in the user's own `dtype`."""
+    forms = Forms(task, context.settings.method, context.cache)
+    if context.tracer is not None:
+        context.tracer.begin_block(len(task.y))
+    tolerance = Tolerance(0.0, 0.0, 0.0)  # while values are learned, only the plan sets one
+    if learner is None:
+        tolerance = tolerance_for(forms.task, context.settings)
+    dtype = dtype if covers(task) else torch.float64
+    return Block.of(forms, context, tolerance, start, learner, dtype)
+
+
+def run(block: Block, routes: Routes) -> None:
+    """Take each signal through its plan, until none is left to improve."""
+    provable = block.forms.noiseless or block.learner is not None
+    for who, plan in routes:
+        for step in plan:
+            if (twin := twin_of(step, block)) is not None:
+                twin.run(step, block, who)
+            elif not _run_in_torch(step, block, who):
+                continue
+            status = block.state.status
+            if (status == Status.EXACT if provable else status != Status.UNCONVERGED).all():
+                return
+
+
+def _run_in_torch(step: Step, block: Block, who: Tensor | bool) -> bool:
+    """Sort its signals by precision, and bound their memory. Returns whether there were any."""
+    wanted = step.takes(block)
+    if not isinstance(wanted, Tensor) or not (wanted := wanted & who).any():
+        return False
+    block.context.ran(step.name)
+    block.context.calls.append(None)
+    together = block.learner is not None and block.learner.shared
+    single = wanted & step.in_single(block)
+    for dtype, kind in ((torch.float32, single), (torch.float64, wanted & ~single)):
+        work = 0 if together else step.work(block.task)
+        for signals in chunks(indices(kind), work, block.task.channels):
+            part = block.part(signals)
+            step.run(part, dtype)
+            block.merge(signals, part)
+    return True
+
+
+def filled(block: Block) -> State:
+    """The state, in which a signal without one sound sweep has the moments of its prior."""
+    if len(signals := indices(block.state.source == Source.NONE)):
+        part = block.part(signals)
+        cavity, never = part.cavities(False), torch.full_like(part.state.residual, torch.inf)
+        sites = starting_sites(Model.of(part.forms.final, part.prior, part.noise_var), cavity)
+        source = Source.TIED if block.settings.method == "tied" else Source.FULL
+        state = part.state_at(Sweep(sites, cavity, -never, never), source)
+        part.write(everyone(signals), state)
+        block.merge(signals, part)
+    return block.state
+
+
+def concluded(block: Block) -> State:
+    """The answers. A signal that has not converged gets the moments of its Gaussian."""
+    if len(signals := indices(block.state.status == Status.UNCONVERGED)):
+        state = take(filled(block), signals)
+        answer = gaussian_where(state.status == Status.UNCONVERGED, state.answer, state.sites)
+        block.write(signals, replace(state, answer=answer))
+    return block.state

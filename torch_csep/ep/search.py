@@ -1,0 +1,154 @@
+"""The engine's `solve`, and the one way in which it tries again: from another start."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .checks import is_scale_free, size_of_nonzeros
+from .core import Block, Context, Start, is_unresolved
+from .factors.composite import slab_of
+from .linalg.batch import assemble, choose, indices, over_runs, put, take, unshare
+from .policy import Routes, routes_for
+from .run import begin, concluded, run
+from .state import Source, State, Status, Task
+from .steps.certify import Certify, Contradiction
+from .support.start import sweep_on_support
+
+Outcome = TypeVar("Outcome", bound=Any)  # a dataclass with the field `iterations`
+
+COLD = Start()
+# Each restart moves the prior's log-odds by Normal draws of this size.
+JITTER = 0.5
+# Under signs, non-zeros with this share of the slab's power have all but vanished.
+VANISHED = 0.01
+
+
+def try_again(
+    best: Outcome,
+    who: Tensor,
+    attempt: Callable[[Tensor, Outcome], Outcome],
+    wins: Callable[[Outcome, Outcome], Tensor],
+) -> Outcome:
+    """Make another attempt for the (B, 1) signals `who`, and keep it for those where it wins.
+
+    `attempt` receives their indices and their best so far. `wins` compares the new with the old.
+    The sweeps count either way.
+    """
+    if not len(signals := indices(who)):
+        return best
+    old = take(best, signals)
+    new = attempt(signals, old)
+    better = replace(choose(wins(new, old), new, old), iterations=new.iterations)
+    return put(unshare(best, len(who)), signals, better)
+
+
+def solve(
+    task: Task, context: Context, start: Start = COLD, dtype: torch.dtype = torch.float64
+) -> State:
+    """Solve all signals under known values. The answer's means and variances may be in `dtype`."""
+    if not len(task.y):
+        return State.blank(task.y, task.width, dtype)
+    # Signals that share the factors of F need little memory, and each step bounds its own.
+    if task.is_uniform and start.cavity is None and context.tracer is None:
+        return _solve_block(task, context, start, dtype)
+    parts = []
+    for signals in task.blocks():
+        try:
+            state = _solve_block(task.part(signals), context, take(start, signals), dtype)
+        except Contradiction as error:
+            raise Contradiction(int(signals[error.args[0]])) from None
+        parts.append((signals, state))
+    return assemble(parts)
+
+
+def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype) -> State:
+    block = begin(task, context, start, dtype=dtype)
+    run(block, routes_for(block, warm=start.cavity is not None))
+    state = concluded(block)
+    if is_scale_free(task):
+        return _unless_shrunk(task, context, state)
+    if not (task.is_plain and block.forms.dense):
+        return state
+    from_greedy = partial(_from_support, block, greedy=True)
+    if block.forms.noiseless:
+        unproven = (state.status != Status.EXACT) & (context.settings.method == "auto")
+        return try_again(state, unproven, from_greedy, _is_exact)
+    if not state.tied.all():
+        # Under a faint noise, full sweeps can find the support, but would only blur its posterior.
+        faint = is_unresolved(block.task) & ~state.tied
+        state = try_again(state, faint, partial(_from_support, block, greedy=False), _is_sound)
+    return try_again(state, ~_is_sound(state, state), from_greedy, _is_sound)
+
+
+def _is_exact(new: State, old: State) -> Tensor:
+    return new.status == Status.EXACT
+
+
+def _is_sound(new: State, old: State) -> Tensor:
+    return (new.misfit <= 1) & (new.status != Status.UNCONVERGED)
+
+
+def _from_support(whole: Block, signals: Tensor, old: State, *, greedy: bool) -> State:
+    """A second opinion: start from forward selection's support, or from the likeliest columns."""
+    context, start = whole.context, Start(spent=old.iterations)
+    block = Block.of(
+        whole.forms.part(signals), context, whole.tolerance, start, None, torch.float64
+    )
+    block.numbers = whole.numbers[signals]
+    context.ran("forward selection" if greedy else "least squares")
+    context.calls.append(None)
+    last, fits = sweep_on_support(block.task, None if greedy else old.answer.inclusion > 0.5)
+    fits = fits & block.open
+    state = block.state_at(last, Source.TIED if context.settings.method == "tied" else Source.FULL)
+    routes: Routes = [(fits, (Certify(),))]
+    if not block.forms.noiseless:
+        state.status.masked_fill_(is_unresolved(block.task), Status.SETTLED)
+        state.status.masked_fill_(last.residual <= block.tol, Status.CONVERGED)
+        routes = [(fits & who, plan) for who, plan in routes_for(block, warm=True)]
+    block.write(indices(fits), take(state, indices(fits)))
+    run(block, routes)
+    return concluded(block)
+
+
+def _unless_shrunk(task: Task, context: Context, state: State) -> State:
+    """Signs say nothing of the size of w, and under full EP it can shrink towards zero.
+
+    The cause is the cap on its sites. Tied EP does not meet that cap, so it gets a try.
+    """
+
+    def by_tied_sweeps(signals: Tensor, old: State) -> State:
+        tied = context.with_settings(method="tied")
+        return solve(task.part(signals), tied, Start(spent=old.iterations))
+
+    shrunk = (size_of_nonzeros(task, state.answer) < 0.5) & ~state.tied
+    shrunk = over_runs(torch.amax, shrunk, task.channels)
+    state = try_again(state, shrunk, by_tied_sweeps, lambda new, _: new.status == Status.CONVERGED)
+    vanished = size_of_nonzeros(task, state.answer) < VANISHED
+    return replace(state, status=state.status.masked_fill(vanished, Status.UNCONVERGED))
+
+
+def with_restarts(task: Task, context: Context, state: State) -> State:
+    """More tries for the noiseless signals that are not EXACT, each under a jittered prior."""
+    generator = torch.Generator(task.y.device).manual_seed(context.settings.seed)
+    context = context.with_settings(damping=max(context.settings.damping, 0.5))
+
+    def jittered(signals: Tensor, old: State) -> State:
+        part = task.part(signals)
+        noise = task.y.real.new_empty(len(signals), task.size[1]).normal_(generator=generator)
+        prior = slab_of(part.prior)
+        prior = replace(prior, logits=prior.logits + JITTER * noise)
+        tried = solve(replace(part, prior=prior), context)
+        # The free energy must be that of the prior as given, so the proof is made again.
+        start = Start(tried.answer.cavity, old.iterations + tried.iterations, trusted=True)
+        block = begin(part, context, start)
+        run(block, [(tried.status == Status.EXACT, (Certify(),))])
+        return concluded(block)
+
+    for _ in range(context.settings.restarts):
+        unproven = task.noiseless[:, None] & (state.status != Status.EXACT)
+        state = try_again(state, unproven, jittered, _is_exact)
+    return state

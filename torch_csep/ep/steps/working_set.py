@@ -1,0 +1,253 @@
+"""The step for columns that resemble each other: full EP on the few that are in doubt."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ..core import Block, Step
+from ..factors import Tilted
+from ..factors.composite import slab_of
+from ..factors.slabs import Gated, NonNegativeSlab
+from ..gaussian.subset import SubsetForm
+from ..linalg.batch import cast, choose, indices, map_tensors, slots_of, take
+from ..linalg.numerics import has_exact_products, inner, log_gaussian, squared_norm
+from ..linalg.triangles import apply
+from ..loop.sweep import Match, Model, Sweep, free_energy, next_sites, sweep
+from ..state import FLAT_CAVITY, Answer, Normals, Source, State, Status, Task
+from ..support.gram import Gram
+from ..support.regression import Values
+from ..support.selection import columns_in_doubt
+
+# A column is in doubt if it may add so many noise variances to y. A set has at most so many.
+DOUBT, WIDEST = 0.2, 384
+# Sites begin with this share of the slab's variance. From the support itself they would stay too
+# sure of it.
+FIRST_SITE = 0.1
+# The set is swept so many times with steps of this size, and each sweep has the same share in the
+# running average.
+SWEEPS, STEP = 12, 0.3
+# The columns outside may add this share to the noise. Otherwise the set grows, in so many rounds.
+OUTSIDE, ROUNDS = 0.25, 3
+# The members leave each other column at least this share of its squared norm.
+LEAST_LEFT = 1e-4
+# The Gram matrix resolves a non-zero of so many noise variances in float32, and in float64.
+SINGLE_RANGE, DOUBLE_RANGE = 1e4, 1e6
+
+
+def suits_working_set(task: Task) -> bool:
+    """Whether F is a real matrix, the prior is a built-in slab, and there is noise."""
+    real = isinstance(task.F, Tensor) and not task.y.is_complex()
+    return real and isinstance(task.prior, Gated) and bool(task.noise_std.any())
+
+
+@dataclass(frozen=True)
+class WorkingSet(Step):
+    """Search for a likely support, and run full EP on it and on the columns that could join it.
+
+    Where y leaves two explanations open, EP swings between them, and at a fixed point it would be
+    too sure of one. So a signal that does not converge within a few sweeps gets the mixture of
+    those sweeps, and is SETTLED. Every other column gets its moments from the cavity that the set
+    leaves it. A signal stays open if those columns matter, or if its mean does not fit y.
+    """
+
+    slack: ClassVar[float] = 2.0  # it stops at so many times a signal's tolerance
+    name: ClassVar[str] = "working set"
+
+    def takes(self, block: Block) -> Tensor | bool:
+        if not suits_working_set(block.task):
+            return False
+        return block.open & self._within(block, DOUBLE_RANGE)
+
+    def in_single(self, block: Block) -> Tensor | bool:
+        return block.task.is_single and has_exact_products() and self._within(block, SINGLE_RANGE)
+
+    def _within(self, block: Block, ratio: float) -> Tensor:
+        return block.task.reach().amax(-1, keepdim=True) < ratio * block.noise_var
+
+    def work(self, task: Task) -> int:
+        m, n = task.size
+        return n * round(math.sqrt(2 * m))
+
+    def step_size(self, block: Block) -> float:
+        """The user's damping may make it smaller."""
+        return min(STEP, 1 - block.settings.damping)
+
+    def run(self, block: Block, dtype: torch.dtype) -> None:
+        problem = _Problem.of(block, dtype)
+        chance, trusted = _chances(block, problem)
+        signals = indices(trusted)
+        for _ in range(ROUNDS):
+            if not len(signals):
+                return
+            part, (own, chances) = block.part(signals), take((problem, chance), signals)
+            chosen = chances > DOUBT
+            if chosen.shape[-1] > WIDEST:
+                chosen &= chances >= chances.topk(WIDEST).values[:, -1:]
+            state = self._solve(part, own, chosen)
+            block.state.iterations.index_copy_(0, signals, state.iterations.clone())
+            outside = (state.answer.variance / own.size**2 * own.gram.power).masked_fill(chosen, 0)
+            complete = outside.sum(-1, keepdim=True) < OUTSIDE * part.task.count
+            kept = indices(complete & (state.misfit <= 1) & (state.status != Status.UNCONVERGED))
+            block.write(signals[kept], take(state, kept))
+            chance = chance.index_copy(0, signals, chances.maximum(outside.to(dtype)))
+            signals = signals[indices(~complete & block.open[signals])]
+
+    def _solve(self, block: Block, problem: "_Problem", chosen: Tensor) -> State:
+        """Sweep the (B, N) `chosen` columns of all signals."""
+        subset, size = _Subset.of(problem, chosen), self.step_size(block)
+        model, sites, tracer = subset.model, subset.first_sites(), block.context.tracer
+        going, sweeps = block.open, block.state.iterations.clone()
+        for number in range(1, SWEEPS + 1):
+            match = sweep(model, sites)
+            sweeps += going
+            unmet = match.judged > self.slack * block.tol
+            latest = _moments(match.present.mean.where(unmet, match.tilted.mean), match.tilted)
+            if number == 1:
+                average = latest
+            share = torch.where(unmet, max(size, 1 / number), 1.0).to(latest.dtype) * going
+            average = _mixed(average, latest, share)
+            swept, going = going, going & unmet & (sweeps < block.settings.max_iter)
+            left = int(going.sum()) if number < SWEEPS else 0
+            if tracer is not None:
+                energy = subset.state(block, match, average).answer.free_energy
+                shown = take((block.numbers, energy, match.judged), indices(swept))
+                tracer.report("full", shown[0], {"free_energy": shown[1]}, shown[2], left)
+            if not left:
+                break
+            sites = choose(going, next_sites(model, match, size), sites)
+        state = subset.state(block, match, average)
+        finished = sweeps - block.state.iterations == SWEEPS
+        state.status.masked_fill_(finished, Status.SETTLED).masked_fill_(~unmet, Status.CONVERGED)
+        return replace(state, iterations=sweeps)
+
+
+def _moments(mean: Tensor, tilted: Tilted) -> Tensor:
+    return torch.stack([mean, tilted.variance, tilted.inclusion])
+
+
+def _mixed(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
+    """The (3, B, K) mean, variance and inclusion of a mixture that has this share of `new`."""
+    mixed = old.lerp(new, share)
+    mixed[1] += share * (1 - share) * (new[0] - old[0]) ** 2
+    return mixed
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """The problem for x = w / size, in which the columns and the noise have unit size."""
+
+    size: Tensor  # (B or 1, N)
+    prior: Gated
+    gram: Gram
+    count: Tensor  # (B or 1, 1) of measurements
+
+    @staticmethod
+    def of(block: Block, dtype: torch.dtype) -> "_Problem":
+        task, power = block.task, block.task.column_power()
+        size = task.noise_std * power.where(power > 0, 1.0).rsqrt()
+        F, y = (
+            normalize(task.matrix, dim=-2, eps=torch.finfo(size.dtype).tiny),
+            task.y / task.noise_std,
+        )
+        prior, F, y = cast((slab_of(task.prior).in_units_of(size), F, y), dtype)
+        return _Problem(size, prior, Gram.of(F, task.owner, y), task.count)
+
+
+def _chances(block: Block, problem: _Problem) -> tuple[Tensor, Tensor]:
+    """What each column may add to y, and (B, 1) the signals whose search can be trusted.
+
+    The cavities that a signal comes with, if any, give the search its hint. Without one, forward
+    selection needs about log N measurements for each column that it chooses.
+    """
+    prior, gram, hinted = problem.prior, problem.gram, block.state.residual.isfinite()
+    cavity, dtype = block.cavities(True), gram.y.dtype
+    hint = prior.fast_tilt(
+        (cavity.mean / problem.size).to(dtype), (cavity.var / problem.size**2).to(dtype)
+    )
+    one = gram.y.new_ones(1, 1)
+    values = Values(prior.logits, *prior.as_normal(), one, isinstance(prior, NonNegativeSlab))
+    most = (problem.count / 2).clamp_max(WIDEST)
+    chance, size = columns_in_doubt(gram, values, hint.inclusion, hinted, most)
+    chance = chance.maximum((FIRST_SITE * (hint.mean**2 + hint.variance)).where(hinted, 0.0))
+    return chance * (gram.power > 0), hinted | (
+        size * math.log(block.task.size[1]) <= problem.count
+    )
+
+
+@dataclass(frozen=True)
+class _Subset:
+    """The chosen columns of each signal in K slots. The prior of an empty slot is zero."""
+
+    problem: _Problem
+    index: Tensor  # (B, K)
+    used: Tensor  # (B, K)
+    rows: Tensor  # (B, K, N) of F' F
+    form: SubsetForm
+    model: Model
+
+    @staticmethod
+    def of(problem: _Problem, chosen: Tensor) -> "_Subset":
+        gram, (index, used) = problem.gram, slots_of(chosen)
+        rows = gram.rows(index) * used[..., None]
+        block = rows.gather(-1, index[:, None].expand(-1, index.shape[-1], -1)) * used[:, None]
+        energy = squared_norm(gram.y) + problem.count.to(gram.y)
+        form = SubsetForm(
+            block + torch.diag_embed(~used), gram.overlap.gather(1, index) * used, energy
+        )
+        prior = map_tensors(lambda x: x.expand(chosen.shape).gather(1, index), problem.prior)
+        prior = replace(prior, logits=prior.logits.masked_fill(~used, -torch.inf))
+        return _Subset(problem, index, used, rows, form, Model.of(form, prior, energy**0))
+
+    def first_sites(self) -> Normals:
+        prior = slab_of(self.model.prior)
+        var = prior.as_normal()[1] * torch.where(prior.logits == torch.inf, 1.0, FIRST_SITE)
+        return Normals(torch.zeros_like(var), var.where(self.used, self.model.floor))
+
+    def _among_all(self, inside: Tensor, outside: Tensor) -> Tensor:
+        return outside.scatter(
+            1, self.index, inside.where(self.used, outside.gather(1, self.index))
+        )
+
+    def state(self, block: Block, match: Match, average: Tensor) -> State:
+        """All columns' moments, in the units of w. Those in the set are the `average`."""
+        problem, gram, sites = self.problem, self.problem.gram, match.last.sites
+        shrinkage, scaled = self.form.shrinkage(sites.var), self.rows * sites.var.sqrt()[..., None]
+        left = gram.power - ((shrinkage @ scaled) * scaled).sum(1)
+        var = left.maximum(LEAST_LEFT * gram.power).reciprocal()
+        var = var.minimum(FLAT_CAVITY * problem.prior.unit() ** 2)
+        outside = Normals((gram.overlap - apply(self.rows.mT, average[0])) * var, var)
+        cavity = map_tensors(self._among_all, match.last.cavity, outside)
+        tilted = problem.prior.fast_tilt(cavity.mean, cavity.var)
+        mean, variance, inclusion = map(self._among_all, average, tilted)
+        if isinstance(problem.prior, NonNegativeSlab):
+            mean = mean.clamp_min(0)
+
+        energy = torch.zeros_like(match.judged)
+        if block.settings.evidence:
+            energy = self._free_energy(block, match, shrinkage, cavity)
+        ratio = (variance / (cavity.var - variance).clamp_min(variance)).clamp_min(self.form.floor)
+        matched = Normals(mean + ratio * (mean - cavity.mean), ratio * cavity.var)
+        sites, size = map_tensors(self._among_all, sites, matched), problem.size
+        sites, cavity = (Normals(x.mean * size, x.var * size**2) for x in (sites, cavity))
+        answer = Answer(mean * size, variance * size**2, inclusion, energy, cavity)
+        return block.state_at(Sweep(sites, cavity, None, match.judged), Source.WORKING_SET, answer)
+
+    def _free_energy(
+        self, block: Block, match: Match, shrinkage: Tensor, cavity: Normals
+    ) -> Tensor:
+        """That of the last sweep, in which the columns outside have sites of zero."""
+        task, zero = block.task, torch.zeros_like(cavity.mean)
+        inside = cast((self.form, match.last.sites, match.present.mean, shrinkage), torch.float64)
+        distance, log_det = (
+            inner(task.y, task.y) / block.noise_var,
+            task.count * block.noise_var.log(),
+        )
+        log_evidence = log_gaussian(distance, log_det, task.count, 0.5) + task.log_jacobian()
+        log_evidence = log_evidence + SubsetForm.log_ratio(*inside)
+        sites = map_tensors(self._among_all, match.last.sites, Normals(zero, zero))
+        last = Sweep(sites, cavity, log_evidence, match.judged)
+        return free_energy(*cast((self.problem.prior, last), torch.float64))

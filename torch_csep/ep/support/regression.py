@@ -1,0 +1,219 @@
+"""The exact posterior on a support under a Normal slab, kept up to date as columns come and go.
+
+The working set searches with it, and the sampler draws with it. `compiled/src/supports/support.h`
+is the twin. A support sits in K slots, some of which are empty.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
+
+from ..linalg.batch import slots_of
+from ..linalg.numerics import abs2, half_dof, inner
+from ..linalg.triangles import apply, diagonal, inverse_cholesky
+from .gram import Gram
+
+# Log-odds that stand in for certainty.
+CERTAIN = 1e30
+# Slots are added so many at a time.
+SPARE_SLOTS = 4
+
+
+@dataclass(frozen=True)
+class Values:
+    """The prior and the noise. Each broadcasts to (B, N)."""
+
+    logits: Tensor
+    loc: Tensor
+    slab_var: Tensor
+    noise_var: Tensor
+    positive: bool = False  # a column whose mean would be negative may not join
+
+
+class Candidates(NamedTuple):
+    """Each column in place of the member of each of S slots. Each tensor is (B, S, N)."""
+
+    odds: Tensor  # the log-odds against leaving the slot empty
+    mean: Tensor
+    variance: Tensor
+
+
+@dataclass(frozen=True)
+class Support:
+    """Each tensor is (B, N) unless it says otherwise. Covariances are over the noise's variance."""
+
+    gram: Gram
+    values: Values
+    ridge: Tensor  # the noise's variance over the slab's
+    pull: Tensor  # the ridge times the slab's mean
+    base: Tensor  # the part of a column's log-odds that y does not change
+    member: Tensor
+    index: Tensor  # (B, K) the column in each slot
+    used: Tensor  # (B, K)
+    mean: Tensor  # (B, K)
+    covariance: Tensor  # (B, K, K)
+    regression: Tensor  # (B, K, N) of every column on the members
+    power: Tensor  # the squared norm of what the members leave of each column
+    score: Tensor  # each column's product with what they leave of y
+
+    @staticmethod
+    def of(gram: Gram, values: Values, member: Tensor) -> "Support":
+        """Worked out from scratch."""
+        ridge = (values.noise_var / values.slab_var).expand(member.shape)
+        pull, half = ridge * values.loc, half_dof(gram.y)
+        base = values.logits + half * (ridge.log() - abs2(values.loc) / values.slab_var)
+        index, used = slots_of(member, spare=1)
+        rows = gram.rows(index) * used[..., None]
+        block = rows.gather(-1, index[:, None].expand(-1, index.shape[-1], -1)) * used[:, None]
+        root = inverse_cholesky(block + torch.diag_embed(ridge.gather(1, index)))
+        covariance = (root.mH @ root) * used[:, None]
+        mean = apply(covariance, (gram.overlap + pull).gather(1, index))
+        regression = covariance @ rows
+        power = gram.power - (regression * rows.conj()).real.sum(1)
+        score = gram.overlap - apply(rows.mH, mean)
+        slots = index, used, mean, covariance, regression
+        return Support(
+            gram, values, ridge, pull, base.clamp_max(CERTAIN), member, *slots, power, score
+        )
+
+    def with_room(self, empty: int = 1) -> "Support":
+        """With at least so many empty slots for each signal."""
+        lacking = empty - int((~self.used).sum(-1).min())
+        if lacking <= 0:
+            return self
+        more = 0, max(lacking, SPARE_SLOTS)
+        return replace(
+            self,
+            index=pad(self.index, more),
+            used=pad(self.used, more),
+            mean=pad(self.mean, more),
+            covariance=pad(self.covariance, (*more, *more)),
+            regression=pad(self.regression, (0, 0, *more)),
+        )
+
+    def log_joint(self) -> Tensor:
+        """(B, 1) log p(y, support), less log p(y) under noise alone."""
+        values, index, half = self.values, self.index, half_dof(self.mean)
+        field = (self.gram.overlap + self.pull).gather(1, index)
+        shifted = inner(self.pull * self.member, values.loc.expand_as(self.pull))
+        shrinkage = self.covariance * self.ridge.gather(1, index)[:, None]
+        volume = torch.linalg.slogdet(shrinkage + torch.diag_embed(~self.used))[1][:, None]
+        log_prior = logsigmoid(values.logits.where(self.member, -values.logits))
+        fit = (inner(field, self.mean) - shifted) / values.noise_var
+        return half * (fit + volume) + log_prior.sum(-1, keepdim=True)
+
+    def own_odds(self) -> Tensor:
+        """(B, K) the log-odds of each member against an empty slot, and zero for an empty slot."""
+        spread, base = diagonal(self.covariance).real, self.base.gather(1, self.index)
+        odds = member_odds(base, self.mean, spread, self.values.noise_var, self.values.positive)
+        return odds.where(self.used, 0.0)
+
+    def candidates(self, slots: Tensor) -> Candidates:
+        """For these (B, S) slots. Another slot's member is no candidate."""
+        used, noise_var = self.used.gather(1, slots), self.values.noise_var[..., None]
+        gain = diagonal(self.covariance).real.gather(1, slots).reciprocal().where(used, 0.0)
+        row = self._regression_of(slots)
+        shift = (self.mean.gather(1, slots) * gain)[..., None]
+        field = torch.addcmul((self.score + self.pull)[:, None], shift, row.conj())
+        pivot = torch.addcmul(self.power[:, None], gain[..., None], abs2(row))
+        pivot = pivot.clamp_min_(0).add_(self.ridge[:, None])
+        mean = field / pivot
+        odds = ((field.conj() * mean).real / noise_var).sub_(pivot.log())
+        odds = torch.add(
+            self.base.masked_fill(self.member, -torch.inf)[:, None], odds, alpha=half_dof(mean)
+        )
+        if self.values.positive:
+            odds.masked_fill_(mean < 0, -torch.inf)
+        own = self.index.gather(1, slots)[..., None]
+        own_odds = self.own_odds().gather(1, slots)[..., None]
+        odds.scatter_(-1, own, own_odds.where(used[..., None], odds.gather(-1, own)))
+        return Candidates(odds, mean, noise_var / pivot)
+
+    def _regression_of(self, slots: Tensor) -> Tensor:
+        return self.regression.gather(1, slots[..., None].expand(-1, -1, self.member.shape[-1]))
+
+    def removed(self, slot: Tensor, going: Tensor) -> "Support":
+        """Without the member of this (B, 1) slot, for the signals that are `going`.
+
+        This and `added` reuse the memory of the support that they are called on.
+        """
+        going = going & self.used.gather(1, slot)
+        column = self.covariance.take_along_dim(slot[..., None], -1)[..., 0]
+        pivot = column.gather(1, slot).real.reciprocal().where(going, 0.0)
+        row, value = self._regression_of(slot)[:, 0], self.mean.gather(1, slot)
+        return self._moved(
+            slot, self.index.gather(1, slot), going, column * pivot, row, value, -pivot
+        )
+
+    def added(self, slot: Tensor, column: Tensor, going: Tensor) -> "Support":
+        """With this (B, 1) column in an empty slot, for the signals that are `going`."""
+        products = self.gram.rows(column)[:, 0]
+        own = products - apply(self.regression.mT, products.gather(1, self.index))
+        pivot = own.gather(1, column).real.clamp_min(0) + self.ridge.gather(1, column)
+        value = (self.score + self.pull).gather(1, column) / pivot
+        direction = -self.regression.take_along_dim(column[:, None], -1)[..., 0]
+        direction = direction.scatter_(1, slot, 1.0) * going
+        return self._moved(slot, column, going, direction, own / pivot, value, pivot * going)
+
+    def _moved(
+        self,
+        slot: Tensor,
+        column: Tensor,
+        going: Tensor,
+        direction: Tensor,
+        row: Tensor,
+        value: Tensor,
+        pivot: Tensor,
+    ) -> "Support":
+        """The rank-one update. The pivot is positive if the column comes, and negative if it goes."""
+        signed, comes = direction * pivot.sign(), pivot > 0
+        used = self.used.scatter(1, slot, comes.where(going, self.used.gather(1, slot)))
+        scaled = signed / pivot.abs().where(going, 1.0)
+        covariance = self.covariance.addcmul_(scaled[..., None], direction.conj()[:, None])
+        return replace(
+            self,
+            member=self.member.scatter(
+                1, column, comes.where(going, self.member.gather(1, column))
+            ),
+            index=self.index.scatter(1, slot, column.where(going, self.index.gather(1, slot))),
+            used=used,
+            mean=torch.addcmul(self.mean, signed, value) * used,
+            covariance=covariance.mul_(used[:, None] & used[..., None]),
+            regression=self.regression.addcmul_(signed[..., None], row[:, None]),
+            power=torch.addcmul(self.power, pivot, abs2(row), value=-1),
+            score=torch.addcmul(self.score, pivot * value, row.conj(), value=-1),
+        )
+
+
+def member_odds(
+    base: Tensor, mean: Tensor, spread: Tensor, noise_var: Tensor | float, positive: bool
+) -> Tensor:
+    """(B, K) the log-odds that each member belongs, from its mean and its variance."""
+    odds = base + half_dof(mean) * (abs2(mean) / (spread * noise_var) + spread.log())
+    if not positive:
+        return odds
+    return odds.where((mean > 0) | (base >= CERTAIN), CERTAIN**0.5 * mean - 1)
+
+
+def eliminated(
+    base: Tensor, mean: Tensor, covariance: Tensor, kept: Tensor, positive: bool, most: int
+) -> Tensor:
+    """(B, K) the members left once the least useful have gone, one at a time, under unit noise.
+
+    In the end each pays for its place, and they are at most so many.
+    """
+    while True:
+        spread = diagonal(covariance).real
+        odds = member_odds(base, mean, spread, 1.0, positive)
+        least, slot = odds.where(kept, torch.inf).min(-1, keepdim=True)
+        going = (least < 0) | (kept.sum(-1, keepdim=True) > most)
+        if not going.any():
+            return kept
+        column = covariance.take_along_dim(slot[..., None], -1)[..., 0]
+        gain = column * going / spread.gather(1, slot).where(going, 1.0)
+        mean = mean - gain * mean.gather(1, slot)
+        covariance = torch.addcmul(covariance, gain[..., None], column.conj()[:, None], value=-1)
+        kept = kept & ~torch.zeros_like(kept).scatter(1, slot, going)

@@ -1,0 +1,110 @@
+"""Which columns are in doubt: a local search for a likely support, from two starts.
+
+The noise has a variance of one. `compiled/src/supports/selection.h` is the twin.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..linalg.batch import assemble, choose, everyone, indices, take
+from ..linalg.triangles import diagonal
+from .gram import Gram
+from .regression import Support, Values, eliminated
+
+# After forward selection, a search makes at most so many more moves. Each must gain so many nats.
+MOVES, LEAST_GAIN = 6, 1e-3
+# The second start has twice the columns of the first support and so many more, each with a hint of
+# at least this size.
+MORE_COLUMNS, LEAST_HINT = 4, 0.05
+# A rival explains this share of what a strong member does, which is so many noise variances.
+RIVAL_SHARE, STRONG = 0.25, 100.0
+# The two supports are weighed by their probabilities to this power. Each stands for many that
+# resemble it, so the less likely one counts for more than its own probability says.
+TEMPERING = 0.25
+
+
+@dataclass(frozen=True)
+class Summit:
+    """Where a search has ended. Each tensor is (B, N) unless it says otherwise."""
+
+    member: Tensor
+    log_joint: Tensor  # (B, 1)
+    # A column's mean square were it to join or to replace a member, times the probability of that.
+    chance: Tensor
+    rivalry: Tensor  # the largest share of a strong member's work that the column could do
+
+
+def columns_in_doubt(
+    gram: Gram, values: Values, hint: Tensor, hinted: Tensor, most: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each column's `chance`, and (B, 1) the size of the first support, which is at most `most`.
+
+    One search starts from no columns. It can take one column for the sum of two, and then no
+    single move pays. So another starts from the columns with the largest `hint`, for the signals
+    that are `hinted`, or else from the first support and the rivals of its members.
+    """
+    forced = (values.logits == torch.inf).expand(hint.shape)
+    first = _climb(Support.of(gram, values, forced), most)
+    size = first.member.sum(-1, keepdim=True)
+    rivals = first.rivalry * (first.rivalry > RIVAL_SHARE)
+    hint = hint.where(hinted, (rivals / 2).clamp_max(0.5).masked_fill(first.member, 1.0))
+    rank = hint.argsort(descending=True, stable=True).argsort()
+    room = torch.minimum(2 * size + MORE_COLUMNS, most)
+    start = _pruned(Support.of(gram, values, forced | ((hint > LEAST_HINT) & (rank < room))))
+    second = _climb(Support.of(gram, values, start), most)
+    second = choose((start == first.member).all(-1, keepdim=True), first, second)
+    share = (TEMPERING * (second.log_joint - first.log_joint)).sigmoid()
+    chances = (x.chance * (2 * p).clamp_max(1) for x, p in ((first, 1 - share), (second, share)))
+    return torch.maximum(*chances).masked_fill(forced, torch.inf), size
+
+
+def _pruned(support: Support) -> Tensor:
+    """(B, N) those of its members that pay for their place."""
+    base, positive = support.base.gather(1, support.index), support.values.positive
+    size = support.index.shape[-1]
+    kept = eliminated(base, support.mean, support.covariance, support.used, positive, size)
+    return torch.zeros_like(support.member).scatter(1, support.index, kept)
+
+
+def _climb(support: Support, most: Tensor) -> Summit:
+    """Add columns while that pays. Then make the best move of any kind, until none pays."""
+    while True:
+        support = support.with_room()
+        slot = (~support.used).max(-1, keepdim=True).indices
+        odds, column = support.candidates(slot).odds.max(-1)
+        going = (odds > 0) & (support.used.sum(-1, keepdim=True) < most)
+        if not going.any():
+            break
+        support = support.added(slot, column, going)
+    signals, summits = everyone(support.index), []
+    for moves_left in range(MOVES, -1, -1):
+        support = support.with_room()
+        gains, summit = _survey(support)
+        gain, place = gains.flatten(1).max(-1, keepdim=True)
+        going = (gain > LEAST_GAIN) & (moves_left > 0)
+        staying = indices(going)
+        leaving = indices(~going, len(going) - len(staying))
+        summits.append((signals[leaving], take(summit, leaving)))
+        if not len(staying):
+            break
+        signals, support, place, going = take((signals, support, place, going), staying)
+        n = support.member.shape[-1]
+        slot, column = place // (n + 1), place % (n + 1)
+        support = support.removed(slot, going).added(slot, column.clamp_max(n - 1), column < n)
+    return assemble([x for x in summits if len(x[0])])
+
+
+def _survey(support: Support) -> tuple[Tensor, Summit]:
+    """(B, K, N + 1) the gain of putting each column, or last of all none, in each slot."""
+    slots = everyone(support.index[0]).expand_as(support.index)
+    odds, mean, variance = support.candidates(slots)
+    gains = pad(odds, (0, 1)).sub_(support.own_odds()[..., None])
+    square = mean.mul_(mean)
+    work = support.mean**2 / diagonal(support.covariance)
+    per_work = work.reciprocal().where(support.used & (work > STRONG), 0.0)
+    rivalry = (square / variance).mul_(per_work[..., None]).amax(1)
+    chance = square.add_(variance).mul_(gains[..., :-1].sigmoid()).amax(1)
+    return gains, Summit(support.member, support.log_joint(), chance, rivalry)
