@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torch_csep as csep
 from torch_csep._interop import event_files
-from torch_csep.ep.loop import block
+from torch_csep.ep.steps import sweeps
 
 PRIOR = csep.SpikeAndSlab(0.1)
 
@@ -43,7 +43,7 @@ def test_nothing_is_computed_without_a_callback_or_on_skipped_calls(noisy, tmp_p
         layer = csep.EPLayer(noisy.F, noise_std=0.1, callback=monitor)
         layer(noisy.y)
         with monkeypatch.context() as patch:
-            patch.setattr(block, "free_energy", None)
+            patch.setattr(sweeps, "free_energy", None)
             csep.fit(noisy.F, noisy.y)
             layer(noisy.y)
             layer(noisy.y)

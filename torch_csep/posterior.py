@@ -30,6 +30,7 @@ class _Internals:
     stacked: bool  # the rows of F are the real and then the imaginary parts
     draws: ep.Draws | None = None  # if the sampler ran
     live: ep.Task | None = None  # the plain task with its graph, if it has one
+    mixed: Tensor | None = None  # (B, 1) the answers that are mixtures of sweeps
     offsets: RowOffsets | None = None  # those of a layer
 
     @property
@@ -50,6 +51,7 @@ class _Internals:
             "variance": self.covariance.variance,
             "stacked": self.stacked,
             "draws": self.draws and vars(self.draws),
+            "mixed": self.mixed,
             "offsets": self.offsets and vars(self.offsets),
         }
 
@@ -62,6 +64,7 @@ class _Internals:
         )
         tied, variance = fields.pop("tied", None), fields.pop("variance", None)
         draws, offsets = fields.pop("draws", None), fields.pop("offsets", None)
+        mixed = fields.pop("mixed", None)
         if isinstance(fields["prior"], dict):
             fields["prior"] = public_prior._engine_type(**fields["prior"])
         operator = fields["F"] if isinstance(fields["F"], Operator) else None
@@ -80,6 +83,7 @@ class _Internals:
             operator,
             stacked,
             draws and ep.Draws(**draws),
+            mixed=mixed,
             offsets=offsets and RowOffsets(**offsets),
         )
 
@@ -96,7 +100,7 @@ class Posterior:
             infinite, and this is its finite part: the density within the support's span.
             After "gibbs" it is NaN.
         status: (...) integers that compare equal to the members of `Status`, and print as them.
-        iterations: (...) the sweeps made, in all phases. After "gibbs", the flips of each chain.
+        iterations: (...) the sweeps made, in all phases. After "gibbs", the steps of each chain.
         residual: (...) the last mismatch of moments, relative to the slab's scale.
         prior: The prior, with the learned values after `fit`.
         noise_std: The noise level, in the units of y, given or learned.
@@ -146,18 +150,14 @@ class Posterior:
         inner = self._internals
         if not isinstance(self.prior, GatedDistribution) or not isinstance(inner.prior, ep.Gated):
             raise TypeError("marginals needs a built-in prior. Use mean, variance and inclusion.")
-        fields: dict[str, Any]
-        if inner.draws is None:
-            tilted = inner.prior.condition(inner.cavity.mean, inner.cavity.var)
-            fields = {name: self._layout.restore(x) for name, x in vars(tilted).items()}
-        else:  # the slab with the same moments
-            square, tiny = ep.abs2(self.mean), torch.finfo(self.inclusion.dtype).tiny
-            # The sampler's noise can leave a rare coordinate a mean that needs a larger rho.
-            inclusion = self.inclusion.maximum(square / (square + self.variance).clamp_min(tiny))
-            rho = inclusion.clamp_min(tiny)
-            loc = self.mean / rho
-            spread = (self.variance / rho - (1 - rho) * ep.abs2(loc)).clamp_min(0)
-            fields = {"rho": inclusion, "loc": loc, "scale": spread.sqrt()}
+        tilted, n = inner.prior.condition(inner.cavity.mean, inner.cavity.var), self.mean.shape[-1]
+        # A mixture of sweeps or of draws is no prior times a cavity, so it keeps only its moments.
+        mixed = torch.tensor(True) if inner.draws is not None else inner.mixed
+        if mixed is not None and mixed.any():
+            moments = (x.reshape(-1, n) for x in (self.mean, self.variance, self.inclusion))
+            matched = tilted.with_moments(ep.Tilted(*ep.cast(tuple(moments), torch.float64)))
+            tilted = ep.map_tensors(lambda x, y: x.where(mixed.to(x.device), y), matched, tilted)
+        fields = {name: self._layout.restore(x) for name, x in vars(tilted).items()}
         for name in {"scale", "weights"} & fields.keys():
             fields[name] = fields[name].clamp_min(torch.finfo(self.variance.dtype).tiny ** 0.5)
         return type(self.prior)(**fields)

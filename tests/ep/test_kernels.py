@@ -296,4 +296,4 @@ def test_a_wrong_argument_is_an_error():
     given = {"matrices": 1, "m": 2, "n": 2, "transposed": 0, "profile": 1, "to": torch.zeros(1, 32)}
     for source, message in ((torch.zeros(1, 3), "wrong shape"), (torch.zeros(1, 4), "wrong dtype")):
         with pytest.raises(RuntimeError, match=message):
-            native.call("pack32", 0, native.views_of(given | {"from": source}))
+            native.call("pack", torch.float32, 0, native.views_of(given | {"from": source}))

@@ -5,8 +5,8 @@ import torch
 
 import torch_csep as csep
 from torch_csep import Status, problems
+from torch_csep.ep import policy
 from torch_csep.ep.gaussian import choice, whitening
-from torch_csep.ep.loop import message_passing
 
 from ..oracles import assert_close
 
@@ -29,7 +29,7 @@ def factorisations(monkeypatch):
 @pytest.fixture
 def everything_is_large(monkeypatch):
     monkeypatch.setattr(choice, "LARGE_WORK", 0)
-    monkeypatch.setattr(message_passing, "ROWS_PER_SIGNAL", 0)
+    monkeypatch.setattr(policy, "ROWS_PER_SIGNAL", 0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])

@@ -308,6 +308,7 @@ class Session:
                 inputs.stacked,
                 state.draws,
                 live,
+                state.source == ep.Source.WORKING_SET,
             ),
             route=tuple(self.context.route),
             r_hat=r_hat,

@@ -12,8 +12,9 @@ from .factors.measurements import Interval
 from .gaussian.choice import Forms
 from .gaussian.matrix_free import has_twins
 from .gaussian.whitening import WhiteningCache, twin_coherence
+from .linalg.batch import cast
 from .linalg.linear_map import LinearMap
-from .linalg.numerics import abs2, squared_norm
+from .linalg.numerics import abs2, has_exact_products, squared_norm
 from .policy import NOISELESS_TOL
 from .state import Answer, State, Status, Task
 from .support.start import allowed_chi_squared
@@ -37,7 +38,9 @@ def fits_y(task: Task, answer: Answer, tol: float) -> Tensor:
     reach = plain.reach().mean(-1, keepdim=True) * n
     slack = max(tol, NOISELESS_TOL) ** 2 * (reach + squared_norm(target)) / task.size[0]
     tiny = torch.finfo(slack.dtype).tiny
-    misfits = abs2(target - task.as_map().times(mean.to(target.dtype))) / (noise_var + slack + tiny)
+    precision = answer.variance.dtype if has_exact_products() else torch.float64
+    F, mean = cast((task.as_map(), mean), precision)
+    misfits = abs2(target - F.times(mean)) / (noise_var + slack + tiny)
     if plain.mask is not None:
         misfits = misfits * plain.mask
     return misfits.sum(-1, keepdim=True) <= allowed_chi_squared(plain.count)

@@ -64,10 +64,13 @@ class Tolerance:
     noise_share: float
     tightest: float
     loosest: float
+    slack: float = 1.0  # as in `StepRule`
 
     def times(self, factor: float) -> "Tolerance":
         """Looser by this factor."""
-        return Tolerance(factor * self.noise_share, factor * self.tightest, factor * self.loosest)
+        return Tolerance(
+            factor * self.noise_share, factor * self.tightest, factor * self.loosest, self.slack
+        )
 
     def of(self, task: Task) -> Tensor:
         """(B or 1, 1) for a weighted task, in units."""

@@ -35,12 +35,12 @@ FEW = 15
 # A factorisation saves sweeps, so it earns its cost once F has a signal for so many of its rows.
 ROWS_PER_SIGNAL = 64
 
+# A tolerance is so much looser for a slow signal, and for who asks for tied EP on a large problem.
+# It is so much tighter under a likelihood, where steps say less about the way that is left.
+LOOSER = 3.0
 # On the cheapest route a signal stops at this share of its noise level, within bounds. Tied EP
 # differs from full EP by a good part of that level anyway.
-CHEAP = Tolerance(noise_share=0.2, tightest=1e-7, loosest=HANDOVER_TOL)
-# Who asks for tied EP on a large problem prefers fewer sweeps to the last digits. Under a
-# likelihood, steps are smaller and say less about the way that is left.
-LOOSER = 3.0
+CHEAP = Tolerance(noise_share=0.2, tightest=1e-7, loosest=HANDOVER_TOL, slack=LOOSER)
 # Tied EP stops here without noise, and on its way to a fixed point full EP at this share of it.
 NOISELESS_TOL, FINE_SHARE = 1e-5, 0.01
 # At this residual the support of a noiseless signal has mostly shown, and learned values have
@@ -53,7 +53,7 @@ CAREFUL_STEP = 0.3
 TIED_START = Tied(final=False, tol=HANDOVER_TOL, share=0.5)
 # A few tied sweeps make other mistakes than forward selection does, and so give the working set a
 # second start. A faint signal needs none.
-SCOUT = replace(TIED_START, first_step=CAREFUL_STEP, most_sweeps=20, least_power=100.0)
+SCOUT = replace(TIED_START, first_step=0.5, most_sweeps=14, least_power=100.0)
 HELD = Held(first_step=CAREFUL_STEP)
 # What follows on the cheapest route: full sweeps for as long as they make quick progress.
 LAST_RESORTS = Full(first_step=CAREFUL_STEP, patience=2, restart_above=1.0), HELD
@@ -111,7 +111,7 @@ def tolerance_for(task: Task, settings: Settings) -> Tolerance:
             Tolerance(FINE_SHARE, 0.0, tol) if task.is_plain and noisy else Tolerance(0, tol, tol)
         )
     if not task.is_plain:
-        return replace(CHEAP.times(1 / LOOSER), tightest=NOISELESS_TOL)
+        return replace(CHEAP.times(1 / LOOSER), tightest=NOISELESS_TOL, slack=1.0)
     if not noisy:
         return Tolerance(0.0, NOISELESS_TOL, NOISELESS_TOL)
     return CHEAP.times(LOOSER) if tied and not is_small(*task.size) else CHEAP
@@ -209,7 +209,7 @@ def _learning_sweeps(block: Block, sparse: bool) -> Routes:
     # The values are learned until they hardly move, but a faint noise may still be on its way to
     # zero. Tied EP suits a dense prior on any columns, and a sparse one on unlike ones.
     tied = replace(tied, most_sweeps=EM_SWEEPS // 2)
-    brief = replace(full, tol=ROUGH_TOL, first_step=0.5, most_sweeps=SCOUT.most_sweeps)
+    brief = replace(full, tol=ROUGH_TOL, first_step=0.5, most_sweeps=EM_SWEEPS // 6)
     alike = sparse and block.agreed(coherent(block.forms))
     return _either(alike, (brief,), (replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)))
 

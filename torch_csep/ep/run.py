@@ -10,7 +10,7 @@ from .compiled.twins import twin_of
 from .core import Block, Context, Start, Step, Tolerance
 from .factors.learner import Learner
 from .gaussian.choice import Forms
-from .linalg.batch import chunks, everyone, indices, take
+from .linalg.batch import cast, chunks, everyone, indices, take
 from .loop.sweep import Model, Sweep, gaussian_where, starting_sites
 from .policy import Routes, tolerance_for
 from .state import Source, State, Status, Task
@@ -82,7 +82,7 @@ def filled(block: Block) -> State:
 def concluded(block: Block) -> State:
     """The answers. A signal that has not converged gets the moments of its Gaussian."""
     if len(signals := indices(block.state.status == Status.UNCONVERGED)):
-        state = take(filled(block), signals)
+        state = cast(take(filled(block), signals), torch.float64)
         answer = gaussian_where(state.status == Status.UNCONVERGED, state.answer, state.sites)
         block.write(signals, replace(state, answer=answer))
     return block.state

@@ -129,6 +129,7 @@ def _sweep(step: Tied, block: Block, who: Tensor | bool, form: type[Form], more:
         "first_step": min(rule.first, rule.largest),
         "largest_step": rule.largest,
         "patience": rule.patience,
+        "slack": rule.slack,
         "limit": step.limit(block),
         "most_sweeps": step.most_sweeps,
         "final": step.final,

@@ -18,6 +18,7 @@ from .learner import RAREST, Learner
 # Both are then good to about 1e-11.
 FAR_TAIL = 10.0
 FRACTION_TERMS = 14
+BISECTIONS = 32
 # Without that fraction, they are good up to here.
 FAST_TAIL = {torch.float32: 6.0, torch.float64: 30.0}
 
@@ -56,6 +57,10 @@ class Gated(Factor):
     @abstractmethod
     def as_normal(self) -> tuple[Tensor, Tensor]:
         """The mean and variance of a Normal that may stand in for the slab."""
+
+    @abstractmethod
+    def with_moments(self, moments: Tilted) -> "Gated":
+        """The member of this family with this mean and variance, and about this inclusion."""
 
     def refit(
         self,
@@ -108,6 +113,19 @@ class Gated(Factor):
         return torch.logaddexp(slab, logsigmoid(-self.logits) + log_normal(cavity_mean, cavity_var))
 
 
+def _normal_slab(moments: Tilted, most_ratio: float = math.inf) -> tuple[Tensor, Tensor, Tensor]:
+    """The logits, and the slab's mean and variance, that give these moments.
+
+    The inclusion yields where the slab's variance would be negative, or over `most_ratio` times
+    its squared mean.
+    """
+    square, tiny = abs2(moments.mean), torch.finfo(moments.variance.dtype).tiny
+    least = square / (square + moments.variance).clamp_min(tiny)
+    rho = moments.inclusion.clamp(least, (least * (1 + most_ratio)).nan_to_num(1.0)).clamp(tiny, 1)
+    loc = moments.mean / rho
+    return rho.logit(), loc, (moments.variance / rho - (1 - rho) * abs2(loc)).clamp_min(tiny)
+
+
 def multiply_normals(
     loc: Tensor, scale: Tensor, cavity_mean: Tensor, cavity_var: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -130,6 +148,10 @@ class GaussianSlab(Gated):
 
     def as_normal(self) -> tuple[Tensor, Tensor]:
         return self.loc, self.scale * self.scale
+
+    def with_moments(self, moments: Tilted) -> "GaussianSlab":
+        logits, loc, var = _normal_slab(moments)
+        return GaussianSlab(logits, loc, var.sqrt())
 
     def tilt_slab(self, cavity_mean: Tensor, cavity_var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return multiply_normals(self.loc, self.scale, cavity_mean, cavity_var)
@@ -197,6 +219,18 @@ class NonNegativeSlab(GaussianSlab):
     def as_normal(self) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(self.loc), self.unit() ** 2
 
+    def with_moments(self, moments: Tilted) -> "NonNegativeSlab":
+        """By bisection on loc / scale, which fixes the slab's variance over its squared mean."""
+        logits, mean, var = _normal_slab(moments, most_ratio=1.0)
+        ratio = (var / mean**2).nan_to_num(1.0).clamp(torch.finfo(var.dtype).tiny, 1)
+        low, high = torch.full_like(ratio, -(FAR_TAIL**2)).asinh(), ratio.rsqrt().asinh()
+        for _ in range(BISECTIONS):
+            z = ((low + high) / 2).sinh()
+            _, first, second = positive_part(z, torch.ones_like(z))
+            too_wide = second > ratio * first**2
+            low, high = z.asinh().where(too_wide, low), high.where(too_wide, z.asinh())
+        return NonNegativeSlab(logits, z * mean / first, mean / first)
+
     def fast_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
         edge = -FAST_TAIL[cavity_mean.dtype]
         slab_var, start = self.scale * self.scale, self.loc / self.scale
@@ -238,6 +272,12 @@ class MixtureSlab(Gated):
         parts = zip(self.weights, self.loc, self.scale, strict=True)
         powers = [weight * (scale * scale + abs2(loc)) for weight, loc, scale in parts]
         return torch.zeros_like(self.loc[0]), sum(powers[1:], powers[0]) / sum(self.weights)
+
+    def with_moments(self, moments: Tilted) -> "MixtureSlab":
+        logits, loc, var = _normal_slab(moments)
+        return MixtureSlab(
+            logits, self.weights, (loc,) * len(self.loc), (var.sqrt(),) * len(self.loc)
+        )
 
     def _components(
         self, cavity_mean: Tensor, cavity_var: Tensor

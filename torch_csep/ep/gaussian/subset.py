@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.numerics import inner
-from ..linalg.triangles import apply, diagonal
+from ..linalg.triangles import apply, diagonal, invert_triangle
 from ..state import Normals
 from . import Form, Response
 
@@ -24,13 +24,15 @@ class SubsetForm(Form):
 
     def _coupling(self, site_var: Tensor) -> Tensor:
         root = site_var.sqrt()
-        return self.gram * root[:, None] * root[..., None]
+        return (self.gram * root[:, None]).mul_(root[..., None])
 
     def shrinkage(self, site_var: Tensor) -> Tensor:
         """(B, K, K) the Gaussian's covariance, in units of the sites' standard deviations."""
         coupling = self._coupling(site_var)
         diagonal(coupling).add_(1)
-        return torch.linalg.inv_ex(coupling).inverse
+        factor = torch.linalg.cholesky_ex(coupling).L
+        root = invert_triangle(factor)
+        return root.mT @ root
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         root, shrinkage = sites.var.sqrt(), self.shrinkage(sites.var)
@@ -38,7 +40,7 @@ class SubsetForm(Form):
         shift = root * apply(shrinkage, root * pull)
         # The share of a site's variance that y removes is 1 - kept, which may cancel.
         kept = diagonal(shrinkage)
-        removed = (1 - kept).where(kept < 0.5, (shrinkage * self._coupling(sites.var)).sum(-1))
+        removed = (1 - kept).where(kept < 0.5, root * apply(shrinkage * self.gram, root))
         cavity_var = sites.var * kept / removed.clamp_min(self.floor**2)
         offset = shift + cavity_var * (pull - apply(self.gram, shift))
         return Response(offset / (cavity_var + sites.var), cavity_var, None)

@@ -16,6 +16,10 @@ SMALLEST_STEP = 0.1
 PROGRESS = 0.9, 0.97
 # More would recover a few more signals at the very threshold, and raise the cost of every failure.
 PATIENCE = 14.0
+# From so many sweeps on, a signal has mostly arrived, but for one or two doubtful coordinates.
+SLOW = 15
+# Sweeps that factorise nothing are judged in threes, since that costs as much as they do.
+STRIDE = 3
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class StepRule:
     first: float = 1.0
     largest: float = 1.0
     patience: float = PATIENCE
+    slack: float = 1.0  # a slow signal stops at so many times its tolerance
 
     def start(self, tol: Tensor, budget: Tensor, dtype: torch.dtype) -> Pace:
         """Before the first sweep."""
@@ -65,5 +70,6 @@ class StepRule:
         marks = (figures * figures.new_tensor(PROGRESS)).where(better, pace.marks)
         stalled = torch.add(pace.stalled, pace.size, alpha=stride)
         stalled = stalled.masked_fill(better.any(-1, keepdim=True), 0)
-        running = (residual > pace.tol) & (pace.budget > number) & (stalled < self.patience)
+        tol = self.slack * pace.tol if number >= SLOW else pace.tol
+        running = (residual > tol) & (pace.budget > number) & (stalled < self.patience)
         return replace(pace, marks=marks, stalled=stalled), running

@@ -18,13 +18,11 @@ from ..linalg.batch import cast, indices, map_tensors, take, unshare
 from ..linalg.numerics import has_exact_products, is_moderate, squared_norm
 from ..loop.em import learned_figures
 from ..loop.iteration import Loop
-from ..loop.rule import PATIENCE, StepRule
+from ..loop.rule import PATIENCE, STRIDE, StepRule
 from ..loop.sweep import Model, Sweep, free_energy, starting_sites
 from ..state import Normals, Source, Status, Task
 from .certify import may_be_noiseless
 
-# Sweeps that factorise nothing are judged in threes, since that costs as much as they do.
-STRIDE = 3
 # Rounding can make a residual zero, which proves no more than so many roundings.
 ROUNDINGS = 10
 # In a null space of fewer dimensions, redistribution overshoots.
@@ -63,7 +61,7 @@ class Sweeps(Step):
     def rule(self, block: Block, form: Form | type[Form]) -> StepRule:
         """The user's damping, and that which the form needs, bound the step size."""
         largest = 1 - max(block.settings.damping, form.least_damping)
-        return StepRule(self.first_step, largest, self.patience)
+        return StepRule(self.first_step, largest, self.patience, block.tolerance.slack)
 
     def suited(self, block: Block) -> Tensor | bool:
         """(B, 1) the signals that `only_within` and `only_faint` leave."""
@@ -119,7 +117,9 @@ class Sweeps(Step):
             last = replace(last, log_evidence=evidence)
         state = block.state_at(last, self.source(block))
         if self.final:
-            state.status.masked_fill_(last.residual <= block.tol, self.status)
+            state.status.masked_fill_(
+                last.residual <= block.tolerance.slack * block.tol, self.status
+            )
         block.write(sound, take(state, sound))
 
     def _report(self, block: Block, signals: Tensor, model: Model, last: Sweep, going: int) -> None:

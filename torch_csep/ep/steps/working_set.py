@@ -22,16 +22,18 @@ from ..support.gram import Gram
 from ..support.regression import Values
 from ..support.selection import columns_in_doubt
 
-# A column is in doubt if it may add so many noise variances to y. A set has at most so many.
-DOUBT, WIDEST = 0.2, 384
+# A column is in doubt if it may add so many noise variances to y. A set has no more columns than
+# there are measurements, within these bounds.
+DOUBT, NARROWEST, WIDEST = 0.2, 32, 384
 # Sites begin with this share of the slab's variance. From the support itself they would stay too
 # sure of it.
 FIRST_SITE = 0.1
 # The set is swept so many times with steps of this size, and each sweep has the same share in the
 # running average.
-SWEEPS, STEP = 12, 0.3
-# The columns outside may add this share to the noise. Otherwise the set grows, in so many rounds.
-OUTSIDE, ROUNDS = 0.25, 3
+SWEEPS, STEP = 10, 0.4
+# Tied sweeps commit to no support. Their answer has this share in the mixture, for the supports
+# that the search has missed.
+SCOUT_SHARE = 0.15
 # The members leave each other column at least this share of its squared norm.
 LEAST_LEFT = 1e-4
 # The Gram matrix resolves a non-zero of so many noise variances in float32, and in float64.
@@ -51,7 +53,8 @@ class WorkingSet(Step):
     Where y leaves two explanations open, EP swings between them, and at a fixed point it would be
     too sure of one. So a signal that does not converge within a few sweeps gets the mixture of
     those sweeps, and is SETTLED. Every other column gets its moments from the cavity that the set
-    leaves it. A signal stays open if those columns matter, or if its mean does not fit y.
+    leaves it. A signal stays open if those columns add more to y than the noise does, or if its
+    mean does not fit y.
     """
 
     slack: ClassVar[float] = 2.0  # it stops at so many times a signal's tolerance
@@ -79,61 +82,63 @@ class WorkingSet(Step):
     def run(self, block: Block, dtype: torch.dtype) -> None:
         problem = _Problem.of(block, dtype)
         chance, trusted = _chances(block, problem)
-        signals = indices(trusted)
-        for _ in range(ROUNDS):
-            if not len(signals):
-                return
-            part, (own, chances) = block.part(signals), take((problem, chance), signals)
-            chosen = chances > DOUBT
-            if chosen.shape[-1] > WIDEST:
-                chosen &= chances >= chances.topk(WIDEST).values[:, -1:]
-            state = self._solve(part, own, chosen)
-            block.state.iterations.index_copy_(0, signals, state.iterations.clone())
-            outside = (state.answer.variance / own.size**2 * own.gram.power).masked_fill(chosen, 0)
-            complete = outside.sum(-1, keepdim=True) < OUTSIDE * part.task.count
-            kept = indices(complete & (state.misfit <= 1) & (state.status != Status.UNCONVERGED))
-            block.write(signals[kept], take(state, kept))
-            chance = chance.index_copy(0, signals, chances.maximum(outside.to(dtype)))
-            signals = signals[indices(~complete & block.open[signals])]
+        if len(signals := indices(trusted)):
+            part, (problem, chance) = block.part(signals), take((problem, chance), signals)
+            rank = chance.argsort(descending=True, stable=True).argsort()
+            self._solve(
+                part, problem, (chance > DOUBT) & (rank < problem.count.clamp(NARROWEST, WIDEST))
+            )
+            block.merge(signals, part)
 
-    def _solve(self, block: Block, problem: "_Problem", chosen: Tensor) -> State:
+    def _solve(self, block: Block, problem: "_Problem", chosen: Tensor) -> None:
         """Sweep the (B, N) `chosen` columns of all signals."""
         subset, size = _Subset.of(problem, chosen), self.step_size(block)
         model, sites, tracer = subset.model, subset.first_sites(), block.context.tracer
-        going, sweeps = block.open, block.state.iterations.clone()
+        going, spent = block.open, block.state.iterations.clone()
+        average = Tilted(sites.mean, sites.mean, sites.mean)  # the first sweep replaces it
         for number in range(1, SWEEPS + 1):
             match = sweep(model, sites)
-            sweeps += going
-            unmet = match.judged > self.slack * block.tol
-            latest = _moments(match.present.mean.where(unmet, match.tilted.mean), match.tilted)
-            if number == 1:
-                average = latest
-            share = torch.where(unmet, max(size, 1 / number), 1.0).to(latest.dtype) * going
-            average = _mixed(average, latest, share)
-            swept, going = going, going & unmet & (sweeps < block.settings.max_iter)
+            block.state.iterations.add_(going)
+            met = match.judged <= self.slack * block.tol
+            latest = match.tilted._replace(mean=match.tilted.mean.where(met, match.present.mean))
+            share = torch.where(met, 1.0, max(size, 1 / number)).to(sites.var) * going
+            average = _mixture(average, latest, share)
+            swept, going = going, going & ~met & block.open
             left = int(going.sum()) if number < SWEEPS else 0
             if tracer is not None:
-                energy = subset.state(block, match, average).answer.free_energy
-                shown = take((block.numbers, energy, match.judged), indices(swept))
-                tracer.report("full", shown[0], {"free_energy": shown[1]}, shown[2], left)
+                energy = subset.answer(block, match, average)[0].free_energy
+                numbers, energy, residual = take(
+                    (block.numbers, energy, match.judged), indices(swept)
+                )
+                tracer.report("full", numbers, {"free_energy": energy}, residual, left)
             if not left:
                 break
             sites = choose(going, next_sites(model, match, size), sites)
-        state = subset.state(block, match, average)
-        finished = sweeps - block.state.iterations == SWEEPS
-        state.status.masked_fill_(finished, Status.SETTLED).masked_fill_(~unmet, Status.CONVERGED)
-        return replace(state, iterations=sweeps)
+
+        answer, sites = subset.answer(block, match, average)
+        outside = (answer.variance * block.task.column_power()).masked_fill(chosen, 0)
+        complete = outside.sum(-1, keepdim=True) < problem.count * block.noise_var
+        last = Sweep(sites, answer.cavity, None, match.judged)
+        state = block.state_at(last, Source.WORKING_SET, _with_scout(answer, block.state))
+        state.status.fill_(Status.SETTLED).masked_fill_(met, Status.CONVERGED)
+        finished = met | (block.state.iterations - spent == SWEEPS)
+        kept = indices(finished & complete & (state.misfit <= 1))
+        block.write(kept, take(state, kept))
 
 
-def _moments(mean: Tensor, tilted: Tilted) -> Tensor:
-    return torch.stack([mean, tilted.variance, tilted.inclusion])
+def _mixture(old: Tilted, new: Tilted, share: Tensor) -> Tilted:
+    """The moments of a mixture that has this (B, 1) share of `new`."""
+    mean, variance, inclusion = (x.lerp(y, share) for x, y in zip(old, new, strict=True))
+    return Tilted(mean, variance + share * (1 - share) * (new.mean - old.mean) ** 2, inclusion)
 
 
-def _mixed(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
-    """The (3, B, K) mean, variance and inclusion of a mixture that has this share of `new`."""
-    mixed = old.lerp(new, share)
-    mixed[1] += share * (1 - share) * (new[0] - old[0]) ** 2
-    return mixed
+def _with_scout(answer: Answer, before: State) -> Answer:
+    """The answer, mixed with that of tied sweeps for the signals that have one."""
+    own, scout = (Tilted(x.mean, x.variance, x.inclusion) for x in (answer, before.answer))
+    own = Tilted(*(x.double() for x in own))
+    scout = Tilted(*(x.where(before.tied, y) for x, y in zip(scout, own, strict=True)))
+    mixed = _mixture(own, scout, own.mean.new_full((1, 1), SCOUT_SHARE))
+    return replace(answer, mean=mixed.mean, variance=mixed.variance, inclusion=mixed.inclusion)
 
 
 @dataclass(frozen=True)
@@ -212,17 +217,16 @@ class _Subset:
             1, self.index, inside.where(self.used, outside.gather(1, self.index))
         )
 
-    def state(self, block: Block, match: Match, average: Tensor) -> State:
-        """All columns' moments, in the units of w. Those in the set are the `average`."""
+    def answer(self, block: Block, match: Match, average: Tilted) -> tuple[Answer, Normals]:
+        """All columns' moments and sites, in the units of w. The set's moments are the `average`."""
         problem, gram, sites = self.problem, self.problem.gram, match.last.sites
         shrinkage, scaled = self.form.shrinkage(sites.var), self.rows * sites.var.sqrt()[..., None]
-        left = gram.power - ((shrinkage @ scaled) * scaled).sum(1)
+        left = gram.power - (shrinkage @ scaled).mul_(scaled).sum(1)
         var = left.maximum(LEAST_LEFT * gram.power).reciprocal()
         var = var.minimum(FLAT_CAVITY * problem.prior.unit() ** 2)
-        outside = Normals((gram.overlap - apply(self.rows.mT, average[0])) * var, var)
-        cavity = map_tensors(self._among_all, match.last.cavity, outside)
-        tilted = problem.prior.fast_tilt(cavity.mean, cavity.var)
-        mean, variance, inclusion = map(self._among_all, average, tilted)
+        score = gram.overlap - apply(self.rows.mT, average.mean)
+        cavity = map_tensors(self._among_all, match.last.cavity, Normals(score * var, var))
+        mean, variance, inclusion = map(self._among_all, average, self._outside(cavity, score))
         if isinstance(problem.prior, NonNegativeSlab):
             mean = mean.clamp_min(0)
 
@@ -233,8 +237,22 @@ class _Subset:
         matched = Normals(mean + ratio * (mean - cavity.mean), ratio * cavity.var)
         sites, size = map_tensors(self._among_all, sites, matched), problem.size
         sites, cavity = (Normals(x.mean * size, x.var * size**2) for x in (sites, cavity))
-        answer = Answer(mean * size, variance * size**2, inclusion, energy, cavity)
-        return block.state_at(Sweep(sites, cavity, None, match.judged), Source.WORKING_SET, answer)
+        return Answer(mean * size, variance * size**2, inclusion, energy, cavity), sites
+
+    def _outside(self, cavity: Normals, score: Tensor) -> Tilted:
+        """The moments of the other columns.
+
+        Several of them may each take on the same part of what the set leaves of y. So they are
+        mixed with zeros, in the share that fits y best.
+        """
+        tilted = self.problem.prior.fast_tilt(cavity.mean, cavity.var)
+        mean = self._among_all(torch.zeros_like(self.form.overlap), tilted.mean)
+        along, square = (
+            inner(mean, score),
+            squared_norm(self.problem.gram.vectors.adjoint_times(mean)),
+        )
+        share = (along / square).where((square > along) & (along > 0), 1.0)
+        return _mixture(Tilted(*map(torch.zeros_like, tilted)), tilted, share)
 
     def _free_energy(
         self, block: Block, match: Match, shrinkage: Tensor, cavity: Normals

@@ -19,11 +19,13 @@ struct Move {
 struct StepRule {
   static constexpr double OVERSHOOT = 0.25, SHRINK = 0.75, GROW = 1.1, SMALLEST_STEP = 0.1;
   static constexpr double RESIDUAL_PROGRESS = 0.9, VARIANCE_PROGRESS = 0.97;
+  static constexpr Index SLOW = 15, STRIDE = 3;
 
   explicit StepRule(const Call& call)
       : first(call.number("first_step")),
         largest(call.number("largest_step")),
-        patience(call.number("patience")) {}
+        patience(call.number("patience")),
+        slack(call.number("slack")) {}
 
   Pace start(double tol, Index budget) const { return {tol, budget, first}; }
 
@@ -48,8 +50,9 @@ struct StepRule {
       pace.variance_mark = VARIANCE_PROGRESS * variance;
       pace.stalled = 0;
     }
-    return residual > pace.tol && pace.sweeps < pace.budget && pace.stalled < patience;
+    const double tol = pace.sweeps >= SLOW ? slack * pace.tol : pace.tol;
+    return residual > tol && pace.sweeps < pace.budget && pace.stalled < patience;
   }
 
-  const double first, largest, patience;
+  const double first, largest, patience, slack;
 };

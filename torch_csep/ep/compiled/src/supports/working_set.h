@@ -8,18 +8,18 @@ struct WorkingSetArguments : StepArguments {
         doubt(call.number("doubt")),
         first_site(call.number("first_site")),
         step(call.number("step")),
+        scout_share(call.number("scout_share")),
         slack(call.number("slack")),
-        outside(call.number("outside")),
         least_left(call.number("least_left")),
         single_range(call.number("single_range")),
         double_range(call.number("double_range")),
         widest(call.count("widest")),
         sweeps(call.count("sweeps")),
-        rounds(call.count("rounds")) {}
+        narrowest(call.count("narrowest")) {}
 
   const SelectionArguments selection;
-  const double doubt, first_site, step, slack, outside, least_left, single_range, double_range;
-  const Index widest, sweeps, rounds;
+  const double doubt, first_site, step, scout_share, slack, least_left, single_range, double_range;
+  const Index widest, sweeps, narrowest;
 };
 
 // The moments of a mixture of sweeps, for each column of a set.
@@ -55,6 +55,7 @@ class WorkingSet {
         support(gram),
         selection(call.selection, support, team),
         y(problem.m),
+        image(problem.m),
         chance(n),
         cavity(n),
         cavity_var(n),
@@ -65,17 +66,16 @@ class WorkingSet {
 
   void solve(Index b) {
     if (!admit(b) || !find_chances()) return;
-    for (Index round = 0; round < call.rounds && state.is_open(b, call.limit); ++round) {
-      const std::vector<Index> columns = best_columns<T>(chance, n, call.doubt, call.widest);
-      Subset<T> set(columns, call, *units, gram, support.overlap, noise, [&](Index j) {
-        return (support.is_forced(j) ? 1 : call.first_site) * support.slab_var(j);
-      });
-      Average<T> average(set.size);
-      const Status status = sweep(set, average);
-      tilt_all(set, average);
-      if (add_outside_to_chances(set) < call.outside * problem.measurements(b))
-        return conclude(set, status);
-    }
+    const double count = problem.measurements(b);
+    const Index room = std::clamp<double>(count, call.narrowest, call.widest);
+    Subset<T> set(best_columns<T>(chance, n, call.doubt, room), call, *units, gram, support.overlap,
+                  noise, [&](Index j) {
+                    return (support.is_forced(j) ? 1 : call.first_site) * support.slab_var(j);
+                  });
+    Average<T> average(set.size);
+    const Status status = sweep(set, average);
+    tilt_all(set, average);
+    if (status != UNCONVERGED && added_from_outside(set) < count) conclude(set, status);
   }
 
   Report report;
@@ -101,7 +101,6 @@ class WorkingSet {
     }
     ++report.taken;
     signal = b;
-    sweeps = 0;
     tol = call.slack * call.tolerance(*units, noise_var, with_noise);
     noise = noise_var / (units->unit * units->unit);
     gram.select(units->matrix);
@@ -142,7 +141,7 @@ class WorkingSet {
       average.mix(set, met ? set.tilted : set.present, T(met ? 1 : std::max(call.step, 1.0 / number)));
       if (call.traced) {
         tilt_all(set, average);
-        report.add({double(++sweeps), double(signal), residual, free_energy(set)});
+        report.add({double(number), double(signal), residual, free_energy(set)});
       }
       if (met) return CONVERGED;
       if (number == call.sweeps) return SETTLED;
@@ -179,12 +178,32 @@ class WorkingSet {
     }
     tilt_cavities();
     const bool positive = problem.family == NON_NEGATIVE;
+    for (const Index j : set.columns) mean[j] = 0;
+    const T share = share_of_outside();
+    for (Index j = 0; share < 1 && j < n; ++j) {
+      variance[j] = share * (variance[j] + (1 - share) * mean[j] * mean[j]);
+      mean[j] *= share;
+      inclusion[j] *= share;
+    }
     for (Index i = 0; i < set.size; ++i) {
       const Index j = set.columns[i];
       mean[j] = positive ? std::max(average.mean[i], T(0)) : average.mean[i];
       variance[j] = average.variance[i];
       inclusion[j] = average.inclusion[i];
     }
+  }
+
+  // The multiple of the outside columns' means, up to one, that fits y best. Those inside are zero.
+  T share_of_outside() {
+    std::fill_n(&image[0], image.size, 0.0);
+    double along = 0;
+    for (Index j = 0; j < n; ++j) {
+      if (!(mean[j] * mean[j] * in_y(j) > IDLE)) continue;
+      add_multiple<double>(image, mean[j] * gram.scale(j), gram.column(j), problem.m);
+      along += mean[j] * cavity[j] / cavity_var[j];
+    }
+    const double square = dot<double>(image, image, problem.m) / noise;
+    return T(square > along && along > 0 ? along / square : 1);
   }
 
   // Set `cavity_var` to what the set leaves of each column's squared norm.
@@ -219,16 +238,11 @@ class WorkingSet {
     }
   }
 
-  // Returns the variance that the columns outside the set add to y, in noise variances.
-  double add_outside_to_chances(const Subset<T>& set) {
-    std::vector<bool> inside(n);
-    for (const Index j : set.columns) inside[j] = true;
+  // The variance that the columns outside the set add to y, in noise variances.
+  double added_from_outside(const Subset<T>& set) const {
     double total = 0;
-    for (Index j = 0; j < n; ++j) {
-      const T added = inside[j] ? 0 : variance[j] * in_y(j);
-      chance[j] = std::max(chance[j], added);
-      total += added;
-    }
+    for (Index j = 0; j < n; ++j) total += variance[j] * in_y(j);
+    for (const Index j : set.columns) total -= variance[j] * in_y(j);
     return total;
   }
 
@@ -259,11 +273,24 @@ class WorkingSet {
     return left / problem.allowed_misfit(signal, energy, problem.noise_var(signal), n);
   }
 
-  // The answer is kept only if it has a status, and its mean fits y.
+  // Give the scout's answer its share.
+  void mix_with_scout() {
+    const T share = T(call.scout_share);
+    for (Index j = 0; j < n; ++j) {
+      const T per_size = T(units->per_size[j]), gap = T(state.mean(signal, j)) * per_size - mean[j];
+      const T other = T(state.variance(signal, j)) * per_size * per_size;
+      mean[j] += share * gap;
+      variance[j] += share * (other - variance[j] + (1 - share) * gap * gap);
+      inclusion[j] += share * (T(state.inclusion(signal, j)) - inclusion[j]);
+    }
+  }
+
+  // The answer is kept only if its mean fits y.
   void conclude(const Subset<T>& set, Status status) {
     const Index b = signal;
+    if (state.source(b) == TIED) mix_with_scout();
     const double excess = misfit(), *size = units->size;
-    if (status == UNCONVERGED || !(excess <= 1)) return;
+    if (!(excess <= 1)) return;
     state.set_figures(b, {status, WORKING_SET, free_energy(set), residual, excess});
     write(state.mean, b, n, [&](Index j) { return mean[j] * size[j]; });
     write(state.variance, b, n, [&](Index j) { return variance[j] * size[j] * size[j]; });
@@ -294,11 +321,11 @@ class WorkingSet {
   Support<T> support;
   Selection<T> selection;
   std::unique_ptr<WorkingUnits<T>> units;
-  Buffer<double> y;
+  Buffer<double> y, image;
   Buffer<T> chance, cavity, cavity_var, mean, variance, inclusion, log_normalizer;
   std::vector<const T*> rows;
   std::vector<T> weights;
-  Index signal = 0, sweeps = 0;
+  Index signal = 0;
   double energy = 0;  // the squared norm of y
   double noise = 0;   // its variance, in the signal's units
   double tol = 0, residual = 0;

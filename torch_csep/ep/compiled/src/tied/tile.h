@@ -165,7 +165,8 @@ class Tile {
                   x.values.growth, x.values.noise_var});
     const double damping = 1 - x.pace.size;
     if (!x.done) {
-      if (call.final && x.residual <= x.best.residual) x.best.assign(x);
+      const bool judged = x.pace.sweeps % StepRule::STRIDE == 0;
+      if (call.final && judged && x.residual <= x.best.residual) x.best.assign(x);
       x.set_sites(share, damping);
       if (x.z) x.z->set_sites(damping);
       if (call.learner.any) x.set_values(verdict.values);
@@ -242,7 +243,8 @@ class Tile {
     const double residual = std::max(x.residual, ROUNDINGS * std::numeric_limits<T>::epsilon());
     const double noise_var = x.values.noise_var;
     const double allowed = problem.allowed_misfit(b, x.energy, noise_var, call.rows);
-    const Status status = call.final && residual <= x.own_tol ? CONVERGED : UNCONVERGED;
+    const bool met = residual <= call.rule.slack * x.own_tol;
+    const Status status = call.final && met ? CONVERGED : UNCONVERGED;
     state.set_figures(b, {status, TIED, free_energy, residual, noise_var ? misfit(x) / allowed : 0});
   }
 
