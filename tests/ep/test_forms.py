@@ -7,8 +7,9 @@ import torch_csep as csep
 from torch_csep._input.flatten import Inputs
 from torch_csep.ep import Normals, WhiteningCache
 from torch_csep.ep.gaussian.choice import Forms
-from torch_csep.ep.gaussian.full import CovarianceForm, NullSpaceForm
+from torch_csep.ep.gaussian.full import CovarianceForm
 from torch_csep.ep.gaussian.linearised import LinearisedForm
+from torch_csep.ep.gaussian.subset import SubsetForm
 from torch_csep.ep.linalg.krylov import gmres
 from torch_csep.ep.linalg.triangles import cholesky, inverse_cholesky, lower_gram, lower_times
 
@@ -33,14 +34,10 @@ def setup(m, n, noise_std, dtype=torch.float64, batch=()):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("batch", [(), (3,)])
-@pytest.mark.parametrize(
-    ("build", "m", "noise_std"),
-    [(CovarianceForm, m, noise) for m, noise in [(6, 0.0), (6, 0.3), (10, 0.3), (15, 0.3)]]
-    + [(NullSpaceForm.of, m, 0.0) for m in (6, 9)],
-)
-def test_forms_give_the_dense_posterior(build, m, noise_std, batch, dtype):
+@pytest.mark.parametrize(("m", "noise_std"), [(6, 0.0), (9, 0.0), (6, 0.3), (10, 0.3), (15, 0.3)])
+def test_the_full_form_gives_the_dense_posterior(m, noise_std, batch, dtype):
     F, y, sites, system, noise_var = setup(m, 10, noise_std, dtype, batch)
-    response = build(system).respond(sites, noise_var)
+    response = CovarianceForm(system).respond(sites, noise_var)
     for b in range(3):
         a, d = sites.mean[b], sites.var[b]
         mean, covariance, log_evidence = gaussian_posterior(F[b], y[b], a, d, noise_std**2)
@@ -49,26 +46,23 @@ def test_forms_give_the_dense_posterior(build, m, noise_std, batch, dtype):
         assert_close(response.log_evidence[b], log_evidence, 1e-8)
 
 
-@pytest.mark.parametrize(
-    ("m", "noise_std", "form"),
-    [
-        (4, 0.0, CovarianceForm),
-        (8, 0.1, CovarianceForm),
-        (8, 0.0, NullSpaceForm),
-        (14, 0.1, CovarianceForm),
-    ],
-)
-def test_the_smallest_matrix_is_chosen(m, noise_std, form):
-    F, y, _ = csep.problems.draw(m, 10, 0.1)
-    task = Inputs(F, y, "auto", False).task(csep.SpikeAndSlab(0.1), noise_std, None, False)
-    assert type(Forms(task, "auto", WhiteningCache()).full(torch.arange(1))) is form
+def test_the_form_of_a_subset_keeps_its_digits_in_single_precision():
+    F, y, _ = csep.problems.draw(20, 8, 0.5, 0.03)
+    F, y, a = F / 0.03, y / 0.03, torch.randn(8).double()
+    d = torch.logspace(-9, 0.5, 8).double()
+    form = SubsetForm(*(x[None].float() for x in (F.T @ F, F.T @ y, y @ y[:, None])))
+    response = form.respond(Normals(a[None].float(), d[None].float()), torch.ones(1, 1))
+    C = (F * d) @ F.T + torch.eye(20)
+    precision = (F * torch.linalg.solve(C, F)).sum(0)
+    assert_close(response.cavity_var[0] / (1 / precision - d), 1.0, 1e-3)
+    assert_close(response.score[0] / (F.T @ torch.linalg.solve(C, y - F @ a)), 1.0, 1e-2)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_the_expansion_errs_only_at_second_order(dtype):
     _, _, sites, system, noise_var = setup(6, 10, 0.3, dtype)
     form = CovarianceForm(system)
-    expansion = LinearisedForm.of(system, sites, *form.respond_with_projection(sites, noise_var))
+    expansion = LinearisedForm.of(sites, *form.respond_with_projection(sites, noise_var))
     step = 1e-5
     moved = Normals(
         sites.mean + step * torch.randn_like(sites.mean),

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.numerics import inner
-from ..linalg.triangles import apply, diagonal, invert_triangle
+from ..linalg.triangles import apply, diagonal, inverse_cholesky
 from ..state import Normals
 from . import Form, Response
 
@@ -30,8 +30,7 @@ class SubsetForm(Form):
         """(B, K, K) the Gaussian's covariance, in units of the sites' standard deviations."""
         coupling = self._coupling(site_var)
         diagonal(coupling).add_(1)
-        factor = torch.linalg.cholesky_ex(coupling).L
-        root = invert_triangle(factor)
+        root = inverse_cholesky(coupling)
         return root.mT @ root
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:

@@ -187,7 +187,7 @@ def _pull_back(
             if route == "exact":
                 loss = _weigh(own, _at_exact(part, known))
             elif route == "working set":
-                loss = loss_through_set(weighted(part), known.answer, own, _weigh)
+                loss = loss_through_set(weighted(part), known.answer, own)
             else:
                 loss = _at_fixed_point(part, context, known, own, route == "tied")
             if not loss.requires_grad:

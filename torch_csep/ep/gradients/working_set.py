@@ -1,4 +1,4 @@
-"""The backward pass of the working set: one K x K solve for each signal.
+"""The backward pass of the working set: one K x K factorisation for each signal.
 
 Under the posterior, a small change of the log density moves the mean by its covariance with that
 change. So for a loss with the slope g in the mean, all that is needed is u = Cov g. With m the
@@ -10,7 +10,7 @@ The covariance is that of the columns in doubt, and the others enter to first or
 variance is taken to move as the noise's does, over the column's squared norm.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,74 +18,112 @@ from torch import Tensor
 from ..factors.composite import slab_of
 from ..gaussian import Form
 from ..linalg.batch import Stack, cast, slots_of
-from ..linalg.numerics import inner, is_moderate, squared_column_norms, squared_norm
+from ..linalg.numerics import is_moderate, squared_column_norms, squared_norm
 from ..linalg.triangles import diagonal
 from ..state import SITE_CAP, Answer, Normals, Task
 from ..steps.working_set import DOUBT, SINGLE_RANGE
 
 
-def loss_through_set(
-    task: Task, known: Answer, weights: dict[str, Tensor], weigh: Callable[..., Tensor]
-) -> Tensor:
-    """A scalar with the gradient of the weighted answer, for a weighted task that has a graph."""
-    unit_var = task.prior.unit().detach() ** 2
-    resolved = task.reach().detach() < SINGLE_RANGE * task.noise_std.detach() ** 2
-    in_range = resolved & is_moderate(unit_var) & is_moderate(task.noise_std.detach() ** 2)
-    dtype = torch.float32 if task.is_single and in_range.all() else torch.float64
-    task, known, weights = cast(task, dtype), cast(known, dtype), dict(weights)
-    F, prior, noise_var = Stack.of(task.matrix, task.owner), slab_of(task.prior), task.noise_std**2
-    mean, width = known.mean, known.cavity.var
-    variance = known.variance.maximum(Form.floor * width)
+@dataclass(frozen=True)
+class _Covariance:
+    """That of an answer. It has no graph."""
 
-    power = F.per_signal(squared_column_norms(F.data))
-    growth = noise_var / power.where(power > 0, 1.0)
-    growth = growth / growth.detach()
-    cavity = Normals(torch.addcmul(mean, known.cavity.mean - mean, growth), width * growth)
-    tilted, residual = prior.fast_tilt(cavity.mean, cavity.var), task.y - F.times(mean)
-    slope = weights.pop("mean", mean.new_zeros(())).to(dtype).expand_as(mean)
-    of_energy = weights.pop("free_energy", None)
+    F: Stack
+    noise_var: Tensor
+    index: Tensor  # (B, K) the columns in doubt
+    root: Tensor  # (B, K) the standard deviations of their sites, or zero in an empty slot
+    factor: Tensor  # (B, K, K) of their precision, in units of those
+    outside: Tensor  # (B, N) the variances of the other columns
 
-    loss, of_cavity = mean.new_zeros(()), mean.new_zeros(())
-    if weights:  # the other outputs follow the mean by way of the cavity
-        centre = cavity.mean.detach().requires_grad_()
-        moved = Normals(centre + (cavity.mean - centre.detach()), cavity.var)
-        loss = weigh(weights, Answer(*prior.tilt(moved.mean, moved.var), loss, moved))
-        of_cavity = torch.autograd.grad(loss, centre, retain_graph=True, materialize_grads=True)[0]
-        of_cavity = of_cavity * width / variance
-
-    with torch.no_grad():
-        site_var = variance / (1 - variance / width).maximum(
-            variance / (SITE_CAP * unit_var.to(dtype))
-        )
-        index, used = slots_of(site_var * power > DOUBT * noise_var)
+    @staticmethod
+    @torch.no_grad()
+    def of(task: Task, variance: Tensor, width: Tensor) -> "_Covariance":
+        """From the marginals' and the cavities' variances."""
+        F, noise_var = Stack.of(task.matrix.detach(), task.owner), task.noise_std**2
+        cap = SITE_CAP * task.prior.unit() ** 2
+        site_var = variance / (1 - variance / width).maximum(variance / cap)
+        index, used = slots_of(site_var * task.column_power() > DOUBT * noise_var)
         root = site_var.gather(1, index).sqrt() * used
-        columns = F.holding(F.data.mT.contiguous())
-        scaled = columns.rows(index) * (root / noise_var.sqrt())[..., None]
+        scaled = _columns(F, index).mul_((root / task.noise_std)[..., None])
         precision = scaled @ scaled.mT
         diagonal(precision).add_(1)
-        factor = torch.linalg.cholesky_ex(precision).L
         outside = variance.scatter(1, index, variance.gather(1, index) * ~used)
+        return _Covariance(
+            F, noise_var, index, root, torch.linalg.cholesky_ex(precision).L, outside
+        )
 
-        def on_set(x: Tensor) -> Tensor:
-            solved = torch.cholesky_solve((root * x.gather(1, index))[..., None], factor)
-            return torch.zeros_like(x).scatter_(1, index, root * solved[..., 0])
+    def _on_set(self, x: Tensor) -> Tensor:
+        solved = torch.cholesky_solve((self.root * x.gather(1, self.index))[..., None], self.factor)
+        return torch.zeros_like(x).scatter_(1, self.index, self.root * solved[..., 0])
+
+    def times(self, slope: Tensor) -> Tensor:
+        """Cov slope, for a (B, N) slope: the set, then the others, then the set again."""
 
         def left_by(u: Tensor) -> Tensor:
-            return slope + of_cavity - F.adjoint_times(F.times(u) / noise_var)
+            return slope - self.F.adjoint_times(self.F.times(u) / self.noise_var)
 
-        u = outside * left_by(on_set(slope + of_cavity))
-        u = u + on_set(left_by(u))
-    loss = loss + (F.times(u) * residual / noise_var).sum()
-    loss = loss + ((u / variance - of_cavity) * tilted.mean).sum()
-    if of_energy is None:
-        return loss
+        u = self.outside * left_by(self._on_set(slope))
+        return u + self._on_set(left_by(u))
 
-    # The free energy is stationary, so its slope is the posterior's mean of that of -log p(y, w).
-    chosen = F.holding(F.data.mT.contiguous()).rows(index) * root[..., None]
-    spread = (torch.cholesky_solve(chosen, factor) * chosen).sum((1, 2))[:, None]
-    spread = spread + inner(
-        outside / width * noise_var.detach(), power / power.detach().where(power > 0, 1.0)
+
+def _columns(F: Stack, index: Tensor) -> Tensor:
+    return F.holding(F.data.mT.contiguous()).rows(index)
+
+
+def loss_through_set(task: Task, known: Answer, weights: dict[str, Tensor]) -> Tensor:
+    """A scalar with the gradient of the weighted answer, for a weighted task that has a graph."""
+    with torch.no_grad():
+        in_range = is_moderate(task.prior.unit() ** 2) & is_moderate(task.noise_std**2)
+        in_range = in_range & (task.reach() < SINGLE_RANGE * task.noise_std**2)
+    dtype = torch.float32 if task.is_single and in_range.all() else torch.float64
+    task, known = cast((task, known), dtype)
+    F, noise_var = Stack.of(task.matrix, task.owner), task.noise_std**2
+    mean, width = known.mean, known.cavity.var
+    variance = known.variance.maximum(Form.floor * width)
+    covariance = _Covariance.of(task, variance, width)
+    power = F.per_signal(squared_column_norms(F.data))
+    power = power.where(power > 0, 1.0)
+    stretch = power / power.detach()  # these two are one, and carry only a gradient
+    growth = noise_var / noise_var.detach() / stretch
+
+    # The outputs are functions of the cavity, whose mean moves with the posterior's.
+    shift = torch.zeros_like(mean, requires_grad=weights.keys() != {"mean"})
+    cavity = Normals(torch.addcmul(mean + shift, known.cavity.mean - mean, growth), width * growth)
+    tilted = slab_of(task.prior).fast_tilt(cavity.mean, cavity.var)
+    outputs = {"variance": tilted.variance, "inclusion": tilted.inclusion}
+    outputs |= {"cavity.mean": cavity.mean, "cavity.var": cavity.var}
+    terms = [(weights[name] * x).sum() for name, x in outputs.items() if name in weights]
+    through_cavity = mean.new_zeros(())
+    if terms:
+        slopes = torch.autograd.grad(
+            sum(terms, shift.sum() * 0), shift, retain_graph=True, materialize_grads=True
+        )
+        through_cavity = slopes[0] * width / variance
+    u = covariance.times((weights.get("mean", 0) + through_cavity).to(dtype).expand_as(mean))
+    terms.append((F.times(u) * (task.y - F.times(mean)) / noise_var).sum())
+    terms.append(((u / variance - through_cavity) * tilted.mean).sum())
+    if "free_energy" in weights:
+        terms.append(
+            (weights["free_energy"] * _energy(task, known, covariance, stretch.sqrt())).sum()
+        )
+    return sum(terms[1:], terms[0])
+
+
+def _energy(task: Task, known: Answer, covariance: _Covariance, length: Tensor) -> Tensor:
+    """(B, 1) with the gradient of the free energy: the posterior's mean of that of -log p(y, w).
+
+    A longer column does the same as a wider slab, and its `length` is passed on that way.
+    """
+    F, noise_var = Stack.of(task.matrix, task.owner), task.noise_std**2
+    root = covariance.root / length.expand_as(known.mean).gather(1, covariance.index)
+    chosen = _columns(F, covariance.index) * root[..., None]
+    spread = (torch.cholesky_solve(chosen, covariance.factor) * chosen).sum((1, 2))[:, None]
+    freedom = (covariance.outside / known.cavity.var).sum(-1, keepdim=True)
+    misfit = (
+        squared_norm(task.y - F.times(known.mean / length))
+        + spread
+        + freedom * covariance.noise_var
     )
-    energy = ((squared_norm(residual) + spread) / noise_var + task.count * noise_var.log()) / 2
-    log_prior = prior.log_normalizer(known.cavity.mean, width).sum(-1, keepdim=True)
-    return loss + (of_energy * (energy - log_prior - task.log_jacobian())).sum()
+    prior = slab_of(task.prior).in_units_of(1 / length)
+    log_prior = prior.log_normalizer(known.cavity.mean, known.cavity.var).sum(-1, keepdim=True)
+    return (misfit / noise_var + task.count * noise_var.log()) / 2 - log_prior - task.log_jacobian()

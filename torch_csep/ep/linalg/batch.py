@@ -280,6 +280,21 @@ def chunks(order: Tensor, elements_each: int, run: int = 1) -> Iterator[Tensor]:
             yield part.flatten().sort().values
 
 
+def chunks_by_size(sizes: Tensor, elements_each: int) -> Iterator[Tensor]:
+    """As `chunks`, for signals that have (B, 1) `sizes` of rows and are padded to the largest.
+
+    Similar sizes go together, so that little work is spent on the padding.
+    """
+    sizes, order = sizes.flatten().sort(stable=True)
+    room, first = chunk_elements(order.device) // elements_each, 0
+    for last, size in enumerate(sizes.tolist()):
+        if last > first and (last - first + 1) * size > room:
+            yield order[first:last].sort().values
+            first = last
+    if len(order):
+        yield order[first:].sort().values
+
+
 def over_runs(reduce: Callable[..., Tensor], x: Tensor, run: int) -> Tensor:
     """Give each of so many neighbouring signals their common value, such as by `torch.amax`."""
     if run == 1 or len(x) == 1:

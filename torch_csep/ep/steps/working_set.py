@@ -13,7 +13,7 @@ from ..factors import Tilted
 from ..factors.composite import slab_of
 from ..factors.slabs import Gated, NonNegativeSlab
 from ..gaussian.subset import SubsetForm
-from ..linalg.batch import cast, choose, indices, map_tensors, slots_of, take
+from ..linalg.batch import cast, choose, chunks_by_size, indices, map_tensors, slots_of, take
 from ..linalg.numerics import has_exact_products, inner, log_gaussian, squared_norm
 from ..linalg.triangles import apply
 from ..loop.sweep import Match, Model, Sweep, free_energy, next_sites, sweep
@@ -82,12 +82,12 @@ class WorkingSet(Step):
     def run(self, block: Block, dtype: torch.dtype) -> None:
         problem = _Problem.of(block, dtype)
         chance, trusted = _chances(block, problem)
-        if len(signals := indices(trusted)):
-            part, (problem, chance) = block.part(signals), take((problem, chance), signals)
-            rank = chance.argsort(descending=True, stable=True).argsort()
-            self._solve(
-                part, problem, (chance > DOUBT) & (rank < problem.count.clamp(NARROWEST, WIDEST))
-            )
+        rank = chance.argsort(descending=True, stable=True).argsort()
+        chosen = (chance > DOUBT) & (rank < problem.count.clamp(NARROWEST, WIDEST))
+        wanted = indices(trusted)
+        for places in chunks_by_size(chosen[wanted].sum(-1), block.task.size[1]):
+            part = block.part(signals := wanted[places])
+            self._solve(part, *take((problem, chosen), signals))
             block.merge(signals, part)
 
     def _solve(self, block: Block, problem: "_Problem", chosen: Tensor) -> None:

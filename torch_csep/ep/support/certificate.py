@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..factors import Prior
-from ..linalg.batch import Stack, chunks, everyone, indices, slots_of, take
+from ..linalg.batch import Stack, chunks, chunks_by_size, everyone, indices, slots_of, take
 from ..linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm
 from ..linalg.triangles import cholesky, diagonal, lower_gram
 from ..state import FLAT_CAVITY, Answer, Normals, Task
@@ -132,15 +132,14 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
         if not len(hopeful):
             break
         again = []
-        # A chunk is padded to its largest support, so similar sizes go together.
-        sizes, order = support[hopeful].sum(-1).sort()
-        for part in chunks(hopeful[order], 2 * m * int(sizes[-1])):
+        for places in chunks_by_size(support[hopeful].sum(-1), 2 * m):
+            part = hopeful[places]
             trial = _attempt(*take((columns, task.y, support, ungated), part), tolerance)
             w[part], log_volume[part], passed[part], revised = trial
             changed = (revised != support[part]).any(-1) & (revised.sum(-1) <= most[part, 0])
             again.append(part[changed])
             support[part[changed]] = revised[changed]
-        hopeful = torch.cat(again)
+        hopeful = torch.cat(again).sort().values
     answer = exact_answer(task.prior, w.nan_to_num(), seen, log_volume)
     agrees = ((answer.inclusion > 0.5) == support) | ~seen
     passed = passed & agrees.all(-1) & answer.free_energy[:, 0].isfinite() & seen.any(-1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..linalg.batch import assemble, choose, everyone, indices, take
+from ..linalg.batch import assemble, chunks_by_size, everyone, indices, put, take
 from ..linalg.triangles import diagonal
 from .gram import Gram
 from .regression import Support, Values, eliminated
@@ -24,6 +24,8 @@ RIVAL_SHARE, STRONG = 0.25, 100.0
 # The two supports are weighed by their probabilities to this power. Each stands for many that
 # resemble it, so the less likely one counts for more than its own probability says.
 TEMPERING = 0.25
+# A survey of all moves holds so many times the usual work arrays.
+SURVEY_ARRAYS = 2
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,10 @@ def columns_in_doubt(
     rank = hint.argsort(descending=True, stable=True).argsort()
     room = torch.minimum(2 * size + MORE_COLUMNS, most)
     start = _pruned(Support.of(gram, values, forced | ((hint > LEAST_HINT) & (rank < room))))
-    second = _climb(Support.of(gram, values, start), most)
-    second = choose((start == first.member).all(-1, keepdim=True), first, second)
+    second, other = first, indices((start != first.member).any(-1))
+    if len(other):
+        *own, most = take((gram, values, start, most), other)
+        second = put(first, other, _climb(Support.of(*own), most))
     share = (TEMPERING * (second.log_joint - first.log_joint)).sigmoid()
     chances = (x.chance * (2 * p).clamp_max(1) for x, p in ((first, 1 - share), (second, share)))
     return torch.maximum(*chances).masked_fill(forced, torch.inf), size
@@ -79,6 +83,14 @@ def _climb(support: Support, most: Tensor) -> Summit:
         if not going.any():
             break
         support = support.added(slot, column, going)
+    summits, n = [], support.member.shape[-1]
+    for signals in chunks_by_size(support.used.sum(-1), SURVEY_ARRAYS * n):
+        own = take((support.gram, support.values, support.member), signals)
+        summits.append((signals, _exchange(Support.of(*own))))
+    return assemble(summits)
+
+
+def _exchange(support: Support) -> Summit:
     signals, summits = everyone(support.index), []
     for moves_left in range(MOVES, -1, -1):
         support = support.with_room()
