@@ -6,7 +6,7 @@ from torch.nn.functional import normalize
 
 import torch_csep as csep
 from torch_csep import problems
-from torch_csep.ep.compiled import working_set
+from torch_csep.ep.support import gram
 
 from ..oracles import assert_close
 from .test_kernels import BUILT, each_level, threads, using
@@ -56,7 +56,7 @@ def test_the_size_of_the_cache_and_the_threads_do_not_change_the_answer(monkeypa
     F, y, _ = coherent(40)
     with threads(2):
         expected = csep.solve(F, y, PRIOR, 0.05).mean
-    monkeypatch.setattr(working_set, "GRAM_ELEMENTS", 1)
+    monkeypatch.setattr(gram, "MOST_ELEMENTS", 1)
     with threads(1):
         assert_close(csep.solve(F, y, PRIOR, 0.05).mean, expected, 1e-5)
 

@@ -147,7 +147,8 @@ def test_bad_options_are_named(noisy, option):
 @each_method
 def test_rho_of_zero_gives_zeros(noisy, method):
     F, y, _ = noisy
-    post = csep.solve(F, y, csep.SpikeAndSlab(0.0), 0.1, method=method)
+    with pytest.warns(csep.ConvergenceWarning, match="misses y"):
+        post = csep.solve(F, y, csep.SpikeAndSlab(0.0), 0.1, method=method)
     assert not post.mean.any() and not post.inclusion.any()
     assert_close(post.free_energy, -torch.distributions.Normal(0, double(0.1)).log_prob(y).sum(-1))
 

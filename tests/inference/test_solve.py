@@ -59,6 +59,7 @@ def test_orthogonal_columns_make_ep_exact(n, extra, rho, method):
 
 
 @given(st.integers(1, 9), st.integers(1, 9), st.sampled_from([(), (1,), "each"]), st.booleans())
+@pytest.mark.filterwarnings("ignore:.*misses y")  # y is not drawn from the model
 def test_rho_of_one_is_ridge_regression(m, n, noise_shape, is_complex):
     torch.manual_seed(10 * m + n)
     dtype = torch.complex128 if is_complex else torch.float64

@@ -227,9 +227,9 @@ class Step(ABC):
         """(B, 1) the signals for which float32 will do."""
         return False
 
-    def work(self, task: Task) -> int:
+    def work(self, block: Block) -> int:
         """The size of its work arrays for each signal, by which the runner bounds their memory."""
-        return 2 * max(task.size)
+        return 2 * max(block.task.size)
 
     @abstractmethod
     def run(self, block: Block, dtype: torch.dtype) -> None:

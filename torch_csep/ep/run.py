@@ -58,7 +58,7 @@ def _run_in_torch(step: Step, block: Block, who: Tensor | bool) -> bool:
     together = block.learner is not None and block.learner.shared
     single = wanted & step.in_single(block)
     for dtype, kind in ((torch.float32, single), (torch.float64, wanted & ~single)):
-        work = 0 if together else step.work(block.task)
+        work = 0 if together else step.work(block)
         for signals in chunks(indices(kind), work, block.task.channels):
             part = block.part(signals)
             step.run(part, dtype)

@@ -6,8 +6,8 @@ from N(a, d) to N(a + da, d + dd) changes every other cavity i by
     d(variance_i) = |K_ij|^2 dd t                      t = 1 / (1 + q_j dd)
     d(mean_i)     = -K_ij (da + r_j dd) t + r_i d(variance_i)
 
-where r is the score. Adding up the moves of all sites is exact to first order. So this form has
-the derivatives of the exact response, and the backward pass can repeat them cheaply.
+where r is the score. Adding up the moves of all sites is exact to first order. So sweeps on this
+form converge like Newton's method, and its derivatives are those of the exact response.
 """
 
 from dataclasses import dataclass
@@ -15,11 +15,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..linalg.batch import cast
 from ..linalg.numerics import abs2, half_dof, inner
 from ..linalg.triangles import apply, diagonal
 from ..state import Normals
 from . import Form, Response
 from .full import NO_PRECISION
+
+# The expansion is trusted to change a cavity variance by at most this factor.
+TRUST = 2.0
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,10 @@ class LinearisedForm(Form):
 
     @staticmethod
     def of(anchor: Normals, base: Response, projected: Tensor) -> "LinearisedForm":
-        """From the transposed root of A."""
+        """From the transposed root of A. Outside autograd the couplings are single precision."""
         q = 1 / (base.cavity_var.detach() + anchor.var)
         unit = projected.detach() * q.clamp_min(NO_PRECISION).rsqrt()[..., None]
+        unit = unit if torch.is_grad_enabled() else cast(unit, torch.float32)
         coupling = unit.conj() @ unit.mT
         diagonal(coupling).zero_()
         return LinearisedForm(anchor, base, q, coupling, abs2(coupling))
@@ -47,14 +52,19 @@ class LinearisedForm(Form):
         width = base.cavity_var + self.anchor.var
         saturation = width / (width + var_move)
         root = q.sqrt()
-        var_change = apply(self.var_coupling, q * var_move * saturation) / q
+        var_change = _couple(self.var_coupling, q * var_move * saturation) / q
         mean_change = (
-            apply(self.mean_coupling, root * (mean_move + score * var_move) * saturation) / root
+            _couple(self.mean_coupling, root * (mean_move + score * var_move) * saturation) / root
         )
         var = base.cavity_var + var_change
+        var = var.clamp_min(base.cavity_var / TRUST).clamp_max(base.cavity_var * TRUST)
         offset = score * (var + self.anchor.var) - mean_change - mean_move
         log_evidence = base.log_evidence
         if torch.is_grad_enabled() and log_evidence is not None:
             slope = 2 * inner(score, mean_move) + inner(abs2(score) - q, var_move)
             log_evidence = log_evidence + half_dof(score) * slope
         return Response(offset / (var + sites.var), var, log_evidence)
+
+
+def _couple(matrix: Tensor, x: Tensor) -> Tensor:
+    return apply(matrix, x.to(matrix.dtype)).to(x.dtype)

@@ -229,9 +229,9 @@ class _Search:
         if not (learner.rho and learner.scale and worth.any() and self.sparse is not None):
             return best
         ridge, energy = ridge_start(task, learner, self.forms.system, self.sparse.profile)
-        # The sparser prior may do a few nats better than ridge's own, so its penalty is left out.
-        score = learner.total(energy).where(worth, math.inf)
-        new = replace(best, prior=slab_of(ridge.prior), noise_var=ridge.noise_std**2, score=score)
+        prior = slab_of(ridge.prior)
+        score = self._score(energy, prior, everyone(task.y)).where(worth, math.inf)
+        new = replace(best, prior=prior, noise_var=ridge.noise_std**2, score=score)
         return choose(_wins(new, best, MARGIN), new, best)
 
     def _or_own_support(self, best: Found) -> Found:

@@ -1,17 +1,24 @@
 """The one loop: sweep, ask the step rule, and drop the signals that have stopped."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ..factors import Prior
 from ..factors.learner import Learner
-from ..linalg.batch import assemble, choose, everyone, indices, take
+from ..gaussian.full import CovarianceForm
+from ..gaussian.linearised import LinearisedForm
+from ..linalg.batch import assemble, choose, everyone, indices, over_runs, put, take
 from ..state import Normals
 from .em import em_step
 from .rule import Pace, StepRule
-from .sweep import Model, Sweep, next_sites, sweep
+from .sweep import Match, Model, Sweep, next_sites, sweep
+
+# So many linearised sweeps cost about one factorisation. They are made below this residual. With
+# larger steps than this, they amplify the error of the expansion.
+CHEAP_SWEEPS, NEAR, CHEAP_STEP = 8, 0.1, 0.7
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Loop:
     hold: bool  # the site variances stay as they are
     keep_best: bool  # end on the sweep with the least residual, and not on the last
     stride: int  # look for signals that have stopped after every so many sweeps
+    linearised: bool  # near a fixed point, follow each factorisation by cheap sweeps
     channels: int  # each run of so many signals stops together
     learner: Learner | None  # take a step of EM after each sweep
     # It receives the signals that made a sweep, their model and that sweep, and how many go on.
@@ -47,9 +55,7 @@ class Loop:
             number += 1
             judge = number % self.stride == 0 or number >= first_spent
             judge |= self.hold and number == 1  # so that it never ends worse than it began
-            match = sweep(model, sites, hold=self.hold, judge=judge or self.observe is not None)
-            pace = self.rule.adapt(pace, (match.wanted.mean - match.present.mean) / model.unit)
-            sites, swept = next_sites(model, match, pace.size, hold=self.hold), model
+            swept, (match, sites, pace) = model, self._step(model, sites, pace, judge)
             if self.learner is not None:
                 model, match = em_step(self.learner, model, match)
             if self.channels > 1:
@@ -74,3 +80,25 @@ class Loop:
                 stops.append((signals[leaving], take(stop, leaving)))
                 going_on = signals, model, sites, pace, kept if self.keep_best else None
                 signals, model, sites, pace, kept = take(going_on, staying)
+
+    def _step(self, model: Model, sites: Normals, pace: Pace, judge: bool) -> tuple[Match, Normals, Pace]:
+        """One sweep, the sites that it leads to, and the pace at which it goes there."""
+        response = projected = None
+        if self.linearised and isinstance(model.form, CovarianceForm):
+            response, projected = model.form.respond_with_projection(sites, model.noise_var)
+        judge = judge or self.observe is not None
+        match = sweep(model, sites, hold=self.hold, judge=judge, response=response)
+        pace = self.rule.adapt(pace, (match.wanted.mean - match.present.mean) / model.unit)
+        if self.channels > 1:
+            pace = replace(pace, size=over_runs(torch.amin, pace.size, self.channels))
+        following = next_sites(model, match, pace.size, hold=self.hold)
+        if response is None or projected is None:
+            return match, following, pace
+        if len(near := indices((match.judged > pace.tol) & (match.judged < NEAR))):
+            form = LinearisedForm.of(*take((sites, response, projected), near))
+            model, own, size = take((model, following, pace.size.clamp_max(CHEAP_STEP)), near)
+            model = replace(model, form=form)
+            for _ in range(CHEAP_SWEEPS):
+                own = next_sites(model, sweep(model, own, judge=False), size)
+            following = put(following, near, own)
+        return match, following, pace

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..linalg.numerics import inner, squared_norm
 
 # A signal has overshot if its move takes back more than this share of the one before. Its step
-# then shrinks. Otherwise it grows.
+# then shrinks, as it does once half of its patience is gone. Otherwise it grows.
 OVERSHOOT, SHRINK, GROW = 0.25, 0.75, 1.1
 SMALLEST_STEP = 0.1
 # Progress is a fall of the residual, or of the mean variance, to this share of its best so far.
@@ -54,7 +54,8 @@ class StepRule:
         if pace.last_move is None:
             return replace(pace, last_move=move)
         overshot = inner(move, pace.last_move) < -OVERSHOOT * squared_norm(pace.last_move)
-        size = torch.where(overshot, SHRINK * pace.size, GROW * pace.size)
+        circling = pace.stalled > self.patience / 2
+        size = torch.where(overshot | circling, SHRINK * pace.size, GROW * pace.size)
         size = size.clamp(min(SMALLEST_STEP, self.largest), self.largest)
         return replace(pace, size=size, last_move=move)
 

@@ -130,12 +130,12 @@ def explains_y(form: Form, mean: Tensor) -> Tensor:
     return form.misfit(mean) <= 2 * form.misfit(mean.new_zeros(1, mean.shape[-1]))
 
 
-def sweep(model: Model, sites: Normals, *, hold: bool = False, judge: bool = True) -> Match:
+def sweep(model: Model, sites: Normals, *, hold: bool = False, judge: bool = True, response: Response | None = None) -> Match:
     """Evaluate the sites. With `next_sites`, this is one pass of the paper's Algorithm 1.
 
     With `hold`, only the means need to match. Without `judge`, nobody will read the residual.
     """
-    response = model.form.respond(sites, model.noise_var)
+    response = response or model.form.respond(sites, model.noise_var)
     cavity = cavities(model, sites, response)
     tilted = model.tilt(cavity)
     present, wanted = marginals(sites, cavity), reachable(model, cavity, tilted)

@@ -20,13 +20,15 @@ from ..loop.em import learned_figures
 from ..loop.iteration import Loop
 from ..loop.rule import PATIENCE, STRIDE, StepRule
 from ..loop.sweep import Model, Sweep, free_energy, starting_sites
-from ..state import Normals, Source, Status, Task
+from ..state import Normals, Source, Status
 from .certify import may_be_noiseless
 
 # Rounding can make a residual zero, which proves no more than so many roundings.
 ROUNDINGS = 10
 # In a null space of fewer dimensions, redistribution overshoots.
 LEAST_NULLITY = 10
+# Linearised sweeps pay from this min(M, N)^2 N on, and up to so many columns for each row.
+LINEARISED_WORK, WIDEST_LINEARISED = 2**18, 6
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,10 @@ class Sweeps(Step):
     def source(self, block: Block) -> Source:
         """What kind of sites it leaves."""
         return Source.TIED if block.settings.method == "tied" else Source.FULL
+
+    def is_linearised(self, block: Block) -> bool:
+        """Whether cheap sweeps follow each of its own."""
+        return False
 
     def limit(self, block: Block) -> int:
         """The count of sweeps that no signal may pass."""
@@ -97,6 +103,7 @@ class Sweeps(Step):
             hold=self.holds,
             keep_best=self.final,
             stride=STRIDE if cheap and block.forms.dense else 1,
+            linearised=self.is_linearised(block),
             channels=block.task.channels,
             learner=block.learner,
             observe=partial(self._report, block) if block.context.tracer else None,
@@ -177,6 +184,15 @@ class Full(Sweeps):
     def form(self, block: Block, dtype: torch.dtype) -> Form:
         return block.forms.final
 
+    def is_linearised(self, block: Block) -> bool:
+        """Not if a factorisation costs little, or if the N x N matrices of a wide F cost more."""
+        m, n = block.task.size
+        pays = min(m, n) ** 2 * n >= LINEARISED_WORK and n <= WIDEST_LINEARISED * m
+        return pays and block.task.is_plain and block.learner is None
+
+    def work(self, block: Block) -> int:
+        return block.task.size[1] ** 2 // 2 if self.is_linearised(block) else super().work(block)
+
     def in_single(self, block: Block) -> Tensor | bool:
         return block.settings.cheapest and self._is_coarse(block, CovarianceForm)
 
@@ -204,9 +220,9 @@ class Held(Sweeps):
     def takes(self, block: Block) -> Tensor | bool:
         return (block.state.source != Source.NONE) & super().takes(block)
 
-    def work(self, task: Task) -> int:
-        dense = isinstance(task.F, Tensor)
-        return max(super().work(task), min(task.size) ** 2 if dense else 0)
+    def work(self, block: Block) -> int:
+        factor = 0 if block.settings.method == "tied" else min(block.task.size) ** 2
+        return max(super().work(block), factor)
 
     def form(self, block: Block, dtype: torch.dtype) -> Form:
         return block.forms.final.hold(cast(block.state.sites, dtype), block.noise_var)

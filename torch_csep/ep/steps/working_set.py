@@ -71,8 +71,8 @@ class WorkingSet(Step):
     def _within(self, block: Block, ratio: float) -> Tensor:
         return block.task.reach().amax(-1, keepdim=True) < ratio * block.noise_var
 
-    def work(self, task: Task) -> int:
-        m, n = task.size
+    def work(self, block: Block) -> int:
+        m, n = block.task.size
         return n * round(math.sqrt(2 * m))
 
     def step_size(self, block: Block) -> float:

@@ -32,7 +32,8 @@ struct StepRule {
   void adapt(Pace& pace, const Move& move) const {
     if (pace.sweeps > 0) {
       const bool overshot = move.along_last < -OVERSHOOT * pace.last_square;
-      const double size = pace.size * (overshot ? SHRINK : GROW);
+      const bool circling = pace.stalled > patience / 2;
+      const double size = pace.size * (overshot || circling ? SHRINK : GROW);
       pace.size = std::clamp(size, std::min(SMALLEST_STEP, largest), largest);
     }
     pace.last_square = move.square;
