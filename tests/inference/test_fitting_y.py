@@ -35,7 +35,8 @@ def test_the_samplers_mean_on_spectra_is_that_of_enumeration(kernels, monkeypatc
 def test_the_sampler_learns_the_noise_of_spectra():
     X, y = spectra(200, 100)
     post = csep.fit(X, y, method="gibbs")
-    assert 0.25 < post.noise_std < 0.4
+    unexplained = (X @ torch.linalg.lstsq(X, y).solution - y).square().sum() / (200 - 100)
+    assert 0.85 < post.noise_std / unexplained.sqrt() < 1.25
     assert 0.8 < (X @ post.mean - y).std() / post.noise_std < 1.05
 
 

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from .core import Context
-from .factors.composite import Lifted
 from .factors.learner import Learner
-from .factors.measurements import Interval
 from .gaussian.choice import Forms
 from .gaussian.matrix_free import has_twins
 from .gaussian.whitening import WhiteningCache, twin_coherence
@@ -59,12 +57,6 @@ def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
     return (white.coherence > twin_coherence(*task.size))[task.owner]
 
 
-def is_scale_free(task: Task) -> bool:
-    """Whether the likelihood tells no more than signs."""
-    likelihood = task.prior.likelihood if isinstance(task.prior, Lifted) else None
-    return isinstance(likelihood, Interval) and likelihood.is_scale_free
-
-
 def size_of_nonzeros(task: Task, answer: Answer) -> Tensor:
     """(B, 1) their mean square, in units of the slab."""
     n, power = task.size[1], (answer.mean**2 + answer.variance) / task.prior.unit() ** 2
@@ -82,6 +74,6 @@ def has_collapsed(task: Task, state: State, learner: Learner) -> Tensor:
     parts = state.answer.inclusion, state.answer.variance, state.answer.mean.square()
     count, variance, power = (x[:, : task.size[1]].sum(-1, keepdim=True) for x in parts)
     collapsed = (count < 0.5) & (learner.rho and not learner.shared)
-    if is_scale_free(task):
+    if task.is_scale_free:
         collapsed = collapsed | (count * variance < SHARPEST_NORM * power)
     return converged & collapsed

@@ -111,7 +111,9 @@ def tolerance_for(task: Task, settings: Settings) -> Tolerance:
             Tolerance(FINE_SHARE, 0.0, tol) if task.is_plain and noisy else Tolerance(0, tol, tol)
         )
     if not task.is_plain:
-        return replace(CHEAP.times(1 / LOOSER), tightest=NOISELESS_TOL, slack=1.0)
+        # Signs leave w uncertain even without noise.
+        tightest = COARSE_TOL if task.is_scale_free else NOISELESS_TOL
+        return replace(CHEAP.times(1 / LOOSER), tightest=tightest, slack=1.0)
     if not noisy:
         return Tolerance(0.0, NOISELESS_TOL, NOISELESS_TOL)
     return CHEAP.times(LOOSER) if tied and not is_small(*task.size) else CHEAP

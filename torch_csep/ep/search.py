@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .checks import is_scale_free, size_of_nonzeros
+from .checks import size_of_nonzeros
 from .core import Block, Context, Start, is_unresolved
 from .factors.composite import slab_of
 from .linalg.batch import assemble, choose, indices, over_runs, put, take, unshare
@@ -69,7 +69,7 @@ def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype)
     block = begin(task, context, start, dtype=dtype)
     run(block, routes_for(block, warm=start.cavity is not None))
     state = concluded(block)
-    if is_scale_free(task):
+    if task.is_scale_free:
         return _unless_shrunk(task, context, state)
     if not (task.is_plain and block.forms.dense):
         return state
@@ -126,7 +126,7 @@ def _unless_shrunk(task: Task, context: Context, state: State) -> State:
 
     shrunk = (size_of_nonzeros(task, state.answer) < 0.5) & ~state.tied
     shrunk = over_runs(torch.amax, shrunk, task.channels)
-    state = try_again(state, shrunk, by_tied_sweeps, lambda new, _: new.status == Status.CONVERGED)
+    state = try_again(state, shrunk, by_tied_sweeps, _is_sound)
     vanished = size_of_nonzeros(task, state.answer) < VANISHED
     return replace(state, status=state.status.masked_fill(vanished, Status.UNCONVERGED))
 

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from .factors import Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost, slab_of, with_slab
+from .factors.measurements import Interval
 from .linalg.batch import Stack, chunks, everyone, indices, named_tensors, take
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import half_dof, squared_column_norms
@@ -42,7 +43,7 @@ class Status(IntEnum):
     CONVERGED = 1
     """The means and variances of EP match to `tol`."""
     SETTLED = 2
-    """EP oscillated, and the means then converged with the site variances held."""
+    """EP swings between explanations of y. The answer averages them, or holds their variances."""
     UNCONVERGED = 3
     """Nothing converged, or the mean misses y by more than the noise accounts for."""
     SAMPLED = 4
@@ -122,6 +123,12 @@ class Task:
     def is_plain(self) -> bool:
         """Whether calculations on a support apply."""
         return innermost(self.prior) is self.prior
+
+    @property
+    def is_scale_free(self) -> bool:
+        """Whether the likelihood tells no more than signs."""
+        likelihood = self.prior.likelihood if isinstance(self.prior, Lifted) else None
+        return isinstance(likelihood, Interval) and likelihood.is_scale_free
 
     def plain(self) -> "Task":
         """The nearest plain problem: separate channels, and Gaussian noise on a guess of F w."""

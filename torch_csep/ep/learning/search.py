@@ -42,8 +42,9 @@ FIRST_NOISE, SECOND_NOISE = 0.05, 0.002
 LOUD_NOISE = 0.03
 # Tails are heavy if their kurtosis is this much too large, over the root of their count.
 HEAVY_TAILS = 3.0
-# A later start must win by this many nats.
-MARGIN = 0.3
+# A later start must win by this many nats. On similar columns it needs more: the score of a sparse
+# start leaves out the supports that have a twin in the place of one of its columns.
+MARGIN, MARGIN_IF_ALIKE = 0.3, 3.0
 # Shared values are learned from as many signals as have matrices of this many elements in all.
 MOST_SHARED_ELEMENTS, FEWEST_SHARED = 2**23, 8
 
@@ -146,6 +147,7 @@ class _Search:
         if task.is_plain and forms.dense and not forms.noiseless:
             self.alike = self.alike | learner.majority(coherent(forms) | correlated(forms))
         self.parsimonious = self.alike | (not forms.dense or forms.noiseless)
+        self.margin = torch.where(self.alike & task.is_plain, MARGIN_IF_ALIKE, MARGIN)
         self.sparse: Guess | None = None
 
     def run(self, start: Normals | None) -> Found:
@@ -213,7 +215,7 @@ class _Search:
             return self._attempt(values.part(signals), signals, first)
 
         who = over_runs(torch.amax, who, self.task.channels)
-        return try_again(best, who, from_values, partial(_wins, margin=MARGIN))
+        return try_again(best, who, from_values, partial(_wins, margin=self.margin[indices(who)]))
 
     def _from_greedy_support(self) -> Found:
         """The values that forward selection suggests, or those to which EM leads from them."""
@@ -232,7 +234,7 @@ class _Search:
         prior = slab_of(ridge.prior)
         score = self._score(energy, prior, everyone(task.y)).where(worth, math.inf)
         new = replace(best, prior=prior, noise_var=ridge.noise_std**2, score=score)
-        return choose(_wins(new, best, MARGIN), new, best)
+        return choose(_wins(new, best, self.margin), new, best)
 
     def _or_own_support(self, best: Found) -> Found:
         """Under a faint noise, sweeps can find the support but cannot measure the noise."""
@@ -322,5 +324,5 @@ def _noise_var(found: Found) -> Tensor:
     return (found.prior if isinstance(found.prior, Lifted) else found).noise_var
 
 
-def _wins(new: Found, old: Found, margin: float) -> Tensor:
+def _wins(new: Found, old: Found, margin: Tensor | float) -> Tensor:
     return (new.score < old.score - margin) | (old.failed & ~new.failed)
