@@ -26,11 +26,14 @@ from ..support.selection import columns_in_doubt
 # there are measurements, within these bounds.
 DOUBT, NARROWEST, WIDEST = 0.2, 32, 384
 # Sites begin with this share of the slab's variance. From the support itself they would stay too
-# sure of it.
-FIRST_SITE = 0.1
+# sure of it. Near copies divide that share, each counted by its correlation to this power.
+FIRST_SITE, COPY_POWER = 0.1, 8
 # The set is swept so many times with steps of this size, and each sweep has the same share in the
 # running average.
 SWEEPS, STEP = 10, 0.4
+# The average is balanced if its tilted and its Gaussian means differ, in y, by no more than the
+# noise's variance and this share of what they explain. Until then, more sweeps get half a share.
+IMBALANCE, MOST_SWEEPS = 0.03, 40
 # Tied sweeps commit to no support. Their answer has this share in the mixture, for the supports
 # that the search has missed.
 SCOUT_SHARE = 0.15
@@ -52,7 +55,7 @@ class WorkingSet(Step):
 
     Where y leaves two explanations open, EP swings between them, and at a fixed point it would be
     too sure of one. So a signal that does not converge within a few sweeps gets the mixture of
-    those sweeps, and is SETTLED. Every other column gets its moments from the cavity that the set
+    those sweeps, and is SETTLED, once the swings cancel in it. Every other column gets its moments from the cavity that the set
     leaves it. A signal stays open if those columns add more to y than the noise does, or if its
     mean does not fit y.
     """
@@ -94,17 +97,23 @@ class WorkingSet(Step):
         """Sweep the (B, N) `chosen` columns of all signals."""
         subset, size = _Subset.of(problem, chosen), self.step_size(block)
         model, sites, tracer = subset.model, subset.first_sites(), block.context.tracer
-        going, spent = block.open, block.state.iterations.clone()
+        going = block.open
         average = Tilted(sites.mean, sites.mean, sites.mean)  # the first sweep replaces it
-        for number in range(1, SWEEPS + 1):
+        gap, finished = torch.zeros_like(sites.mean), torch.zeros_like(going)
+        for number in range(1, MOST_SWEEPS + 1):
             match = sweep(model, sites)
             block.state.iterations.add_(going)
             met = match.judged <= self.slack * block.tol
             latest = match.tilted._replace(mean=match.tilted.mean.where(met, match.present.mean))
-            share = torch.where(met, 1.0, max(size, 1 / number)).to(sites.var) * going
-            average = _mixture(average, latest, share)
-            swept, going = going, going & ~met & block.open
-            left = int(going.sum()) if number < SWEEPS else 0
+            share = max(size if number <= SWEEPS else size / 2, 1 / number)
+            shares = torch.where(met, 1.0, share).to(sites.var) * going
+            average = _mixture(average, latest, shares)
+            gap = gap.lerp(match.tilted.mean - match.present.mean, shares)
+            finished = finished | met | (going & (number == MOST_SWEEPS))
+            if number >= SWEEPS:
+                finished = finished | (going & subset.is_balanced(gap, average.mean))
+            swept, going = going, going & ~finished & block.open
+            left = int(going.sum())
             if tracer is not None:
                 energy = subset.answer(block, match, average)[0].free_energy
                 numbers, energy, residual = take(
@@ -121,7 +130,6 @@ class WorkingSet(Step):
         last = Sweep(sites, answer.cavity, None, match.judged)
         state = block.state_at(last, Source.WORKING_SET, _with_scout(answer, block.state))
         state.status.fill_(Status.SETTLED).masked_fill_(met, Status.CONVERGED)
-        finished = met | (block.state.iterations - spent == SWEEPS)
         kept = indices(finished & complete & (state.misfit <= 1))
         block.write(kept, take(state, kept))
 
@@ -209,8 +217,14 @@ class _Subset:
 
     def first_sites(self) -> Normals:
         prior = slab_of(self.model.prior)
-        var = prior.as_normal()[1] * torch.where(prior.logits == torch.inf, 1.0, FIRST_SITE)
+        share = FIRST_SITE / self.form.gram.pow(COPY_POWER).sum(-1)
+        var = prior.as_normal()[1] * share.masked_fill(prior.logits == torch.inf, 1.0)
         return Normals(torch.zeros_like(var), var.where(self.used, self.model.floor))
+
+    def is_balanced(self, gap: Tensor, mean: Tensor) -> Tensor:
+        """(B, 1) whether this gap between the tilted and the Gaussian means is small."""
+        explained = inner(mean, self.form.overlap)
+        return inner(gap, apply(self.form.gram, gap)) <= 1 + IMBALANCE * explained
 
     def _among_all(self, inside: Tensor, outside: Tensor) -> Tensor:
         return outside.scatter(

@@ -5,10 +5,9 @@ class Subset {
   using V = Vec<T>;
 
  public:
-  // The sites have means of zero, and `first_var` gives the variance of each.
-  template <class FirstVar>
+  // The sites have means of zero. Their variances are for the caller to set.
   Subset(const std::vector<Index>& columns, const StepArguments& call, const WorkingUnits<T>& units,
-         Gram<T>& gram, const T* overlaps, double noise, FirstVar first_var)
+         Gram<T>& gram, const T* overlaps, double noise)
       : columns(columns),
         size(columns.size()),
         stride((size + LANES<T> - 1) / LANES<T> * LANES<T>),
@@ -31,7 +30,6 @@ class Subset {
       unit_var[i] = units.rough.unit_var(j);
       resolution[i] = units.rough_resolution[j];
       floor[i] = T(call.floor) / (resolution[i] * resolution[i]);
-      site_var[i] = T(first_var(j));
     }
     std::fill(cavity_var + size, cavity_var + stride, T(1));
     cap = T(call.cap);
@@ -68,6 +66,28 @@ class Subset {
       site[i] = mean + site_var[i] / cavity_var[i] * (mean - cavity[i]);
     }
   }
+
+  // The sum of a member's correlations with all members, each to this power, itself a power of two.
+  T copies(Index i, Index power) const {
+    T total = 0;
+    for (Index l = 0; l < size; ++l) {
+      const T product = coupling[i * stride + l];
+      T term = product / coupling[i * stride + i] * product / coupling[l * stride + l];
+      for (Index reached = 2; reached < power; reached *= 2) term *= term;
+      total += term;
+    }
+    return total;
+  }
+
+  // The squared norm of what these coefficients add to y, in noise variances.
+  T square_in_y(const T* means) const {
+    T total = 0;
+    for (Index i = 0; i < size; ++i) total += means[i] * dot<T>(coupling + i * stride, means, size);
+    return total;
+  }
+
+  // Its product with y.
+  T explained(const T* means) const { return dot<T>(overlap, means, size); }
 
   // The Gaussian's covariance of two members.
   T covariance(Index i, Index l) const { return root[i] * inverse[i * stride + l] * root[l]; }

@@ -8,6 +8,7 @@ struct WorkingSetArguments : StepArguments {
         doubt(call.number("doubt")),
         first_site(call.number("first_site")),
         step(call.number("step")),
+        imbalance(call.number("imbalance")),
         scout_share(call.number("scout_share")),
         slack(call.number("slack")),
         least_left(call.number("least_left")),
@@ -15,17 +16,19 @@ struct WorkingSetArguments : StepArguments {
         double_range(call.number("double_range")),
         widest(call.count("widest")),
         sweeps(call.count("sweeps")),
+        most_sweeps(call.count("most_sweeps")),
+        copy_power(call.count("copy_power")),
         narrowest(call.count("narrowest")) {}
 
   const SelectionArguments selection;
-  const double doubt, first_site, step, scout_share, slack, least_left, single_range, double_range;
-  const Index widest, sweeps, narrowest;
+  const double doubt, first_site, step, imbalance, scout_share, slack, least_left, single_range, double_range;
+  const Index widest, sweeps, most_sweeps, copy_power, narrowest;
 };
 
 // The moments of a mixture of sweeps, for each column of a set.
 template <class T>
 struct Average {
-  explicit Average(Index size) : mean(size), variance(size), inclusion(size) {}
+  explicit Average(Index size) : mean(size), variance(size), inclusion(size), imbalance(size) {}
 
   // Give this share to the latest sweep, with these means.
   void mix(const Subset<T>& set, const T* means, T share) {
@@ -34,10 +37,12 @@ struct Average {
       mean[i] += share * gap;
       variance[i] += share * (set.tilted_var[i] - variance[i] + (1 - share) * gap * gap);
       inclusion[i] += share * (set.inclusion[i] - inclusion[i]);
+      imbalance[i] += share * (set.tilted[i] - set.present[i] - imbalance[i]);
     }
   }
 
-  std::vector<T> mean, variance, inclusion;
+  Buffer<T> mean, variance, inclusion;
+  Buffer<T> imbalance;  // the tilted means less the Gaussian ones
 };
 
 template <class T>
@@ -69,9 +74,12 @@ class WorkingSet {
     const double count = problem.measurements(b);
     const Index room = std::clamp<double>(count, call.narrowest, call.widest);
     Subset<T> set(best_columns<T>(chance, n, call.doubt, room), call, *units, gram, support.overlap,
-                  noise, [&](Index j) {
-                    return (support.is_forced(j) ? 1 : call.first_site) * support.slab_var(j);
-                  });
+                  noise);
+    for (Index i = 0; i < set.size; ++i) {
+      const Index j = set.columns[i];
+      const double share = support.is_forced(j) ? 1 : call.first_site / set.copies(i, call.copy_power);
+      set.site_var[i] = T(share * support.slab_var(j));
+    }
     Average<T> average(set.size);
     const Status status = sweep(set, average);
     tilt_all(set, average);
@@ -138,16 +146,22 @@ class WorkingSet {
       residual = set.sweep();
       state.add_sweeps(signal, 1);
       const bool met = residual <= tol;
-      average.mix(set, met ? set.tilted : set.present, T(met ? 1 : std::max(call.step, 1.0 / number)));
+      const double share = std::max(number <= call.sweeps ? call.step : call.step / 2, 1.0 / number);
+      average.mix(set, met ? set.tilted : set.present, T(met ? 1 : share));
       if (call.traced) {
         tilt_all(set, average);
         report.add({double(number), double(signal), residual, free_energy(set)});
       }
       if (met) return CONVERGED;
-      if (number == call.sweeps) return SETTLED;
+      if (number >= call.sweeps && is_balanced(set, average)) return SETTLED;
+      if (number == call.most_sweeps) return SETTLED;
       if (!state.is_open(signal, call.limit)) return UNCONVERGED;
       set.step(T(call.step));
     }
+  }
+
+  bool is_balanced(const Subset<T>& set, const Average<T>& average) const {
+    return set.square_in_y(average.imbalance) <= 1 + call.imbalance * set.explained(average.mean);
   }
 
   void tilt_cavities() {
