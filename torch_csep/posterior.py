@@ -157,7 +157,7 @@ class Posterior:
             moments = (x.reshape(-1, n) for x in (self.mean, self.variance, self.inclusion))
             matched = tilted.with_moments(ep.Tilted(*ep.cast(tuple(moments), torch.float64)))
             tilted = ep.map_tensors(lambda x, y: x.where(mixed.to(x.device), y), matched, tilted)
-        fields = {name: self._layout.restore(x) for name, x in vars(tilted).items()}
+        fields: dict[str, Any] = {name: self._layout.restore(x) for name, x in vars(tilted).items()}
         for name in {"scale", "weights"} & fields.keys():
             fields[name] = fields[name].clamp_min(torch.finfo(self.variance.dtype).tiny ** 0.5)
         return type(self.prior)(**fields)

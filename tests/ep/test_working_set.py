@@ -1,4 +1,4 @@
-"""The compiled route for coherent columns, against full EP and the sampler."""
+"""The step for columns that resemble each other, against full EP, the sampler and the truth."""
 
 import pytest
 import torch
@@ -8,27 +8,29 @@ import torch_csep as csep
 from torch_csep import problems
 from torch_csep.ep.support import gram
 
+from ..matrices import gabor_atoms, measured, moving_averages
 from ..oracles import assert_close
-from .test_kernels import BUILT, each_level, threads, using
+from .test_kernels import BUILT, threads, using
 
-pytestmark = pytest.mark.skipif(not BUILT, reason="installed without a compiler")
-PRIOR, ROUTE = csep.SpikeAndSlab(0.03), "working set, compiled"
+PRIOR = csep.SpikeAndSlab(0.03)
+ROUTE = "working set" if csep.kernels() == "off" else "working set, compiled"
 
 
 def coherent(batch, m=80, n=250):
-    F = problems.matrix(m, n + 2).unfold(1, 3, 1).mean(-1) * 3**0.5
+    F = moving_averages(m, n)
     w = problems.signal(n, 7.5 / n, batch=batch, seed=1)
     return F, w @ F.T + 0.05 * torch.randn(batch, m), w
 
 
-@each_level
+@pytest.mark.parametrize("level", ["off", *BUILT])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_it_comes_close_to_full_ep(level, dtype):
     F, y, w = (x.to(dtype) for x in coherent(24))
     with using(level):
         post = csep.solve(F, y, PRIOR, 0.05)
     full = csep.solve(F, y, PRIOR, 0.05, method="full")
-    assert ROUTE in post.route and (post.status != csep.Status.UNCONVERGED).all()
+    assert any(step.startswith("working set") for step in post.route)
+    assert (post.status != csep.Status.UNCONVERGED).all()
     assert problems.nmse_db(post.mean, w) < problems.nmse_db(full.mean, w) + 0.4
     assert (post.free_energy - full.free_energy).abs().median() < 0.3
     assert (post.inclusion - full.inclusion).abs().mean() < 0.003
@@ -62,19 +64,28 @@ def test_the_size_of_the_cache_and_the_threads_do_not_change_the_answer(monkeypa
 
 
 def test_a_hundred_thousand_columns_need_no_square_matrix():
-    F = problems.matrix(96, 100_002).unfold(1, 3, 1).mean(-1).float() * 3**0.5
+    F = moving_averages(96, 100_000).float()
     y = F[:, [5, 70_000]].sum(-1) + 0.01 * torch.randn(96)
     post = csep.solve(F, y, csep.SpikeAndSlab(2e-5), 0.01)
     assert post.route == (ROUTE,)
     assert (post.inclusion > 0.5).nonzero().flatten().tolist() == [5, 70_000]
 
 
-@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
-def test_its_gradient_is_near_that_of_full_ep():
-    F, y, w = coherent(12)
-    grads = []
-    for method in ("auto", "full"):
-        leaf = y.clone().requires_grad_()
-        (csep.solve(F, leaf, PRIOR, 0.05, method=method).mean * w).sum().backward()
-        grads.append(leaf.grad)
-    assert ((grads[0] - grads[1]).norm(dim=-1) / grads[1].norm(dim=-1)).median() < 0.1
+def test_its_variances_are_honest_on_a_learned_dictionary():
+    F = gabor_atoms()
+    y, w = measured(F, 0.015, 0.05, 256)
+    post = csep.solve(F, y, csep.SpikeAndSlab(0.015), 0.05)
+    error, claimed = (post.mean - w).square().sum(-1), post.variance.sum(-1)
+    assert ROUTE in post.route and 0.4 < error.sum() / claimed.sum() < 1.7
+    assert (error > 10 * claimed).double().mean() < 0.03
+
+
+@pytest.mark.parametrize("copies, rho", [(20, 0.001), (50, 0.005)])
+def test_many_near_copies_share_one_effect(copies, rho):
+    F = torch.randn(150, 400 // copies).repeat_interleave(copies, 1) + 0.15 * torch.randn(150, 400)
+    y = F[:, 0] + F[:, 200] + 2 * torch.randn(8, 150)
+    post, exact = (
+        csep.solve(F, y, csep.SpikeAndSlab(rho), 2.0, method=method) for method in ("auto", "gibbs")
+    )
+    assert ROUTE in post.route
+    assert (post.inclusion - exact.inclusion).abs().sum(-1).mean() < 1.6

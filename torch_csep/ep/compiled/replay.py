@@ -34,7 +34,8 @@ class Replay:
         calls = [(x[0], x[1], x[2] | fixed) for x in context.calls if x and x[2]["who"] is True]
         if not calls or len(calls) < len(context.calls):
             return None
-        size, width = (calls[0][2]["m"], calls[0][2]["n"]), state.sites.var.shape[-1]
+        first = calls[0][2]
+        size, width = (int(first["m"]), int(first["n"])), state.sites.var.shape[-1]
         return Replay(calls, [views_of(arguments) for *_, arguments in calls], size, width)
 
     def __call__(self, y: Tensor) -> Tensor | None:

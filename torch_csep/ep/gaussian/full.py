@@ -50,8 +50,8 @@ class CovarianceForm(SystemForm, Invertible):
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         responses = []
         for part in chunks(everyone(sites.mean), self.size * sites.mean.shape[-1]):
-            form, *inputs = take((self, sites, noise_var), part)
-            responses.append(form.respond_with_projection(*inputs)[0])
+            form, own_sites, own_noise = take((self, sites, noise_var), part)
+            responses.append(form.respond_with_projection(own_sites, own_noise)[0])
         return concatenate(responses)
 
     def respond_with_projection(self, sites: Normals, noise_var: Tensor) -> tuple[Response, Tensor]:

@@ -13,7 +13,7 @@ from ..steps.sweeps import Tied
 
 
 def codes(task: Task, sweeps: int, damping: float) -> Answer:
-    """The tilted moments of signals that share F and a noise. A diverged one's energy is infinite."""
+    """The moments of signals that share F and a noise. A diverged one's energy is infinite."""
     if task.mask is not None:  # so that all signals still share one factorisation
         task, sweeps = lifted(task, Interval(task.y, task.y), task.y, task.y), 2 * sweeps
     settings = Settings("tied", HANDOVER_TOL, sweeps, damping, False, False, evidence=True)

@@ -81,7 +81,9 @@ class Loop:
                 going_on = signals, model, sites, pace, kept if self.keep_best else None
                 signals, model, sites, pace, kept = take(going_on, staying)
 
-    def _step(self, model: Model, sites: Normals, pace: Pace, judge: bool) -> tuple[Match, Normals, Pace]:
+    def _step(
+        self, model: Model, sites: Normals, pace: Pace, judge: bool
+    ) -> tuple[Match, Normals, Pace]:
         """One sweep, the sites that it leads to, and the pace at which it goes there."""
         response = projected = None
         if self.linearised and isinstance(model.form, CovarianceForm):

@@ -130,7 +130,14 @@ def explains_y(form: Form, mean: Tensor) -> Tensor:
     return form.misfit(mean) <= 2 * form.misfit(mean.new_zeros(1, mean.shape[-1]))
 
 
-def sweep(model: Model, sites: Normals, *, hold: bool = False, judge: bool = True, response: Response | None = None) -> Match:
+def sweep(
+    model: Model,
+    sites: Normals,
+    *,
+    hold: bool = False,
+    judge: bool = True,
+    response: Response | None = None,
+) -> Match:
     """Evaluate the sites. With `next_sites`, this is one pass of the paper's Algorithm 1.
 
     With `hold`, only the means need to match. Without `judge`, nobody will read the residual.

@@ -68,9 +68,10 @@ class Chains:
             steps += length
         member, values = support.member.unflatten(0, self.shape), at.values
         if self.learner.free_values:
-            drawn = (x.unflatten(0, self.shape) for x in self._draw_w(support))
-            values = redrawn(self.task, values, member, *drawn, self.learner, self.generator)
-        return Position(member, values), *(x.unflatten(0, self.shape) for x in (log_joint, steps))
+            w, misfit = (x.unflatten(0, self.shape) for x in self._draw_w(support))
+            values = redrawn(self.task, values, member, w, misfit, self.learner, self.generator)
+        log_joint, steps = (x.unflatten(0, self.shape) for x in (log_joint, steps))
+        return Position(member, values), log_joint, steps
 
     def _pass(self, support: Support, spare: Tensor, sums: Tensor) -> tuple[Support, Tensor]:
         """Draw the content of each slot once, in a random order."""

@@ -118,7 +118,7 @@ class Sweeps(Step):
         self.record(block, replace(stop.last, residual=stop.last.residual.clamp_min(least)), sound)
 
     def record(self, block: Block, last: Sweep, sound: Tensor) -> None:
-        """Write the answers of the `sound` signals. The others broke down, and stay as they were."""
+        """Write the answers of the `sound` signals. The others broke down, and stay as before."""
         if last.log_evidence is None and block.settings.evidence:
             evidence = block.forms.tied().respond(last.sites, block.noise_var).log_evidence
             last = replace(last, log_evidence=evidence)

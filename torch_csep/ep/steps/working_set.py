@@ -55,9 +55,9 @@ class WorkingSet(Step):
 
     Where y leaves two explanations open, EP swings between them, and at a fixed point it would be
     too sure of one. So a signal that does not converge within a few sweeps gets the mixture of
-    those sweeps, and is SETTLED, once the swings cancel in it. Every other column gets its moments from the cavity that the set
-    leaves it. A signal stays open if those columns add more to y than the noise does, or if its
-    mean does not fit y.
+    those sweeps, once the swings cancel in it, and is SETTLED. Every other column gets its moments
+    from the cavity that the set leaves it. A signal stays open if those columns add more to y than
+    the noise does, or if its mean does not fit y.
     """
 
     slack: ClassVar[float] = 2.0  # it stops at so many times a signal's tolerance
@@ -232,7 +232,7 @@ class _Subset:
         )
 
     def answer(self, block: Block, match: Match, average: Tilted) -> tuple[Answer, Normals]:
-        """All columns' moments and sites, in the units of w. The set's moments are the `average`."""
+        """All columns' moments and sites, in the units of w. The set has the `average`."""
         problem, gram, sites = self.problem, self.problem.gram, match.last.sites
         shrinkage, scaled = self.form.shrinkage(sites.var), self.rows * sites.var.sqrt()[..., None]
         left = gram.power - (shrinkage @ scaled).mul_(scaled).sum(1)

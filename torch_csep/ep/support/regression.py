@@ -168,7 +168,7 @@ class Support:
         value: Tensor,
         pivot: Tensor,
     ) -> "Support":
-        """The rank-one update. The pivot is positive if the column comes, and negative if it goes."""
+        """The rank-one update. The pivot is positive if the column comes, and else negative."""
         signed, comes = direction * pivot.sign(), pivot > 0
         used = self.used.scatter(1, slot, comes.where(going, self.used.gather(1, slot)))
         scaled = signed / pivot.abs().where(going, 1.0)

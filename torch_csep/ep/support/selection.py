@@ -58,8 +58,8 @@ def columns_in_doubt(
     start = _pruned(Support.of(gram, values, forced | ((hint > LEAST_HINT) & (rank < room))))
     second, other = first, indices((start != first.member).any(-1))
     if len(other):
-        *own, most = take((gram, values, start, most), other)
-        second = put(first, other, _climb(Support.of(*own), most))
+        support = Support.of(*take((gram, values, start), other))
+        second = put(first, other, _climb(support, take(most, other)))
     share = (TEMPERING * (second.log_joint - first.log_joint)).sigmoid()
     chances = (x.chance * (2 * p).clamp_max(1) for x, p in ((first, 1 - share), (second, share)))
     return torch.maximum(*chances).masked_fill(forced, torch.inf), size

@@ -56,7 +56,8 @@ PyObject* run(PyObject*, PyObject* given) {
   int single, level;
   PyObject* arguments;
   csep::Call call;
-  if (!PyArg_ParseTuple(given, "spiO!", &kernel, &single, &level, &PyDict_Type, &arguments)) return nullptr;
+  if (!PyArg_ParseTuple(given, "spiO!", &kernel, &single, &level, &PyDict_Type, &arguments))
+    return nullptr;
   call.single = single;
   if (!parse(arguments, call)) return nullptr;
 
@@ -72,9 +73,11 @@ PyObject* run(PyObject*, PyObject* given) {
   try {
     dispatch(std::min(level, best_level()), kernel, call);
   } catch (const std::bad_alloc&) {
-    error = PyExc_MemoryError, message = "The kernels ran out of memory.";
+    error = PyExc_MemoryError;
+    message = "The kernels ran out of memory.";
   } catch (const std::exception& failure) {
-    error = PyExc_RuntimeError, message = failure.what();
+    error = PyExc_RuntimeError;
+    message = failure.what();
   }
   PyEval_RestoreThread(thread);
   if (PyErr_Occurred()) return nullptr;
@@ -86,7 +89,8 @@ PyObject* run(PyObject*, PyObject* given) {
 PyObject* level(PyObject*, PyObject*) { return PyLong_FromLong(best_level()); }
 
 PyMethodDef methods[] = {
-    {"run", run, METH_VARARGS, "run(kernel, single, level, arguments) returns a bytearray of doubles."},
+    {"run", run, METH_VARARGS,
+     "run(kernel, single, level, arguments) returns a bytearray of doubles."},
     {"level", level, METH_NOARGS, "The best instruction set of this processor."},
     {nullptr, nullptr, 0, nullptr}};
 

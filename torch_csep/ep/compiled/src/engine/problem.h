@@ -31,8 +31,10 @@ struct Problem {
     for (std::string k = "0"; call.has("scale" + k); ++k[0]) {
       parts.push_back({call.input("weight" + k, signals, n), call.input("loc" + k, signals, n),
                        call.input("scale" + k, signals, n)});
-      for (const Array& x : {parts.back().weight, parts.back().loc, parts.back().scale})
-        shared &= x.down == 0, uniform &= x.across == 0;
+      for (const Array& x : {parts.back().weight, parts.back().loc, parts.back().scale}) {
+        shared &= x.down == 0;
+        uniform &= x.across == 0;
+      }
     }
     if (parts.empty() || Index(parts.size()) > MOST_COMPONENTS)
       throw std::invalid_argument("the prior has too many components, or none");
@@ -93,13 +95,18 @@ struct Units {
       reach = std::max(reach, problem.power(matrix, j) * square);
       least_energy = std::max(least_energy, square / (problem.fine_span * scale));
     }
-    unit = std::sqrt(wide), fine /= wide, typical = energy >= least_energy;
+    unit = std::sqrt(wide);
+    fine /= wide;
+    typical = energy >= least_energy;
     for (Index j = 0; j < count; ++j) {
       size[j] = unit * std::sqrt(problem.profile(matrix, j));
-      per_size[j] = 1 / size[j], resolution[j] = std::sqrt(resolution[j] * wide);
+      per_size[j] = 1 / size[j];
+      resolution[j] = std::sqrt(resolution[j] * wide);
     }
     for (Index j = count; j < n; ++j) {
-      size[j] = size[0], per_size[j] = per_size[0], resolution[j] = resolution[0];
+      size[j] = size[0];
+      per_size[j] = per_size[0];
+      resolution[j] = resolution[0];
       reach = std::max(reach, problem.power(matrix, j) * square);
     }
     for (Index j = 0; j < slabs.width; ++j) fill(problem, b, j);
@@ -133,7 +140,8 @@ struct Units {
     for (Index k = 0; k < slabs.components; ++k) {
       const auto& part = problem.parts[k];
       const double loc = part.loc(b, j) / size[j], var = std::pow(part.scale(b, j) / size[j], 2);
-      slabs.loc(k)[j] = loc, slabs.var(k)[j] = var;
+      slabs.loc(k)[j] = loc;
+      slabs.var(k)[j] = var;
       if (slabs.family == MIXTURE) slabs.weight(k)[j] = std::log(part.weight(b, j) / total);
       if (slabs.family == NON_NEGATIVE) slabs.weight(k)[j] = -log_mass(loc, var);
     }

@@ -6,12 +6,14 @@ constexpr Index MOST_COMPONENTS = 8;
 // A prior's parameters. If they are `uniform`, one vector of each serves all coordinates.
 template <class T>
 struct Slabs {
+  static constexpr Index GATE_ROWS = 2, COMPONENT_ROWS = 3;
+
   Slabs(Family family, Index components, bool uniform, Index n)
       : family(family),
         components(components),
         uniform(uniform),
         width(padded(uniform ? 1 : n)),
-        values((2 + 3 * components) * width) {}
+        values((GATE_ROWS + COMPONENT_ROWS * components) * width) {}
   template <class U>
   explicit Slabs(const Slabs<U>& other)
       : family(other.family),
@@ -23,7 +25,7 @@ struct Slabs {
   T* off() const { return values; }         // log(1 - rho)
   T* on() const { return values + width; }  // log(rho)
   // The log of a component's weight, over its mass if it is cut off.
-  T* weight(Index k) const { return values + (2 + 3 * k) * width; }
+  T* weight(Index k) const { return values + (GATE_ROWS + COMPONENT_ROWS * k) * width; }
   T* loc(Index k) const { return weight(k) + width; }
   T* var(Index k) const { return loc(k) + width; }
 
@@ -63,13 +65,16 @@ struct Tail {
   double series[TERMS] = {};
 
   Tail() {
+    // The continued fraction has so many terms. Below that distance it converges too slowly.
+    constexpr int DEPTH = 600;
+    constexpr double NEAR = 1.5;
     for (int node = 0; node < TERMS; ++node) {
       const double angle = std::acos(-1.0) * (node + 0.5) / TERMS;
       const double d = KNEE * (1 + std::cos(angle)) / (1 - std::cos(angle));
       double rest = 0;
-      for (int k = 600; k > 1; --k) rest = k / (d + rest);
+      for (int k = DEPTH; k > 1; --k) rest = k / (d + rest);
       const double hazard = 2 * std::exp(-(d * d + LOG_TAU) / 2) / std::erfc(d / std::sqrt(2.0));
-      if (d < 1.5) rest = 1 / (hazard - d) - d;
+      if (d < NEAR) rest = 1 / (hazard - d) - d;
       for (int k = 0; k < TERMS; ++k)
         series[k] += (k ? 2 : 1) * rest * (d + KNEE) * std::cos(k * angle) / TERMS;
     }
@@ -82,11 +87,13 @@ struct Tail {
   template <class V, class T = Scalar<V>>
   INLINE V rest(V d) const {
     const V inverse = 1 / (d + T(KNEE)), t = (d - T(KNEE)) * inverse;
+    constexpr int LAST_IN_SINGLE = 10;
     V a{}, b{};
 #pragma GCC unroll 28
-    for (int k = Format<T>::SINGLE ? 10 : TERMS - 1; k > 0; --k) {
+    for (int k = Format<T>::SINGLE ? LAST_IN_SINGLE : TERMS - 1; k > 0; --k) {
       const V next = (t + t) * a + (T(series[k]) - b);
-      b = a, a = next;
+      b = a;
+      a = next;
     }
     return (t * a + (T(series[0]) - b)) * inverse;
   }
@@ -119,8 +126,10 @@ struct Component {
   INLINE void prepare(const Slabs<T>& slabs, Index k, Index j, V width) {
     const V var = load<T>(slabs.var(k) + j), total = var + width, precision = 1 / total;
     level = load<T>(slabs.weight(k) + j) - T(0.5) * vlog(total);
-    loc = load<T>(slabs.loc(k) + j), curvature = T(-0.5) * precision;
-    shrink = var * precision, variance = shrink * width;
+    loc = load<T>(slabs.loc(k) + j);
+    curvature = T(-0.5) * precision;
+    shrink = var * precision;
+    variance = shrink * width;
   }
   INLINE Tilted<V> operator()(V mean) const {
     const V offset = mean - loc;
@@ -137,10 +146,13 @@ class Tilt {
   explicit Tilt(const Slabs<T>& slabs) : slabs(slabs), table(Tail::get()) {}
 
   INLINE void set_width(V cavity_var) {
-    width = cavity_var, curvature = T(-0.5) / width, level = T(-0.5) * vlog(width);
+    width = cavity_var;
+    curvature = T(-0.5) / width;
+    level = T(-0.5) * vlog(width);
   }
   INLINE void set_coordinates(Index j) {
-    on = load<T>(slabs.on() + j), off = load<T>(slabs.off() + j) + level;
+    on = load<T>(slabs.on() + j);
+    off = load<T>(slabs.off() + j) + level;
     for (Index k = 0; k < (FAMILY == MIXTURE ? slabs.components : 1); ++k)
       parts[k].prepare(slabs, k, j, width);
   }
@@ -166,7 +178,8 @@ class Tilt {
     for (Index k = 0; k < slabs.components; ++k) {
       const Tilted<V> part = parts[k](cavity);
       shares[k] = vexp(part.log_normalizer - top);
-      total += shares[k], mean += shares[k] * part.mean;
+      total += shares[k];
+      mean += shares[k] * part.mean;
     }
     mean /= total;
     for (Index k = 0; k < slabs.components; ++k) {
@@ -189,7 +202,10 @@ INLINE void tilt_as(const Slabs<T>& slabs, const T* cavity, Width width, Index n
   constexpr bool TIED = std::is_same_v<Width, T>;
   Tilt<T, FAMILY> tilt(slabs);
   const bool uniform = slabs.uniform;
-  if constexpr (TIED) tilt.set_width(all(width)), tilt.set_coordinates(0);
+  if constexpr (TIED) {
+    tilt.set_width(all(width));
+    tilt.set_coordinates(0);
+  }
   // Three short loops overlap their rounds, where one long loop would wait for each exponential.
   constexpr Index L = LANES<T>, GROUP = 16;
   Vec<T> top[GROUP], mean[GROUP], variance[GROUP], odds[GROUP];
@@ -199,7 +215,10 @@ INLINE void tilt_as(const Slabs<T>& slabs, const T* cavity, Width width, Index n
       if constexpr (!TIED) tilt.set_width(load<T>(width + j));
       if (!TIED || !uniform) tilt.set_coordinates(uniform ? 0 : j);
       const Tilted<Vec<T>> x = tilt.branches(load(cavity + j));
-      top[g] = x.log_normalizer, mean[g] = x.mean, variance[g] = x.variance, odds[g] = x.inclusion;
+      top[g] = x.log_normalizer;
+      mean[g] = x.mean;
+      variance[g] = x.variance;
+      odds[g] = x.inclusion;
     }
     for (Index g = 0; g < count; ++g) odds[g] = sigmoid(odds[g]);
     for (Index g = 0; g < count; ++g)

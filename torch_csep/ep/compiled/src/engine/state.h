@@ -95,8 +95,8 @@ struct Report {
     double number, signal, residual, free_energy, logit = 0, growth = 1, noise_var = 0;
   };
   void add(const Sweep& x) {
-    trace.insert(trace.end(), {x.number, x.signal, x.residual, x.free_energy, x.logit, x.growth,
-                               x.noise_var});
+    trace.insert(trace.end(),
+                 {x.number, x.signal, x.residual, x.free_energy, x.logit, x.growth, x.noise_var});
   }
 
   std::vector<double> trace;

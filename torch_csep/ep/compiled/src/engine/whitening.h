@@ -3,6 +3,8 @@
 // The eigenvectors have the precision T, but the basis is their exact product with F.
 template <class T>
 class Whitener {
+  static constexpr Index FIGURES = 5;
+
  public:
   explicit Whitener(const Call& call)
       : count(call.count("matrices")),
@@ -13,7 +15,7 @@ class Whitener {
         transform(call.whole("transform", count, m * m)),
         basis(call.whole("basis", count, m * n)),
         gain(call.whole("gain", count, m)),
-        figures(call.whole("figures", count, 5)),
+        figures(call.whole("figures", count, FIGURES)),
         extreme(call.number("extreme")),
         weak(call.number("weak")),
         sample(std::max<Index>(1, call.count("sample"))) {}
@@ -21,7 +23,7 @@ class Whitener {
   // The figures are the Gram matrix's condition, the log Jacobian, the effective rank, the largest
   // excess of a column's leverage, and the coherence.
   void run(Index g) const {
-    const Index stride = padded(n) + 8;
+    const Index stride = padded(n) + LINE / sizeof(double);
     const double* given = F.row<double>(g);
     Buffer<double> size(n), scaled(m * stride), white(m * stride);
     std::vector<Index> kept;  // a row of zeros, such as a missing one, only pads
@@ -51,14 +53,18 @@ class Whitener {
     if (!eigen.solve()) return;
 
     double *rows = transform.row<double>(g), *out = basis.row<double>(g);
-    std::fill_n(rows, m * m, 0.0), std::fill(out + r * n, out + m * n, 0.0);
+    std::fill_n(rows, m * m, 0.0);
+    std::fill(out + r * n, out + m * n, 0.0);
     Buffer<double> values(eigen.values, r), vectors(r * r);
     Product<double> product;
     write(gain, g, m, [&](Index k) { return k < r ? 1 / (values[k] *= unit) : 0; });
     for (Index k = 0; k < r; ++k) {
       const double value = values[k], factor = 1 / std::sqrt(value);
       if (!(value > 0)) return;
-      total += value, squares += value * value, inverses += 1 / value, logs += std::log(value);
+      total += value;
+      squares += value * value;
+      inverses += 1 / value;
+      logs += std::log(value);
       for (Index i = 0; i < r; ++i)
         rows[k * m + kept[i]] = vectors[k * r + i] = eigen.vector(k)[i] * factor;
       product.add(vectors + k * r, white + k * stride);
@@ -70,7 +76,7 @@ class Whitener {
     const double found[] = {unit * inverses, -logs / 2, total * total / squares,
                             excess(white, stride, r),
                             coherence(white, stride, r, values, total / m)};
-    write(figures, g, 5, [&](Index k) { return found[k]; });
+    write(figures, g, FIGURES, [&](Index k) { return found[k]; });
   }
 
   const Index count, m, n;

@@ -3,9 +3,17 @@
 
 template <class T>
 class Eigen {
+  static constexpr Index SKEW = 16;        // keeps the rows out of each other's cache sets
+  static constexpr Index MOST_STEPS = 30;  // for each eigenvalue
+
  public:
   explicit Eigen(Index n)
-      : n(n), stride(padded(n) + 16), values(n), matrix(n * stride), vectors(n * stride), off(n) {}
+      : n(n),
+        stride(padded(n) + SKEW),
+        values(n),
+        matrix(n * stride),
+        vectors(n * stride),
+        off(n) {}
 
   T* row(Index i) const { return matrix + i * stride; }
   T* vector(Index i) const { return vectors + i * stride; }
@@ -14,7 +22,7 @@ class Eigen {
   bool solve() {
     reduce();
     for (Index first = 0, steps = 0; first < n; ++steps) {
-      if (steps > 30 * n) return false;
+      if (steps > MOST_STEPS * n) return false;
       Index last = first;
       while (last + 1 < n && !is_negligible(last)) ++last;
       if (last == first)
@@ -74,16 +82,22 @@ class Eigen {
       const T length = std::sqrt(bulge * bulge + ahead * ahead);
       off[k + 1] = length;
       const T inverse = 1 / length;
-      s = length ? bulge * inverse : 0, c = length ? ahead * inverse : 1;
+      s = length ? bulge * inverse : 0;
+      c = length ? ahead * inverse : 1;
       const T lower = values[k + 1] - moved, change = (values[k] - lower) * s + 2 * c * kept;
-      moved = s * change, values[k + 1] = lower + moved, ahead = c * change - kept;
+      moved = s * change;
+      values[k + 1] = lower + moved;
+      ahead = c * change - kept;
       T *a = vector(k), *b = vector(k + 1);
       for (Index j = 0; j < n; j += LANES<T>) {
         const Vec<T> x = load(a + j), y = load(b + j);
-        store(a + j, c * x - s * y), store(b + j, s * x + c * y);
+        store(a + j, c * x - s * y);
+        store(b + j, s * x + c * y);
       }
     }
-    values[first] -= moved, off[first] = ahead, off[last] = 0;
+    values[first] -= moved;
+    off[first] = ahead;
+    off[last] = 0;
   }
 
   Buffer<T> matrix, vectors, off;

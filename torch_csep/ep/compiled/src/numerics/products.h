@@ -98,9 +98,13 @@ struct Block {
   void rows(Index count) {
     for (; count >= ROWS; count -= ROWS) {
       multiply<ROWS, PANELS>();
-      left += ROWS, out += ROWS, start = start ? start + ROWS : start;
+      left += ROWS;
+      out += ROWS;
+      start = start ? start + ROWS : start;
     }
-    if constexpr (ROWS > 1) rows<ROWS - 1, PANELS>(count);
+    if constexpr (ROWS > 1) {
+      rows<ROWS - 1, PANELS>(count);
+    }
   }
 };
 
@@ -129,7 +133,8 @@ template <class T>
 class Product {
  public:
   void add(const T* row, T* result, const T* start = nullptr) {
-    left.push_back(row), out.push_back(result);
+    left.push_back(row);
+    out.push_back(result);
     if (start) starts.push_back(start);
   }
 
@@ -150,7 +155,9 @@ class Product {
       }
       panel += wide ? BLOCK_PANELS : 1;
     }
-    left.clear(), starts.clear(), out.clear();
+    left.clear();
+    starts.clear();
+    out.clear();
   }
 
  private:

@@ -104,7 +104,10 @@ INLINE Scalar<V> fold(V v) {
     typedef Scalar<V> Half __attribute__((vector_size(sizeof v / 2)));
     Half a{}, b{};
 #pragma GCC unroll 8
-    for (int k = 0; k < HALF; ++k) a[k] = v[k], b[k] = v[HALF + k];
+    for (int k = 0; k < HALF; ++k) {
+      a[k] = v[k];
+      b[k] = v[HALF + k];
+    }
     return fold<LARGEST>(LARGEST ? vmax(a, b) : a + b);
   }
 }

@@ -48,14 +48,18 @@ class Chain {
   // Returns the values to start from, in the signal's units.
   Values begin(Index b, std::uint64_t seed) {
     read<double>(problem.y, b, problem.m, y, [](Index) { return 1.0; });
-    count = problem.measurements(b), energy = dot<double>(y, y, problem.m);
+    count = problem.measurements(b);
+    energy = dot<double>(y, y, problem.m);
     const double noise_var = problem.noise_var(b);
     units = std::make_unique<Units>(problem, b, 0);
     slabs = std::make_unique<Slabs<double>>(units->slabs);
     const double unit = units->unit;
     for (Index i = 0; i < problem.m; ++i) y[i] /= unit;
-    energy /= unit * unit, log_jacobian = problem.log_jacobian(b) - count * std::log(unit);
-    gram.select(units->matrix), gram.times(y, 1, support.overlap), random.seed(seed);
+    energy /= unit * unit;
+    log_jacobian = problem.log_jacobian(b) - count * std::log(unit);
+    gram.select(units->matrix);
+    gram.times(y, 1, support.overlap);
+    random.seed(seed);
     return {problem.logits(b), 1, noise_var / (unit * unit)};
   }
 
@@ -67,7 +71,8 @@ class Chain {
     if (hyper.rho) std::fill_n(prior.off(), prior.width, log_sigmoid(-values.logit));
     for (Index j = 0; j < prior.width; ++j)
       prior.var(0)[j] = units->slabs.var(0)[j] * values.growth;
-    gram.select(units->matrix), support.reset(prior, values.noise_var);
+    gram.select(units->matrix);
+    support.reset(prior, values.noise_var);
     for (const Index j : state.members)
       if (prior.on()[at(j)] > -INF) add(j);
     double log_prior = 0, expected = 0;
@@ -104,7 +109,8 @@ class Chain {
       steps += slots.size();
     }
     for (Index j = 0; tally && j < n; ++j) {
-      tally->inclusion[j] += inclusion[j], tally->first[j] += first[j];
+      tally->inclusion[j] += inclusion[j];
+      tally->first[j] += first[j];
       tally->second[j] += second[j];
     }
     if (tally) tally->passes += passes;
@@ -130,7 +136,9 @@ class Chain {
     const Index slot = member < 0 ? -1 : support.slot_of(member);
     if (member >= 0 && support.is_forced(member)) {
       const double mean = support.means[slot], var = support.noise * support.inverse(slot, slot);
-      inclusion[member] += 1, first[member] += T(mean), second[member] += T(mean * mean + var);
+      inclusion[member] += 1;
+      first[member] += T(mean);
+      second[member] += T(mean * mean + var);
       return;
     }
     // Empty slots in a row have the same odds.
@@ -146,7 +154,10 @@ class Chain {
       if (!(lot >= 0) || (lot -= sum(p)) >= 0) continue;
       double rest = lot + sum(p);
       for (Index k = 0; k < LANES<T> && rest >= 0; ++k)
-        if (p[k] > 0) choice = j + k, rest -= p[k];
+        if (p[k] > 0) {
+          choice = j + k;
+          rest -= p[k];
+        }
     }
     if (!(lot < 0)) choice = member;  // rounding left a sliver of probability over
     if (member >= 0 || choice >= 0) none = -1;
@@ -169,9 +180,10 @@ class Chain {
       for (Index l = i; l < k; ++l) w[l] += (own[l] *= factor) * draw;
     }
     if (hyper.rho) {
+      constexpr double FEWEST_ZEROS = 1e-2, LARGEST_LOGIT = 30;
       const double t = gamma(2) / (1 - n * log_sigmoid(-values.logit));
-      const double zeros = gamma(std::max(n * (1 + t) - k, 1e-2));
-      const double logit = std::min(std::log(gamma(1 + k) / zeros), 30.0);
+      const double zeros = gamma(std::max(n * (1 + t) - k, FEWEST_ZEROS));
+      const double logit = std::min(std::log(gamma(1 + k) / zeros), LARGEST_LOGIT);
       const bool sparse = std::exp(log_sigmoid(logit)) * n <= hyper.densest * problem.m;
       if (logit <= values.logit || sparse || n <= problem.m) values.logit = logit;
     }

@@ -51,11 +51,13 @@ class Sampler : SamplerArguments {
   void sample(Index b) {
     if (!who(b)) return;
     states.assign(chains, {{}, chain.begin(b, seed * GOLDEN_RATIO + b)});
-    begin(b), warm_up();
+    begin(b);
+    warm_up();
     Index made = 0;
     double ratio = INF;
     for (Index round = 0, each = passes;; each *= longer) {
-      made += draw(b, each), ratio = disagreement();
+      made += draw(b, each);
+      ratio = disagreement();
       const bool mixed = 1 + ratio <= agreement * agreement && effective_size(ratio) >= enough;
       if (mixed || ++round >= rounds) break;
     }
@@ -86,12 +88,14 @@ class Sampler : SamplerArguments {
 
   // Halfway, a chain that trails far behind the best takes its place.
   void warm_up() {
-    const Index length = std::max<Index>(2, draws / 6);
+    constexpr Index DRAWS_PER_HALF = 6;  // so the warm-up costs a third of the draws
+    const Index length = std::max<Index>(2, draws / DRAWS_PER_HALF);
     for (int half = 0; half < 2; ++half) {
       std::vector<double> scores(chains);
       for (Index c = 0; c < chains; ++c)
         for (Index k = 0; k < length; ++k) {
-          chain.load_state(states[c]), chain.advance(states[c], passes, nullptr);
+          chain.load_state(states[c]);
+          chain.advance(states[c], passes, nullptr);
           if (k >= length - 2) scores[c] += states[c].log_joint / 2;
         }
       const Index best = std::max_element(scores.begin(), scores.end()) - scores.begin();
@@ -101,16 +105,19 @@ class Sampler : SamplerArguments {
     }
   }
 
-  // Each draw leaves its size and values in the arrays `drawn_...`, and its members in the call's result.
+  // Each draw leaves its size and values in the arrays `drawn_...`, and its members in the call's
+  // result.
   Index draw(Index b, Index each) {
-    halves.clear(), members.assign(1, double(b));
+    halves.clear();
+    members.assign(1, double(b));
     Index made = 0;
     const double unit_var = std::pow(chain.units->unit, 2);
     for (Index k = 0; k < 2 * chains; ++k) halves.emplace_back(n);
     for (Index c = 0; c < chains; ++c)
       for (Index k = 0; k < draws; ++k) {
         ChainState& x = states[c];
-        chain.load_state(x), made += chain.advance(x, each, &halves[2 * c + 2 * k / draws]);
+        chain.load_state(x);
+        made += chain.advance(x, each, &halves[2 * c + 2 * k / draws]);
         const Index number = c * draws + k;
         drawn_size.set(b, number, x.members.size());
         drawn_logit.set(b, number, x.values.logit);
@@ -131,7 +138,8 @@ class Sampler : SamplerArguments {
       double total = 0, squares = 0;
       for (const Tally& half : halves) {
         const double p = std::min(half.inclusion[j] / half.passes, 1.0);
-        total += p, squares += p * p;
+        total += p;
+        squares += p * p;
       }
       const double between = (squares - total * total / count) / (count - 1);
       const double ratio = between / ((total - squares) / count + negligible);
@@ -155,7 +163,8 @@ class Sampler : SamplerArguments {
     for (Index j = 0; j < n; ++j) {
       const double weight = std::max(all.inclusion[j], all.passes), size = chain.units->size[j];
       const double first = all.first[j] / weight, second = all.second[j] / weight;
-      inclusion.set(b, j, all.inclusion[j] / weight), mean.set(b, j, first * size);
+      inclusion.set(b, j, all.inclusion[j] / weight);
+      mean.set(b, j, first * size);
       joint_mean.set(b, j, all.joint[j] / all.passes * size);
       variance.set(b, j, std::max(second - first * first, 0.0) * size * size);
     }

@@ -19,19 +19,24 @@ class Gram {
   void select(Index which) {
     if (which == matrix && held <= room) return;
     for (auto& row : rows) row.reset();
-    matrix = which, held = 0;
+    matrix = which;
+    held = 0;
     for (Index j = 0; j < n; ++j) diagonal[j] = T(problem.power(matrix, j) * scale(j) * scale(j));
   }
 
   const T* row(Index j) {
-    if (!rows[j])
-      rows[j] = std::make_unique<Buffer<T>>(n), ++held, times(column(j), scale(j), *rows[j]);
+    if (!rows[j]) {
+      rows[j] = std::make_unique<Buffer<T>>(n);
+      ++held;
+      times(column(j), scale(j), *rows[j]);
+    }
     return *rows[j];
   }
   // F' x, times a factor.
   void times(const double* x, double factor, T* out) {
     for (Index i = 0; i < m; ++i) left[i] = T(x[i] * factor);
-    product.add(left, out), product.run(packed, matrix);
+    product.add(left, out);
+    product.run(packed, matrix);
   }
   // The column as the user gave it, and the factor that scales it.
   const double* column(Index j) const { return columns.row<double>(matrix) + j * padded(m); }

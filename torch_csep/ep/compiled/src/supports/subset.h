@@ -157,7 +157,8 @@ class Subset {
       for (Index p = first; p < last; ++p) volume *= eliminate_within(p, first, last);
       log_det += std::log(volume);
       const T* pivot_rows[PIVOTS];
-      for (Index k = 0; k < PIVOTS; ++k) pivot_rows[k] = inverse + std::min(first + k, last - 1) * stride;
+      for (Index k = 0; k < PIVOTS; ++k)
+        pivot_rows[k] = inverse + std::min(first + k, last - 1) * stride;
       for (Index i = 0; i < size; ++i) {
         if (first <= i && i < last) continue;
         T* row = inverse + i * stride;

@@ -1,5 +1,6 @@
 // The twin of support/regression.py: the posterior on one support under a Normal slab, and the odds
-// of each column in place of each member. Those odds cost N operations, and a change of support k N.
+// of each column in place of each member. Those odds cost N operations, and a change of support k
+// N.
 
 // A change of a support with more entries than this is long enough to look for Ctrl-C before it.
 constexpr Index LONG_STEP = 1 << 16;
@@ -25,18 +26,25 @@ class Support {
 
   // Begin with no columns. A slab that is not Normal counts as one of its mean square.
   void reset(const Slabs<double>& slabs, double noise_var) {
-    noise = noise_var, prior = &slabs, members.clear(), means.clear(), log_ratio = 0;
+    noise = noise_var;
+    prior = &slabs;
+    members.clear();
+    means.clear();
+    log_ratio = 0;
     for (Index j = 0; j < (slabs.uniform ? 1 : n); ++j) {
       const double var = slab_var(j), loc = slab_loc(j);
-      ridge[j] = T(noise / var), pull[j] = T(loc * noise / var);
+      ridge[j] = T(noise / var);
+      pull[j] = T(loc * noise / var);
       base[j] = T(slabs.on()[j] - slabs.off()[j] + (std::log(noise / var) - loc * loc / var) / 2);
     }
     for (T* x : {&ridge[0], &pull[0], &base[0]}) {
       if (slabs.uniform) std::fill_n(x, n, x[0]);
       std::fill(x + n, x + padded(n), T(1));
     }
-    std::fill_n(&barred[0], n, T(0)), std::fill(barred + n, barred + padded(n), T(1));
-    std::copy_n(&gram.diagonal[0], n, &power[0]), std::copy_n(&overlap[0], n, &score[0]);
+    std::fill_n(&barred[0], n, T(0));
+    std::fill(barred + n, barred + padded(n), T(1));
+    std::copy_n(&gram.diagonal[0], n, &power[0]);
+    std::copy_n(&overlap[0], n, &score[0]);
   }
 
   Index size() const { return members.size(); }
@@ -67,11 +75,14 @@ class Support {
       V x = load<T>(base + j) + half * field * value;
       if (positive) x = value < 0 ? all(-T(INF)) : x;
       x = load<T>(barred + j) > 0 ? all(-T(INF)) : x;
-      store(odds + j, x), store(mean + j, value), store(precision + j, pivot);
+      store(odds + j, x);
+      store(mean + j, value);
+      store(precision + j, pivot);
     }
     for (Index j = 0; j < n; j += LANES<T>) {
       const V x = load<T>(odds + j) - T(0.5) * vlog(load<T>(precision + j));
-      store(odds + j, x), top = vmax(top, x);
+      store(odds + j, x);
+      top = vmax(top, x);
     }
     if (slot >= 0) barred[members[slot]] = 1;
     return largest(top);
@@ -83,7 +94,8 @@ class Support {
     V total{};
     for (Index j = 0; j < n; j += LANES<T>) {
       const V x = vexp(load<T>(odds + j) - top);
-      store(odds + j, x), total += x;
+      store(odds + j, x);
+      total += x;
     }
     const T none = empty * std::exp(-top), factor = 1 / (sum(total) + none);
     for (Index j = 0; j < n; j += LANES<T>) store(odds + j, factor * load<T>(odds + j));
@@ -106,15 +118,20 @@ class Support {
     for (Index l = 0; l < n; l += LANES<T>) {
       const V x = load(own + l), scaled = x * T(1 / pivot);
       store(power + l, load<T>(power + l) - x * scaled);
-      store(score + l, load<T>(score + l) - x * T(value)), store(own + l, scaled);
+      store(score + l, load<T>(score + l) - x * T(value));
+      store(own + l, scaled);
     }
     for (Index i = 0; i < k; ++i) inverse(k, i) = inverse(i, k) = -regression[i][j] / pivot;
     for (Index i = 0; i < k; ++i) {
       const T beta = regression[i][j];
       for (Index l = 0; l < k; ++l) inverse(i, l) -= beta * inverse(k, l);
-      add_multiple<T>(regression[i], -beta, own, n), means[i] -= beta * value;
+      add_multiple<T>(regression[i], -beta, own, n);
+      means[i] -= beta * value;
     }
-    inverse(k, k) = 1 / pivot, barred[j] = 1, members.push_back(j), means.push_back(value);
+    inverse(k, k) = 1 / pivot;
+    barred[j] = 1;
+    members.push_back(j);
+    means.push_back(value);
   }
 
   // The last member takes its slot.
@@ -133,13 +150,18 @@ class Support {
     for (Index i = 0; i <= last; ++i) {
       if (i == slot) continue;
       const double share = inverse(i, slot) * gain;
-      add_multiple<T>(regression[i], T(-share), own, n), means[i] -= share * means[slot];
+      add_multiple<T>(regression[i], T(-share), own, n);
+      means[i] -= share * means[slot];
       for (Index l = 0; l <= last; ++l) inverse(i, l) -= share * inverse(slot, l);
     }
     for (Index i = 0; i <= last; ++i) inverse(slot, i) = inverse(last, i);
     for (Index i = 0; i < last; ++i) inverse(i, slot) = inverse(i, last);
-    std::swap(regression[slot], regression[last]), barred[members[slot]] = 0;
-    members[slot] = members[last], means[slot] = means[last], members.pop_back(), means.pop_back();
+    std::swap(regression[slot], regression[last]);
+    barred[members[slot]] = 0;
+    members[slot] = members[last];
+    means[slot] = means[last];
+    members.pop_back();
+    means.pop_back();
   }
 
   // The twin of `member_odds`: the log-odds of the member in this slot against an empty slot.
@@ -200,10 +222,12 @@ class Support {
   void grow() {
     regression.emplace_back(n);
     if (size() < capacity) return;
-    std::vector<double> wider(4 * (capacity + 8) * (capacity + 8));
-    for (Index i = 0; i < capacity; ++i)
-      std::copy_n(&inverse(i, 0), capacity, &wider[i * 2 * (capacity + 8)]);
-    covariance = std::move(wider), capacity = 2 * (capacity + 8);
+    constexpr Index FIRST_CAPACITY = 16;
+    const Index larger = 2 * capacity + FIRST_CAPACITY;
+    std::vector<double> wider(larger * larger);
+    for (Index i = 0; i < capacity; ++i) std::copy_n(&inverse(i, 0), capacity, &wider[i * larger]);
+    covariance = std::move(wider);
+    capacity = larger;
   }
 
   const Slabs<double>* prior = nullptr;

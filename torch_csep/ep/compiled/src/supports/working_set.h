@@ -21,7 +21,8 @@ struct WorkingSetArguments : StepArguments {
         narrowest(call.count("narrowest")) {}
 
   const SelectionArguments selection;
-  const double doubt, first_site, step, imbalance, scout_share, slack, least_left, single_range, double_range;
+  const double doubt, first_site, step, imbalance, scout_share, slack, least_left, single_range,
+      double_range;
   const Index widest, sweeps, most_sweeps, copy_power, narrowest;
 };
 
@@ -77,7 +78,8 @@ class WorkingSet {
                   noise);
     for (Index i = 0; i < set.size; ++i) {
       const Index j = set.columns[i];
-      const double share = support.is_forced(j) ? 1 : call.first_site / set.copies(i, call.copy_power);
+      const double share =
+          support.is_forced(j) ? 1 : call.first_site / set.copies(i, call.copy_power);
       set.site_var[i] = T(share * support.slab_var(j));
     }
     Average<T> average(set.size);
@@ -119,7 +121,8 @@ class WorkingSet {
   // The twin of `_chances`. Returns whether the search can be trusted.
   bool find_chances() {
     const bool hinted = state.has_cavities(signal);
-    const double count = problem.measurements(signal), most = std::min<double>(count / 2, call.widest);
+    const double count = problem.measurements(signal),
+                 most = std::min<double>(count / 2, call.widest);
     const Index size = selection.first_search(units->slabs, noise, most, hinted);
     if (!hinted && size * std::log(n) > count) return false;
     if (hinted) {
@@ -146,7 +149,8 @@ class WorkingSet {
       residual = set.sweep();
       state.add_sweeps(signal, 1);
       const bool met = residual <= tol;
-      const double share = std::max(number <= call.sweeps ? call.step : call.step / 2, 1.0 / number);
+      const double share =
+          std::max(number <= call.sweeps ? call.step : call.step / 2, 1.0 / number);
       average.mix(set, met ? set.tilted : set.present, T(met ? 1 : share));
       if (call.traced) {
         tilt_all(set, average);
@@ -229,7 +233,8 @@ class WorkingSet {
       if (set.site_var[i] * in_y(set.columns[i]) < IDLE) continue;
       busy.push_back(i);
       rows.push_back(gram.row(set.columns[i]));
-      for (const Index l : busy) weights.push_back(set.covariance(i, l) * T((l == i ? 1 : 2) / noise));
+      for (const Index l : busy)
+        weights.push_back(set.covariance(i, l) * T((l == i ? 1 : 2) / noise));
     }
     constexpr int WIDE = 8;
     Index j = 0;
@@ -313,7 +318,8 @@ class WorkingSet {
     write(state.cavity_var, b, n, [&](Index j) { return cavity_var[j] * size[j] * size[j]; });
     T *site = cavity, *site_var = cavity_var;  // the cavities are no longer needed
     for (Index j = 0; j < n; ++j) {
-      const T room = std::max({cavity_var[j] - variance[j], variance[j], std::numeric_limits<T>::min()});
+      const T room =
+          std::max({cavity_var[j] - variance[j], variance[j], std::numeric_limits<T>::min()});
       const T ratio = std::max(variance[j] / room, T(call.floor));
       site[j] = mean[j] + ratio * (mean[j] - cavity[j]);
       site_var[j] = ratio * cavity_var[j];

@@ -49,16 +49,26 @@ class Adjoint {
       if (!units || !units->serves(problem, b, energy))
         units = std::make_shared<Units>(problem, b, energy);
       tile.push_back(std::make_unique<Signal>(b, units, n, rows));
-      linearise(*tile.back(), scratch), product.add(tile.back()->next, tile.back()->solved);
+      linearise(*tile.back(), scratch);
+      product.add(tile.back()->next, tile.back()->solved);
     }
     product.run(forward, 0);
     for (Index step = 1; !tile.empty() && !team.stopped(); ++step) {
-      for (auto& x : tile) through_tilt(*x), product.add(x->cavity, x->image);
+      for (auto& x : tile) {
+        through_tilt(*x);
+        product.add(x->cavity, x->image);
+      }
       product.run(forward, 0);
-      for (auto& x : tile) through_rows(*x), product.add(x->weighted, x->next, x->cavity);
+      for (auto& x : tile) {
+        through_rows(*x);
+        product.add(x->weighted, x->next, x->cavity);
+      }
       product.run(backward, 0);
       for (Index k = tile.size(); k--;)
-        if (!update(*tile[k], step)) std::swap(tile[k], tile.back()), tile.pop_back();
+        if (!update(*tile[k], step)) {
+          std::swap(tile[k], tile.back());
+          tile.pop_back();
+        }
     }
   }
 
@@ -103,13 +113,15 @@ class Adjoint {
     const double unit_var = std::pow(x.units->unit, 2), *size = x.units->size;
     const double* per_size = x.units->per_size;
     const double s = x.s = width(x.b) / unit_var, t = x.t = tie(x.b) / unit_var, ratio = t / s;
-    const double step = 1e-3 * std::sqrt(s), noise = problem.noise_var(x.b) / unit_var;
+    constexpr double DIFFERENCE = 1e-3;  // in standard deviations of the cavity
+    const double step = DIFFERENCE * std::sqrt(s), noise = problem.noise_var(x.b) / unit_var;
     read<double>(cavity, x.b, n, work.at, [&](Index j) { return per_size[j]; });
     for (const double shift : {step, -step, 0.0}) {
       double* variance = shift > 0 ? work.above : shift < 0 ? work.below : work.variance;
       for (Index j = 0; j < n; ++j) work.moved[j] = work.at[j] + shift;
       tilt<double>(x.units->slabs, work.moved, s, n, [&](Index j, const Tilted<V>& tilted) {
-        store(work.mean + j, tilted.mean), store(variance + j, tilted.variance);
+        store(work.mean + j, tilted.mean);
+        store(variance + j, tilted.variance);
       });
     }
     for (double* row : {&work.variance[0], &work.above[0], &work.below[0], &work.mean[0]})
@@ -124,17 +136,22 @@ class Adjoint {
       const V offset = (load<double>(work.mean + j) - load<double>(work.at + j)) * (1 / s);
       const V v_mean = (above - below) * (0.5 / step), w = load<double>(work.moved + j) * shrink;
       const V m_width = v_mean * (0.5 / s) + slope * offset;
-      pooled += v, source_width += w * m_width;
+      pooled += v;
+      source_width += w * m_width;
       by_width += (above + below - 2 * v) * (0.5 / (step * step)) + v_mean * offset + slope * slope;
       const auto put = [&](T* to, V value) {
         for (Index k = 0; k < LANES<double>; ++k) to[j + k] = T(value[k]);
       };
-      put(x.weight, w), put(x.source, w * slope), put(x.direct, (1 + ratio) * slope - ratio);
-      put(x.offset, offset), put(x.to_cavity, v_mean * (1.0 / n));
+      put(x.weight, w);
+      put(x.source, w * slope);
+      put(x.direct, (1 + ratio) * slope - ratio);
+      put(x.offset, offset);
+      put(x.to_cavity, v_mean * (1.0 / n));
       put(x.to_width, (1 + ratio) * m_width - ratio * offset);
     }
     const bool moves = free(x.b) && sum(pooled) / n < cap * s / (cap + s);
-    x.of_variance = moves * (1 + ratio) * (1 + ratio), x.source_width = sum(source_width);
+    x.of_variance = moves * (1 + ratio) * (1 + ratio);
+    x.source_width = sum(source_width);
     x.feedback = x.of_variance * sum(by_width) / n - moves * ratio * ratio;
     for (Index k = 0; k < rows; ++k) x.inverse[k] = T(1 / (noise * gain[k] + t));
     x.growth = (s + t) * (s + t) * dot<T>(x.inverse, x.inverse, rows) / n;
@@ -176,7 +193,8 @@ class Adjoint {
       const Vec<T> old = load<T>(x.site + j);
       store(x.site + j, old + T(x.rate) * (load<T>(x.next + j) - old));
     }
-    x.tie += x.rate * (x.next_tie - x.tie), x.last = size;
+    x.tie += x.rate * (x.next_tie - x.tie);
+    x.last = size;
     return true;
   }
 
@@ -184,8 +202,7 @@ class Adjoint {
   void conclude(const Signal& x, double left) const {
     const double unit = x.units->unit, *per_size = x.units->per_size, both = x.s + x.t,
                  scale = x.scale;
-    const double noise = problem.noise_var(x.b) / (unit * unit),
-                 pull = x.both * both * both / n;
+    const double noise = problem.noise_var(x.b) / (unit * unit), pull = x.both * both * both / n;
     write(of_mean, x.b, n,
           [&](Index j) { return (x.weight[j] + both / x.s * x.site[j]) * scale * per_size[j]; });
     write(of_target, x.b, rows, [&](Index k) { return -x.weighted[k] * (scale / unit); });

@@ -51,10 +51,16 @@ struct CensoredSites {
     read<double>(call.noise_var, b, m, noise, [=](Index) { return 1 / (scale * scale); });
     read<double>(call.cavity, b, m, cavity, shrink);
     std::fill_n(&site[0], m, 0.0);
-    unit = call.unit(b) / scale, wide = call.room * unit * unit, log_scale = std::log(scale);
-    least = floor * unit * unit, most = cap * wide, flattest = flat * wide, tie = 0;
+    unit = call.unit(b) / scale;
+    wide = call.room * unit * unit;
+    log_scale = std::log(scale);
+    least = floor * unit * unit;
+    most = cap * wide;
+    flattest = flat * wide;
+    tie = 0;
     set_width(call.cavity_var(b, 0) / (scale * scale));
-    tilt(), set_sites(0);
+    tilt();
+    set_sites(0);
   }
   void store_signal(Index b, double scale) const {
     write(call.cavity, b, m, [&](Index i) { return cavity[i] * scale; });

@@ -1,6 +1,10 @@
 // The twin of support/certificate.py. It passes the clear cases, and leaves the rest to that.
 
 class Certificate {
+  static constexpr int BLOCK = 4;                // columns are multiplied in fours
+  static constexpr Index SPARE = 8;              // room for a support to grow
+  static constexpr double LEAST_ROUNDINGS = 10;  // a shorter vector counts as zero
+
  public:
   Certificate(const Call& call, const Problem& problem)
       : point_cavity(call.number("point_cavity")),
@@ -23,8 +27,10 @@ class Certificate {
   double prove(const Units& units, const double* y, const double* inclusion, Index rank,
                double* w) {
     const Index n = problem.n, most = rank - (rank < n);
-    data = columns.row<double>(units.matrix), powers = power_rows.row<double>(units.matrix);
-    wanted.clear(), support.clear();
+    data = columns.row<double>(units.matrix);
+    powers = power_rows.row<double>(units.matrix);
+    wanted.clear();
+    support.clear();
     for (Index j = 0; j < n; ++j)
       if (inclusion[j] > likely) wanted.push_back(j);
     // Doubtful columns go last, where they are cheap to drop.
@@ -77,22 +83,25 @@ class Certificate {
              wanted.begin();
     support = wanted;
     if (size() > capacity) {
-      capacity = padded(size() + 8), roots.resize(capacity);
-      gram = Buffer<double>(capacity * capacity), factor = Buffer<double>(capacity * capacity);
+      capacity = padded(size() + SPARE);
+      roots.resize(capacity);
+      gram = Buffer<double>(capacity * capacity);
+      factor = Buffer<double>(capacity * capacity);
     }
     from = from / LANES<double> * LANES<double>;
-    for (Index i = from / 4 * 4; i < size(); i += 4)
-      for (Index k = 0; k <= i; k += 4) multiply_columns(i, k);
+    for (Index i = from / BLOCK * BLOCK; i < size(); i += BLOCK)
+      for (Index k = 0; k <= i; k += BLOCK) multiply_columns(i, k);
     healthy = true;
     for (Index k = 0; k < size(); ++k) {
       const Index first = std::max(from, k / LANES<double> * LANES<double>);
       double* own = below(k);
       std::copy(gram + k * capacity + first, gram + k * capacity + padded(size()), own + first);
       for (Index i = first; i < size(); i += LANES<double>) {
-        Vec<double> rest[4] = {load<double>(own + i), {}, {}, {}};
+        Vec<double> rest[BLOCK] = {load<double>(own + i), {}, {}, {}};
         Index p = 0;
-        for (; p + 4 <= k; p += 4)
-          for (int x = 0; x < 4; ++x) rest[x] -= below(p + x)[k] * load<double>(below(p + x) + i);
+        for (; p + BLOCK <= k; p += BLOCK)
+          for (int x = 0; x < BLOCK; ++x)
+            rest[x] -= below(p + x)[k] * load<double>(below(p + x) + i);
         for (; p < k; ++p) rest[0] -= below(p)[k] * load<double>(below(p) + i);
         store(own + i, rest[0] + rest[1] + rest[2] + rest[3]);
       }
@@ -108,17 +117,19 @@ class Certificate {
 
   // Four rows by four columns of the Gram matrix.
   void multiply_columns(Index i, Index k) {
-    const double *left[4], *right[4];
-    for (int x = 0; x < 4; ++x) {
+    const double *left[BLOCK], *right[BLOCK];
+    for (int x = 0; x < BLOCK; ++x) {
       left[x] = column(support[std::min(i + x, size() - 1)]);
       right[x] = column(support[std::min(k + x, size() - 1)]);
     }
-    Vec<double> sums[16] = {};
+    Vec<double> sums[BLOCK * BLOCK] = {};
     for (Index j = 0; j < m; j += LANES<double>)
 #pragma GCC unroll 16
-      for (int x = 0; x < 16; ++x) sums[x] += load(left[x % 4] + j) * load(right[x / 4] + j);
+      for (int x = 0; x < BLOCK * BLOCK; ++x)
+        sums[x] += load(left[x % BLOCK] + j) * load(right[x / BLOCK] + j);
 #pragma GCC unroll 16
-    for (int x = 0; x < 16; ++x) gram[(k + x / 4) * capacity + i + x % 4] = sum(sums[x]);
+    for (int x = 0; x < BLOCK * BLOCK; ++x)
+      gram[(k + x / BLOCK) * capacity + i + x % BLOCK] = sum(sums[x]);
   }
 
   // Take out of `residual` what the support explains, with these coefficients.
@@ -152,14 +163,17 @@ class Certificate {
     Index best = -1;
     double top = 0;
     for (const Index j : others)
-      if (const double x = overlap(j); x > top) top = x, best = j;
+      if (const double x = overlap(j); x > top) {
+        top = x;
+        best = j;
+      }
     return best;
   }
 
   // Whether another column may lie in the support's span: no probe outside that span meets it.
   bool is_replaceable() {
     list_others();
-    const double least = std::pow(10 * problem.precision, 2);
+    const double least = std::pow(LEAST_ROUNDINGS * problem.precision, 2);
     for (Index k = 0; k < probes.rows && !others.empty(); ++k) {
       read<double>(probes, k, m, residual, [](Index) { return 1.0; });
       fit(spare);

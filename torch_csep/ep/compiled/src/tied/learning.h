@@ -6,8 +6,11 @@ struct Sums {
   double measurements = 0, misfit = 0;
 
   Sums& operator+=(const Sums& x) {
-    coordinates += x.coordinates, nonzeros += x.nonzeros, power += x.power;
-    measurements += x.measurements, misfit += x.misfit;
+    coordinates += x.coordinates;
+    nonzeros += x.nonzeros;
+    power += x.power;
+    measurements += x.measurements;
+    misfit += x.misfit;
     return *this;
   }
 };
@@ -41,7 +44,8 @@ struct Learner {
     double moved =
         (std::abs(count - before) + count * std::abs(std::log(growth)) / 2) / (1 + count);
     if (noise) {
-      const double noise_var = std::max(sums.misfit / std::max(sums.measurements, 1.0), 1e-300);
+      const double noise_var = std::max(sums.misfit / std::max(sums.measurements, 1.0),
+                                        std::numeric_limits<double>::min());
       moved = std::max(moved, std::abs(std::log(noise_var / values.noise_var)));
       values.noise_var = noise_var;
     }

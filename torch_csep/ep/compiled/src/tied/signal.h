@@ -48,7 +48,10 @@ struct Spectrum {
   Spectrum(const TiedArguments<T>& call, Index matrix) : gain(call.rows), eigenvalues(call.rows) {
     for (Index k = 0; k < call.rows; ++k) {
       gain[k] = static_cast<T>(call.gain(matrix, k));
-      if (gain[k] > 0) eigenvalues[k] = 1 / gain[k], ++rank;
+      if (gain[k] > 0) {
+        eigenvalues[k] = 1 / gain[k];
+        ++rank;
+      }
     }
   }
   Buffer<T> gain, eigenvalues;
@@ -62,7 +65,10 @@ struct TiedSweep {
   void assign(const TiedSweep& other) {
     std::copy_n(&other.site[0], site.size, &site[0]);
     std::copy_n(&other.cavity[0], cavity.size, &cavity[0]);
-    tie = other.tie, width = other.width, distance = other.distance, residual = other.residual;
+    tie = other.tie;
+    width = other.width;
+    distance = other.distance;
+    residual = other.residual;
   }
   Buffer<T> site, cavity;     // their means
   double tie = 0, width = 0;  // and their variances
@@ -104,11 +110,14 @@ struct TiedSignal : TiedSweep<T> {
       const V gain = load<T>(spectrum.gain + k), row_noise = T(noise) * gain;
       const V inverse = gain > 0 ? 1 / (row_noise + T(tie)) : V{};
       const V error = load<T>(target + k) - load<T>(image + k), solved = error * inverse;
-      precision += inverse, noise_share += row_noise * inverse, squares += error * solved;
+      precision += inverse;
+      noise_share += row_noise * inverse;
+      squares += error * solved;
       unexplained += solved * solved * gain;
       store(weights + k, solved);
     }
-    distance = sum(squares), gaussian_misfit = sum(unexplained) * noise * noise;
+    distance = sum(squares);
+    gaussian_misfit = sum(unexplained) * noise * noise;
     width = std::min((n - spectrum.rank + double(sum(noise_share))) / sum(precision), call.flat);
     const T factor = T(width + tie);
     for (Index k = 0; k < call.rows; k += LANES<T>)
@@ -124,7 +133,9 @@ struct TiedSignal : TiedSweep<T> {
       if (!(spectrum.gain[k] > 0)) continue;
       const double inverse = 1 / (noise * spectrum.gain[k] + tie);
       const double projected = target[k] * spectrum.eigenvalues[k];
-      trace += spectrum.gain[k] * inverse, precision += inverse, inside += projected * target[k];
+      trace += spectrum.gain[k] * inverse;
+      precision += inverse;
+      inside += projected * target[k];
       z->weights[k] = (target[k] - image[k]) * inverse - outside * projected;
     }
     z->set_width(tie * precision / trace);
@@ -188,12 +199,13 @@ struct TiedSignal : TiedSweep<T> {
 
   // List the tilted means that matter at this accuracy. Returns whether they are few.
   bool list_large_means(std::vector<Index>& places, double accuracy) const {
+    constexpr Index SPARSE_COST = 8;  // of an entry, over that in the dense product
     const T least = T(accuracy * std::sqrt(units->fine * call.rows / n));
     places.clear();
     for (Index j = 0; j < n; j += LANES<T>) {
       for (unsigned bits = lanes_above(vabs(load<T>(mean + j)), least); bits; bits &= bits - 1)
         places.push_back(j + __builtin_ctz(bits));
-      if (8 * Index(places.size()) >= n) return false;
+      if (SPARSE_COST * Index(places.size()) >= n) return false;
     }
     return true;
   }
@@ -209,8 +221,10 @@ struct TiedSignal : TiedSweep<T> {
 
   double share() const { return tie / (width + tie); }
   void set_values(const Values& next) {
-    call.learner.apply(units->rough, values, next), call.learner.apply(units->slabs, values, next);
-    set_noise(next.noise_var), values = next;
+    call.learner.apply(units->rough, values, next);
+    call.learner.apply(units->slabs, values, next);
+    set_noise(next.noise_var);
+    values = next;
   }
   void set_noise(double noise_var) {
     const double least = std::pow(call.problem.rounding, 2) * energy / call.problem.m;

@@ -4,6 +4,8 @@
 constexpr Index TILE = 48;
 // A product may skip means that together move a cavity by this share of the tolerance.
 constexpr double NEGLIGIBLE = 0.05;
+// The next residual is seldom below this share of the last.
+constexpr double NEXT_RESIDUAL = 0.25;
 // It does so only while the sites' variance is under this share of the cavities'.
 constexpr double SMALL_RATIO = 0.15;
 // Rounding can make a residual zero, which proves no more than so many roundings.
@@ -42,7 +44,10 @@ class Tile {
   bool evaluate() {
     refill();
     if (call.censoring) measure_z();
-    for (auto& x : active) x->respond(*spectrum), product.add(x->weights, x->cavity, x->site);
+    for (auto& x : active) {
+      x->respond(*spectrum);
+      product.add(x->weights, x->cavity, x->site);
+    }
     product.run(call.backward, matrix);
     for (auto& x : active) x->tilt_cavity(x->share());
     if (call.censoring) evaluate_z();
@@ -57,7 +62,8 @@ class Tile {
       if (!active[k]->done) continue;
       conclude(*active[k]);
       std::swap(active[k], active.back());
-      idle.push_back(std::move(active.back())), active.pop_back();
+      idle.push_back(std::move(active.back()));
+      active.pop_back();
     }
   }
 
@@ -66,13 +72,18 @@ class Tile {
 
  private:
   void measure_z() {
-    for (auto& x : active) whitening.add(x->z->site, x->whitened), x->noise = x->z->tie;
+    for (auto& x : active) {
+      whitening.add(x->z->site, x->whitened);
+      x->noise = x->z->tie;
+    }
     whitening.run(call.transform, matrix);
     for (auto& x : active) std::copy_n(&x->whitened[0], call.rows, &x->target[0]);
   }
   void evaluate_z() {
-    for (auto& x : active)
-      x->respond_on_z(*spectrum), whitening.add(x->z->weights, x->z->cavity, x->z->cavity);
+    for (auto& x : active) {
+      x->respond_on_z(*spectrum);
+      whitening.add(x->z->weights, x->z->cavity, x->z->cavity);
+    }
     whitening.run(call.censoring->back, matrix);
     for (auto& x : active) {
       const double residual = x->z->tilt();
@@ -86,14 +97,19 @@ class Tile {
     while (Index(active.size()) < room && (waiting >= 0 || (waiting = claim()) >= 0)) {
       if (problem.matrix_of(waiting) != matrix) {
         if (!active.empty()) break;
-        matrix = problem.matrix_of(waiting), spectrum = std::make_unique<Spectrum<T>>(call, matrix);
+        matrix = problem.matrix_of(waiting);
+        spectrum = std::make_unique<Spectrum<T>>(call, matrix);
       }
       if (idle.empty()) idle.push_back(std::make_unique<Signal>(call));
-      if (admit(*idle.back(), waiting)) active.push_back(std::move(idle.back())), idle.pop_back();
+      if (admit(*idle.back(), waiting)) {
+        active.push_back(std::move(idle.back()));
+        idle.pop_back();
+      }
       waiting = -1;
     }
     if (Index(active.size()) == first) return;
-    whitening.run(call.transform, matrix), product.run(call.forward, matrix);
+    whitening.run(call.transform, matrix);
+    product.run(call.forward, matrix);
     for (auto x = active.begin() + first; x != active.end(); ++x) {
       const double factor = 1 / (*x)->units->unit;
       for (Index k = 0; k < call.rows; ++k) (*x)->target[k] = T((*x)->whitened[k] * factor);
@@ -175,7 +191,8 @@ class Tile {
       x.tilt_cavity(x.share());
     }
     // With a small `ratio`, the errors of the sparse way die out from sweep to sweep.
-    const double accuracy = NEGLIGIBLE * std::max(x.pace.tol, x.done ? 0 : x.residual / 4);
+    const double accuracy =
+        NEGLIGIBLE * std::max(x.pace.tol, x.done ? 0 : NEXT_RESIDUAL * x.residual);
     const bool may_skip = Format<T>::SINGLE && !certificate && x.ratio < SMALL_RATIO;
     if (!(may_skip && x.list_large_means(places, accuracy)))
       return product.add(x.done ? x.mean : x.site, x.image);
@@ -190,7 +207,8 @@ class Tile {
     V total{};
     const bool evidence = call.evidence;
     tilt<double>(x.units->slabs, cavity, x.width, n, [&](Index j, const Tilted<V>& tilted) {
-      store(mean + j, tilted.mean), store(variance + j, tilted.variance);
+      store(mean + j, tilted.mean);
+      store(variance + j, tilted.variance);
       store(inclusion + j, tilted.inclusion);
       if (evidence) total += tilted.log_normalizer * load<double>(live + j);
     });
@@ -245,7 +263,8 @@ class Tile {
     const double allowed = problem.allowed_misfit(b, x.energy, noise_var, call.rows);
     const bool met = residual <= call.rule.slack * x.own_tol;
     const Status status = call.final && met ? CONVERGED : UNCONVERGED;
-    state.set_figures(b, {status, TIED, free_energy, residual, noise_var ? misfit(x) / allowed : 0});
+    state.set_figures(b,
+                      {status, TIED, free_energy, residual, noise_var ? misfit(x) / allowed : 0});
   }
 
   bool prove(const Signal& x) {
@@ -309,7 +328,9 @@ void sweep_together(Call& call, const Learner& learner, std::deque<Tile<T>>& til
       for (auto& x : tile.active) {
         residuals.push_back(std::isnan(x->residual) ? INF : x->residual);
         if (std::isnan(x->residual)) continue;
-        sums += x->sums, verdict.variance += x->variance, verdict.values = x->values;
+        sums += x->sums;
+        verdict.variance += x->variance;
+        verdict.values = x->values;
       }
     if (residuals.empty() || team.stopped() || call.interrupted()) return;
     const auto median = residuals.begin() + (residuals.size() - 1) / 2;
