@@ -122,7 +122,9 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         doubted = post.r_hat is None and isinstance(F, np.ndarray) and _is_too_sure(F, y, post)
         if doubted and self.method == "auto" and self.slab == "gaussian":
             sampled, its_warnings = _fit_quietly(F, y, method="gibbs", **options)
-            spoiled = (sampled.status == Status.UNCONVERGED) & (post.status != Status.UNCONVERGED)
+            # Chains that disagree are mostly still the better answer, unless they have lost y.
+            lost = (sampled.noise_std > 2 * post.noise_std).flatten()
+            spoiled = lost & (sampled.status == Status.UNCONVERGED)
             if sampled.mean.isfinite().all() and not spoiled.any():
                 post, held, doubted = sampled, its_warnings, False
         for x in held:

@@ -21,6 +21,7 @@ from ..state import FLAT_CAVITY, Answer, Normals, Source, State, Status, Task
 from ..support.gram import Gram
 from ..support.regression import Values
 from ..support.selection import columns_in_doubt
+from ..support.start import allowed_chi_squared
 
 # A column is in doubt if it may add so many noise variances to y. A set has no more columns than
 # there are measurements, within these bounds.
@@ -35,7 +36,7 @@ SWEEPS, STEP = 10, 0.4
 # noise's variance and this share of what they explain. Until then, more sweeps get half a share.
 IMBALANCE, MOST_SWEEPS = 0.03, 40
 # Tied sweeps commit to no support. Their answer has this share in the mixture, for the supports
-# that the search has missed.
+# that the search has missed. It has less if that would move F w by more than one noise variance.
 SCOUT_SHARE = 0.15
 # The members leave each other column at least this share of its squared norm.
 LEAST_LEFT = 1e-4
@@ -128,7 +129,7 @@ class WorkingSet(Step):
         outside = (answer.variance * block.task.column_power()).masked_fill(chosen, 0)
         complete = outside.sum(-1, keepdim=True) < problem.count * block.noise_var
         last = Sweep(sites, answer.cavity, None, match.judged)
-        state = block.state_at(last, Source.WORKING_SET, _with_scout(answer, block.state))
+        state = block.state_at(last, Source.WORKING_SET, _with_scout(answer, block.state, problem.count))
         state.status.fill_(Status.SETTLED).masked_fill_(met, Status.CONVERGED)
         kept = indices(finished & complete & (state.misfit <= 1))
         block.write(kept, take(state, kept))
@@ -140,12 +141,13 @@ def _mixture(old: Tilted, new: Tilted, share: Tensor) -> Tilted:
     return Tilted(mean, variance + share * (1 - share) * (new.mean - old.mean) ** 2, inclusion)
 
 
-def _with_scout(answer: Answer, before: State) -> Answer:
+def _with_scout(answer: Answer, before: State, count: Tensor) -> Answer:
     """The answer, mixed with that of tied sweeps for the signals that have one."""
     own, scout = (Tilted(x.mean, x.variance, x.inclusion) for x in (answer, before.answer))
     own = Tilted(*(x.double() for x in own))
     scout = Tilted(*(x.where(before.tied, y) for x, y in zip(scout, own, strict=True)))
-    mixed = _mixture(own, scout, own.mean.new_full((1, 1), SCOUT_SHARE))
+    excess = before.misfit * allowed_chi_squared(count) - count
+    mixed = _mixture(own, scout, excess.clamp_min(1).rsqrt().clamp_max(SCOUT_SHARE))
     return replace(answer, mean=mixed.mean, variance=mixed.variance, inclusion=mixed.inclusion)
 
 

@@ -294,7 +294,10 @@ class WorkingSet {
 
   // Give the scout's answer its share.
   void mix_with_scout() {
-    const T share = T(call.scout_share);
+    const double noise_var = problem.noise_var(signal);
+    const double allowed = problem.allowed_misfit(signal, energy, noise_var, n) / noise_var;
+    const double excess = state.misfit(signal) * allowed - problem.measurements(signal);
+    const T share = T(std::min(call.scout_share, 1 / std::sqrt(std::max(excess, 1.0))));
     for (Index j = 0; j < n; ++j) {
       const T per_size = T(units->per_size[j]), gap = T(state.mean(signal, j)) * per_size - mean[j];
       const T other = T(state.variance(signal, j)) * per_size * per_size;
