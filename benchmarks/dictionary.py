@@ -103,7 +103,7 @@ def training(run: Run) -> Rows:
     counts = (2,) if run.quick else (50, 200, 800)
     test = patches_of(skimage.data.camera(), 1000)
     yield "Steps of 128 patches", *counts
-    for name in ("`EPLayer`, tied", "`UnrolledEPLayer`, 8 sweeps", "LISTA, 8 layers"):
+    for name in ("`EPLayer`", "`UnrolledEPLayer`, 8 sweeps", "LISTA, 8 layers"):
         cells = []
         for steps in counts:
             torch.manual_seed(0)
@@ -121,11 +121,8 @@ def training(run: Run) -> Rows:
                     {"params": [network.back], "lr": 0.05},
                 ]
             else:
-                kind = (
-                    partial(csep.EPLayer, method="tied")
-                    if "tied" in name
-                    else partial(csep.UnrolledEPLayer, sweeps=8)
-                )
+                unrolled = partial(csep.UnrolledEPLayer, sweeps=8)
+                kind = unrolled if "Unrolled" in name else csep.EPLayer
                 network = kind(*values, learn=learn)
                 groups = [{"params": network.parameters(), "lr": 0.03}]
             seconds = timed(partial(_train, network, groups, steps), 1)[1]
