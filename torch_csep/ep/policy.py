@@ -20,14 +20,15 @@ from .state import Settings, Task, moments_of
 from .steps.certify import Certify, CheckRange
 from .steps.message_passing import MessagePassing
 from .steps.sweeps import Full, Held, Tied
-from .steps.working_set import WorkingSet
+from .steps.working_set import WorkingSet, suits_working_set
 
 Plan = tuple[Step, ...]
 # Plans, each with the (B, 1) signals that take it, or True for all.
 Routes = list[tuple[Tensor | bool, Plan]]
 
 # Below this min(M, N)^2 N, a problem is small enough for the fixed point of full EP.
-SMALL_WORK = 2**20
+# Data in single precision ask for fewer digits, so there the bound is lower.
+SMALL_WORK, SMALL_WORK_IN_SINGLE = 2**20, 2**16
 # Up to this coherence tied EP comes close to full EP: see `benchmarks.scaling`.
 COHERENT = 0.1
 # On correlated columns, it falls behind if fewer non-zeros than this are expected.
@@ -54,6 +55,8 @@ TIED_START = Tied(final=False, tol=HANDOVER_TOL, share=0.5)
 # A few tied sweeps make other mistakes than forward selection does, and so give the working set a
 # second start. A faint signal needs none.
 SCOUT = replace(TIED_START, first_step=0.5, most_sweeps=14, least_power=100.0)
+# Tied sweeps that are meant to be the answer may stall for longer, since what follows costs more.
+PATIENT = Tied(patience=2 * Tied.patience)
 HELD = Held(first_step=CAREFUL_STEP)
 # What follows on the cheapest route: full sweeps for as long as they make quick progress.
 LAST_RESORTS = Full(first_step=CAREFUL_STEP, patience=2, restart_above=1.0), HELD
@@ -64,14 +67,15 @@ SUPPORT_SEARCH = Full(final=False, tol=COARSE_TOL, redistribution=0.7)
 EM_SWEEPS = 120
 
 
-def is_small(m: int, n: int) -> bool:
+def is_small(m: int, n: int, work: int = SMALL_WORK) -> bool:
     """Whether full sweeps are cheap."""
-    return min(m, n) ** 2 * n < SMALL_WORK
+    return min(m, n) ** 2 * n < work
 
 
 def is_cheapest(task: Task, settings: Settings) -> bool:
     """Whether a block takes the cheapest route that comes close to full EP."""
-    return settings.cheapest and not is_small(*task.size) and bool(task.noise_std.any())
+    work = SMALL_WORK_IN_SINGLE if task.is_single and suits_working_set(task) else SMALL_WORK
+    return settings.cheapest and not is_small(*task.size, work) and bool(task.noise_std.any())
 
 
 def is_coherent(F: Tensor) -> bool:
@@ -138,7 +142,7 @@ def routes_for(block: Block, warm: bool) -> Routes:
         return _either(alike, exact, (Tied(), Full(restart_above=1.0), *held))
     # Where columns share no factors, a support of few columns needs no scout.
     scouted: Plan = (WorkingSet(), *LAST_RESORTS) if warm else (SCOUT, WorkingSet(), *LAST_RESORTS)
-    routes = _either(alike, scouted, (Tied(), WorkingSet(), *LAST_RESORTS))
+    routes = _either(alike, scouted, (PATIENT, WorkingSet(), *LAST_RESORTS))
     if not warm and (easy := alike & ~correlated(forms)).any():
         routes.insert(0, (_all_or(easy), (WorkingSet(),)))
     return routes

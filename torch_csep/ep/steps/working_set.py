@@ -58,7 +58,7 @@ class WorkingSet(Step):
     too sure of one. So a signal that does not converge within a few sweeps gets the mixture of
     those sweeps, once the swings cancel in it, and is SETTLED. Every other column gets its moments
     from the cavity that the set leaves it. A signal stays open if those columns add more to y than
-    the noise does, or if its mean does not fit y.
+    twice the noise, or if its mean does not fit y.
     """
 
     slack: ClassVar[float] = 2.0  # it stops at so many times a signal's tolerance
@@ -127,9 +127,11 @@ class WorkingSet(Step):
 
         answer, sites = subset.answer(block, match, average)
         outside = (answer.variance * block.task.column_power()).masked_fill(chosen, 0)
-        complete = outside.sum(-1, keepdim=True) < problem.count * block.noise_var
+        complete = outside.sum(-1, keepdim=True) < 2 * problem.count * block.noise_var
         last = Sweep(sites, answer.cavity, None, match.judged)
-        state = block.state_at(last, Source.WORKING_SET, _with_scout(answer, block.state, problem.count))
+        state = block.state_at(
+            last, Source.WORKING_SET, _with_scout(answer, block.state, problem.count)
+        )
         state.status.fill_(Status.SETTLED).masked_fill_(met, Status.CONVERGED)
         kept = indices(finished & complete & (state.misfit <= 1))
         block.write(kept, take(state, kept))

@@ -85,7 +85,7 @@ class WorkingSet {
     Average<T> average(set.size);
     const Status status = sweep(set, average);
     tilt_all(set, average);
-    if (status != UNCONVERGED && added_from_outside(set) < count) conclude(set, status);
+    if (status != UNCONVERGED && added_from_outside(set) < 2 * count) conclude(set, status);
   }
 
   Report report;
