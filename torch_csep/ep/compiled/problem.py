@@ -13,7 +13,7 @@ from ..gaussian.choice import Forms
 from ..gaussian.system import leftover_of
 from ..gaussian.whitening import Whitening
 from ..linalg.batch import named_tensors
-from ..linalg.native import is_readable, pack, padded
+from ..linalg.native import has_address, is_readable, pack, padded
 from ..state import FINE_SPAN, WIDE_SPAN, State, Task
 from ..support import gram
 from ..support.certificate import precision_of
@@ -30,7 +30,7 @@ def covers(task: Task) -> bool:
     few = not isinstance(prior, MixtureSlab) or len(prior.scale) <= MOST_COMPONENTS
     if not (type(prior) in FAMILIES and few and is_readable(task.F)):
         return False
-    return all(map(is_readable, named_tensors(task).values()))
+    return all(map(has_address, named_tensors(task).values()))
 
 
 def problem_arguments(forms: Forms, white: Whitening, prior: Prior, noise_var: Tensor) -> Arguments:

@@ -50,10 +50,10 @@ def is_readable(x: object) -> bool:
     """Whether the kernels are on, and `x` is a plain real tensor in this process's memory."""
     # A mode such as make_fx's would not see what the kernels do.
     watched = torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack()
-    return not watched and _has_address(x) and _level() > 0
+    return not watched and has_address(x) and _level() > 0
 
 
-def _has_address(x: Any) -> bool:
+def has_address(x: Any) -> bool:
     """Whether the values of `x` lie at `data_ptr`. A subclass may keep them anywhere."""
     plain = type(x) is Tensor and x.is_cpu and x.layout == torch.strided and x.dtype in KINDS
     return plain and not (x.is_neg() or x._is_zerotensor() or torch._is_functional_tensor(x))
@@ -65,7 +65,7 @@ def views_of(arguments: dict[str, Any]) -> dict[str, Any]:
     for name, x in arguments.items():
         if not isinstance(x, Tensor):
             continue
-        if not _has_address(x):
+        if not has_address(x):
             raise TypeError(
                 f"The kernels cannot read {name}, which is a {type(x).__name__} on {x.device}. "
                 "Pass plain tensors, or set TORCH_CSEP_KERNELS=off."
