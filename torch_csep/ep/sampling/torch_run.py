@@ -3,6 +3,7 @@
 `compiled/src/sampling/sampler.h` is the twin.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -21,6 +22,9 @@ from .summary import AGREEMENT, DRAWS, FEWEST_CHAINS, HOPELESS, LONGER, NEGLIGIB
 
 # `Chains.advance` adds up so many quantities.
 SUMS = 4
+# A step costs far more here than in C++. So further passes between two draws are made only while
+# they visit no more than so many members in all.
+MOST_VISITS = 24
 
 
 def sample_in_torch(
@@ -29,6 +33,8 @@ def sample_in_torch(
     """For a weighted task. Some chains begin with the inclusions in `start`."""
     n, draws = task.size[1], context.settings.draws or DRAWS
     (count, passes), signals = effort(n), everyone(task.y)
+    members = max(1.0, start.nan_to_num().sum(-1).max().item())
+    passes = min(passes, math.ceil(MOST_VISITS / members))
     if context.tracer is not None:
         context.tracer.begin_block(len(task.y))
     chains = Chains(task, count, learner, generator)
