@@ -1,6 +1,5 @@
 """The estimators on real tables, beside scikit-learn's own cross-validated models."""
 
-import time
 from collections.abc import Callable
 from itertools import islice
 from typing import Any
@@ -12,16 +11,14 @@ from .harness import Rows, Run, main
 def _compared(
     run: Run, targets: dict[str, str], models: dict[str, Any], score: Callable[..., float]
 ) -> Rows:
-    yield "Table", "Rows x columns", *models, "Ours over the best peer", "Seconds for our fit"
+    yield "Table", "Rows x columns", *models, "Ours over the best peer"
     ours, *peers = models.values()
     for table in islice(real_tables.each_table(targets), 1 if run.quick else None):
-        start = time.perf_counter()
         error = score(ours, table)
-        seconds = (time.perf_counter() - start) / real_tables.FOLDS
         theirs = [score(peer, table) for peer in peers]
         errors = [f"{x:.3f}" for x in (error, *theirs)]
         size = " x ".join(map(str, table.X.shape))
-        yield table.name, size, *errors, f"{error / min(theirs):.2f}", seconds
+        yield table.name, size, *errors, f"{error / min(theirs):.2f}"
 
 
 def regression(run: Run) -> Rows:

@@ -6,6 +6,7 @@ import torch
 
 from benchmarks import real_tables
 from torch_csep import Status
+from torch_csep.ep import Sampled
 from torch_csep.estimators import (
     SpikeAndSlabClassifier,
     SpikeAndSlabDictionary,
@@ -40,10 +41,15 @@ def test_the_classifier_is_level_with_logistic_regression():
     assert ours < 1.1 * peer
 
 
-def test_the_regressor_keeps_a_sound_answer_when_the_chains_disagree(monkeypatch):
+def with_a_far_too_loud_noise(prior, noise_var, state):
+    return Sampled(prior, 100 * noise_var, state)
+
+
+def test_the_regressor_keeps_a_sound_answer_when_the_chains_have_lost_y(monkeypatch):
     table = real_tables.load("faraway.seatpos", "hipcenter")
     assert SpikeAndSlabRegressor().fit(table.X, table.y).posterior_.status == Status.SAMPLED
     monkeypatch.setattr("torch_csep.ep.sampling.run.AGREEMENT", 0.0)
+    monkeypatch.setattr("torch_csep.ep.sampling.run.Sampled", with_a_far_too_loud_noise)
     with pytest.warns(UserWarning, match="too sure of which ones matter"):
         model = SpikeAndSlabRegressor().fit(table.X, table.y)
     assert model.posterior_.status in (Status.CONVERGED, Status.SETTLED)

@@ -209,7 +209,10 @@ def _learning_sweeps(block: Block, sparse: bool) -> Routes:
     if method == "full" or (sparse and not cheapest):
         return [(True, (full,))]
     if not task.is_plain:
-        return [(True, (replace(tied, tol=ROUGH_TOL, share=0.5), replace(full, restart_above=0.1)))]
+        # The values and the likelihood's sites can swing together, which only small steps calm.
+        start = replace(tied, tol=ROUGH_TOL, share=0.5)
+        calm = replace(full, largest_step=CAREFUL_STEP)
+        return [(True, (start, replace(full, restart_above=0.1), calm))]
     if not cheapest:
         return [(True, (tied, replace(full, restart_above=HANDOVER_TOL)))]
     # The values are learned until they hardly move, but a faint noise may still be on its way to

@@ -38,6 +38,7 @@ class Sweeps(Step):
     final: bool = True  # give a status to those that meet their tolerance
     tol: float = 0.0  # stop here already, even if a signal's own tolerance is tighter
     first_step: float = 1.0
+    largest_step: float = 1.0
     patience: float = PATIENCE
     most_sweeps: int = sys.maxsize
     share: float = 1.0  # of `max_iter` that may have been spent when it ends
@@ -66,7 +67,7 @@ class Sweeps(Step):
 
     def rule(self, block: Block, form: Form | type[Form]) -> StepRule:
         """The user's damping, and that which the form needs, bound the step size."""
-        largest = 1 - max(block.settings.damping, form.least_damping)
+        largest = min(self.largest_step, 1 - max(block.settings.damping, form.least_damping))
         return StepRule(self.first_step, largest, self.patience, block.tolerance.slack)
 
     def suited(self, block: Block) -> Tensor | bool:
