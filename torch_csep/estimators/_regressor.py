@@ -43,7 +43,7 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         slab: As for `torch_csep.fit`.
         method: As for `torch_csep.fit`. Where columns that matter resemble others, "auto" goes on
             to "gibbs" with a fixed seed, since EP is too sure of which ones they are. If the
-            chains disagree, it keeps EP's answer.
+            chains disagree and learn over twice EP's noise, it keeps EP's answer.
         sparse: Whether `coef_` is exactly zero where `inclusion_` is under one half. With "auto"
             it is, unless that would add over 1% of the noise's variance to a prediction's error.
 
