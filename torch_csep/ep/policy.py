@@ -26,9 +26,10 @@ Plan = tuple[Step, ...]
 # Plans, each with the (B, 1) signals that take it, or True for all.
 Routes = list[tuple[Tensor | bool, Plan]]
 
-# Below this min(M, N)^2 N, a problem is small enough for the fixed point of full EP.
-# Data in single precision ask for fewer digits, so there the bound is lower.
-SMALL_WORK, SMALL_WORK_IN_SINGLE = 2**20, 2**16
+# A full sweep costs about min(M, N)^2 N. Below the first bound that is so little that tied sweeps
+# are no use even as a start. Below the second, tied EP is clearly worse than full EP. Below the
+# third, data in double precision are taken all the way to the fixed point of full EP.
+LEAST_WORK, TINY_WORK, SMALL_WORK = 2**14, 2**17, 2**20
 # Up to this coherence tied EP comes close to full EP: see `benchmarks.scaling`.
 COHERENT = 0.1
 # On correlated columns, it falls behind if fewer non-zeros than this are expected.
@@ -74,8 +75,8 @@ def is_small(m: int, n: int, work: int = SMALL_WORK) -> bool:
 
 def is_cheapest(task: Task, settings: Settings) -> bool:
     """Whether a block takes the cheapest route that comes close to full EP."""
-    work = SMALL_WORK_IN_SINGLE if task.is_single and suits_working_set(task) else SMALL_WORK
-    return settings.cheapest and not is_small(*task.size, work) and bool(task.noise_std.any())
+    single = task.is_single and suits_working_set(task)  # such data ask for few digits
+    return settings.cheapest and (single or not is_small(*task.size)) and bool(task.noise_std.any())
 
 
 def is_coherent(F: Tensor) -> bool:
@@ -133,9 +134,9 @@ def routes_for(block: Block, warm: bool) -> Routes:
         careful = forms.dense and not forms.noiseless and coherent(forms)
         return _either(careful, (Tied(first_step=CAREFUL_STEP), *held), (Tied(), *held))
     exact: Plan = (TIED_START, Full(restart_above=HANDOVER_TOL), *held)
-    if method == "full" or (warm and task.is_plain):
+    if method == "full" or (task.is_plain and (warm or is_small(*task.size, LEAST_WORK))):
         exact = (Full(), *held)
-    if not is_cheapest(task, block.settings):
+    if is_small(*task.size, TINY_WORK) or not is_cheapest(task, block.settings):
         return [(True, exact)]
     alike = block.agreed(coherent(forms))
     if not task.is_plain:

@@ -13,13 +13,12 @@ from ..factors.slabs import GaussianSlab
 from ..gaussian import Form
 from ..gaussian.lifted import TiedLiftedForm
 from ..gaussian.tied import TiedForm
-from ..gaussian.whitening import Whitening
 from ..linalg.batch import indices, take
 from ..linalg.native import pack
 from ..linalg.numerics import probes
 from ..loop.em import DRIFT
 from ..loop.sweep import Sweep
-from ..state import FLAT_CAVITY, SITE_CAP, Source
+from ..state import Source
 from ..steps.sweeps import Tied
 from ..support import certificate
 from .problem import (
@@ -27,17 +26,17 @@ from .problem import (
     column_arguments,
     covers,
     once,
-    problem_arguments,
     state_arguments,
 )
-from .twin import Twin, run_kernel, widen_variances
+from .sweeps import run_sweeps, sees_all
+from .twin import Twin, widen_variances
 
 
 class TiedTwin(Twin[Tied]):
     """Without noise it tries the certificate at once, and leaves only hard proofs to `Certify`."""
 
-    def supports(self, block: Block) -> bool:
-        return block.learner is None and covers(block.task) and _sees_all(block)
+    def supports(self, step: Tied, block: Block) -> bool:
+        return block.learner is None and covers(block.task) and sees_all(block)
 
     def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
         proof = _certificate(block) if block.forms.noiseless else {}
@@ -48,12 +47,12 @@ class TiedTwin(Twin[Tied]):
 class LearningTwin(Twin[Tied]):
     """For one rho, one scale and one noise level."""
 
-    def supports(self, block: Block) -> bool:
+    def supports(self, step: Tied, block: Block) -> bool:
         task, learner = block.task, block.learner
         if learner is None or learner.groups is not None or block.forms.noiseless:
             return False
         simple = covers(task) and isinstance(task.prior, GaussianSlab)
-        return simple and (task.is_uniform or not learner.shared) and _sees_all(block)
+        return simple and (task.is_uniform or not learner.shared) and sees_all(block)
 
     def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
         learner, slab, column = (
@@ -75,14 +74,14 @@ class LearningTwin(Twin[Tied]):
 class CensoredTwin(Twin[Tied]):
     """For a likelihood that tells on which side of one edge each measurement lies, or its value."""
 
-    def supports(self, block: Block) -> bool:
+    def supports(self, step: Tied, block: Block) -> bool:
         lifted = block.prior
         if block.learner or not (
             isinstance(lifted, Lifted) and isinstance(lifted.likelihood, Interval)
         ):
             return False
         low, high = lifted.likelihood.low, lifted.likelihood.high
-        if not (covers(replace(block.task, prior=lifted.prior)) and _sees_all(block)):
+        if not (covers(replace(block.task, prior=lifted.prior)) and sees_all(block)):
             return False
         return bool(((low == high) | (low.isinf() ^ high.isinf())).all())
 
@@ -115,57 +114,8 @@ class CensoredTwin(Twin[Tied]):
         step.record(block, Sweep(state.sites, state.answer.cavity, None, state.residual), swept)
 
 
-def _sees_all(block: Block) -> bool:
-    return block.forms.whitening(torch.float32).all_seen
-
-
 def _sweep(step: Tied, block: Block, who: Tensor | bool, form: type[Form], more: Arguments) -> bool:
-    rule = step.rule(block, form)
-    options = {
-        "who": who & step.suited(block),
-        "least_power": step.least_power,
-        "least_tol": step.tol,
-        "single_tol": form.single_tol,
-        "first_step": min(rule.first, rule.largest),
-        "largest_step": rule.largest,
-        "patience": rule.patience,
-        "slack": rule.slack,
-        "limit": step.limit(block),
-        "most_sweeps": step.most_sweeps,
-        "final": step.final,
-        "floor": form.floor,
-        "cap": SITE_CAP,
-        "flat": FLAT_CAVITY,
-    }
-
-    def arguments_for(dtype: torch.dtype) -> Arguments:
-        white = block.forms.whitening(dtype)
-        widen_variances(block, white.profile.shape[-1])
-        problem = problem_arguments(block.forms, white, block.prior, block.noise_var)
-        return options | problem | packed_basis(white, dtype) | _rows(white) | more
-
-    dtypes = (torch.float32, torch.float64) if form.single_tol < 1 else (torch.float64,)
-    return run_kernel(step.name, step.name, block, arguments_for, dtypes)
-
-
-def packed_basis(white: Whitening, dtype: torch.dtype) -> Arguments:
-    """The orthonormal basis, for products in both directions."""
-
-    def prepare() -> Arguments:
-        return {
-            "forward": pack(white.basis, dtype, white.profile, transposed=True),
-            "backward": pack(white.basis, dtype, white.profile),
-            "gain": white.gain,
-            "rows": white.gain.shape[-1],
-        }
-
-    return once(white, dtype, prepare)
-
-
-def _rows(white: Whitening) -> Arguments:
-    return once(
-        white, "rows", lambda: {"transform": pack(white.transform, torch.float64, transposed=True)}
-    )
+    return run_sweeps("tied", step, block, who, form, {"least_power": step.least_power} | more)
 
 
 def _certificate(block: Block) -> Arguments:

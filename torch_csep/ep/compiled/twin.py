@@ -28,7 +28,7 @@ class Twin(ABC, Generic[Kind]):
     """The same step in C++, for real data on a CPU."""
 
     @abstractmethod
-    def supports(self, block: Block) -> bool:
+    def supports(self, step: Kind, block: Block) -> bool:
         """Whether its kernel knows this kind of problem."""
 
     @abstractmethod
@@ -47,13 +47,13 @@ def widen_variances(block: Block, width: int) -> None:
 
 
 def run_kernel(
+    kernel: str,
     name: str,
-    phase: str,
     block: Block,
     arguments_for: Callable[[torch.dtype], Arguments],
     dtypes: tuple[torch.dtype, ...] = (torch.float32, torch.float64),
 ) -> bool:
-    """In each precision in turn, while signals need the next. Returns whether it took any."""
+    """Run the step `name` in each precision in turn. Returns whether it took any signals."""
     task, context, tolerance, any_taken = block.task, block.context, block.tolerance, False
     common = {
         "noise_share": tolerance.noise_share,
@@ -65,14 +65,15 @@ def run_kernel(
     work = PRODUCTS * len(task.y) * task.size[0] * task.size[1]
     for dtype in dtypes:
         arguments = common | arguments_for(dtype)
-        context.calls.append((name, dtype, arguments))
-        result = call(name, dtype, work, views_of(state_arguments(block.state) | arguments))
+        context.calls.append((kernel, dtype, arguments))
+        result = call(kernel, dtype, work, views_of(state_arguments(block.state) | arguments))
         *trace, taken, passed, _ = result
         if taken:
             context.ran(f"{name}, compiled")
             any_taken = True
         if context.tracer is not None and trace:
             records = torch.tensor(trace, dtype=torch.float64, device="cpu")
+            phase = "full" if kernel == "working set" else name
             _report(context.tracer, phase, records.view(-1, 2 + len(TRACED)), block)
         if not passed:
             break

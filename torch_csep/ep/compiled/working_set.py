@@ -24,7 +24,7 @@ CONSTANTS = {
 class WorkingSetTwin(Twin[WorkingSet]):
     """It takes one signal at a time, from a bounded cache of the rows of F' F."""
 
-    def supports(self, block: Block) -> bool:
+    def supports(self, step: WorkingSet, block: Block) -> bool:
         task = block.task
         return covers(task) and suits_working_set(task) and block.forms.whitening().all_seen
 
@@ -45,4 +45,4 @@ class WorkingSetTwin(Twin[WorkingSet]):
             return options | gram_arguments(block.forms, block.prior, dtype)
 
         dtypes = (torch.float32, torch.float64) if block.task.is_single else (torch.float64,)
-        run_kernel(step.name, "full", block, arguments_for, dtypes)
+        run_kernel(step.name, step.name, block, arguments_for, dtypes)

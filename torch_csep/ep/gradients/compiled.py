@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..compiled.problem import problem_arguments
-from ..compiled.tied import packed_basis
+from ..compiled.sweeps import packed_basis
 from ..compiled.twin import PRODUCTS
 from ..factors.composite import slab_of
 from ..gaussian import COARSE_TOL

@@ -24,7 +24,7 @@ from ..support.start import as_sweep, greedy_support, resolved_noise
 # applies to standardised columns, if that explains y better by so many nats.
 OTHER_UNITS, UNITS_MARGIN = 100.0, 3.0
 # The ratios of noise to signal, in power, among which ridge regression chooses.
-RIDGE_RATIOS = [2.0**k for k in range(-20, 7)]
+RIDGE_RATIOS = [2.0**k for k in range(-36, 7)]
 # A dense start expects so many non-zeros for each measurement.
 DENSE = 0.4
 

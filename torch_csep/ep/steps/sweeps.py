@@ -189,7 +189,8 @@ class Full(Sweeps):
         """Not if a factorisation costs little, or if the N x N matrices of a wide F cost more."""
         m, n = block.task.size
         pays = min(m, n) ** 2 * n >= LINEARISED_WORK and n <= WIDEST_LINEARISED * m
-        return pays and block.task.is_plain and block.learner is None
+        exact = not (block.tolerance.slack > 1 or block.learner)  # others stop before it would pay
+        return pays and exact and block.task.is_plain
 
     def work(self, block: Block) -> int:
         return block.task.size[1] ** 2 // 2 if self.is_linearised(block) else super().work(block)

@@ -8,6 +8,10 @@
 #include "engine/problem.h"
 #include "engine/state.h"
 #include "engine/rule.h"
+#include "engine/sweeps.h"
+#include "engine/sites.h"
+#include "full/covariance.h"
+#include "full/sweeps.h"
 #include "tied/certificate.h"
 #include "tied/learning.h"
 #include "tied/censored.h"
@@ -28,7 +32,8 @@ void run_in(const std::string& name, Call& call) {
   if (name == "whiten") return run_whitening<T>(call);
   if (name == "tied") return run_tied<T>(call);
   if (name == "adjoint") return run_adjoint<T>(call);
-  if (name == "working set") return run_working_set<T>(call);
+  if (name == "working set") return run_each_signal<WorkingSetArguments, WorkingSet<T>>(call);
+  if (name == "full") return run_each_signal<FullArguments<T>, FullSweeps<T>>(call);
   if (name == "sampler") return run_sampler<T>(call);
   throw std::invalid_argument("there is no such kernel");
 }

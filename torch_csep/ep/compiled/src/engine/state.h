@@ -33,6 +33,22 @@ struct State {
     misfit.set(b, 0, figures.misfit);
   }
 
+  // These take the n coordinates of a signal in its units, in which w = size * x.
+  template <class T>
+  void set_moments(Index b, Index n, const double* size, const T* means, const T* variances,
+                   const T* inclusions) const {
+    set_normals(mean, variance, b, n, size, means, variances);
+    write(inclusion, b, n, [&](Index j) { return inclusions[j]; });
+  }
+  template <class T>
+  void set_cavities(Index b, Index n, const double* size, const T* means, const T* vars) const {
+    set_normals(cavity, cavity_var, b, n, size, means, vars);
+  }
+  template <class T>
+  void set_sites(Index b, Index n, const double* size, const T* means, const T* vars) const {
+    set_normals(site, site_var, b, n, size, means, vars);
+  }
+
   bool is_open(Index b, Index limit) const {
     return status(b) == UNCONVERGED && iterations(b) < limit;
   }
@@ -52,6 +68,14 @@ struct State {
   const Array mean, variance, inclusion, cavity, site;
   const Array cavity_var, site_var;  // they have one column, or one for each coordinate
   const Array free_energy, residual, misfit, status, iterations, source;
+
+ private:
+  template <class T>
+  static void set_normals(const Array& to_mean, const Array& to_var, Index b, Index n,
+                          const double* size, const T* means, const T* vars) {
+    write(to_mean, b, n, [&](Index j) { return means[j] * size[j]; });
+    write(to_var, b, n, [&](Index j) { return vars[j] * size[j] * size[j]; });
+  }
 };
 
 // What the kernel of any step is told.
@@ -113,4 +137,19 @@ inline void finish_step(Team& team, const StepArguments& step, const std::vector
     passed += report.passed;
   }
   team.report({taken, passed, step.state.unfinished(step.problem)});
+}
+
+// Run a step whose `Worker` takes one signal at a time. Each thread has a worker.
+template <class Arguments, class Worker>
+void run_each_signal(Call& call) {
+  const Arguments arguments(call);
+  Team team(call, arguments.problem.signals);
+  std::vector<Report> reports(team.size);
+  std::atomic<Index> next{0};
+  team.run([&] {
+    Worker worker(call, arguments, team);
+    for (Index b; (b = team.claim()) >= 0;) worker.solve(b);
+    reports[next++] = std::move(worker.report);
+  });
+  finish_step(team, arguments, reports);
 }

@@ -1,70 +1,34 @@
-// Full EP on a few columns: the twin of gaussian/subset.py, and of loop/sweep.py on that form.
+// Full EP on a few columns: the twin of gaussian/subset.py.
 
 template <class T>
-class Subset {
+class Subset : public Sites<T> {
   using V = Vec<T>;
+  using Base = Sites<T>;
 
  public:
-  // The sites have means of zero. Their variances are for the caller to set.
+  using Base::cavity, Base::cavity_var, Base::present, Base::site, Base::site_var;
+  using Base::size, Base::stride;
+
+  // The site variances are for the caller to set.
   Subset(const std::vector<Index>& columns, const StepArguments& call, const WorkingUnits<T>& units,
          Gram<T>& gram, const T* overlaps, double noise)
-      : columns(columns),
-        size(columns.size()),
-        stride((size + LANES<T> - 1) / LANES<T> * LANES<T>),
-        memory(VECTORS * stride + 2 * size * stride),
-        prior(units.rough.of(columns)) {
-    T* next = memory;
-    for (T** x : {&site, &site_var, &root, &cavity, &cavity_var, &present, &present_var, &tilted,
-                  &tilted_var, &inclusion, &wanted_var, &overlap, &unit_var, &floor, &resolution,
-                  &scratch}) {
-      *x = next;
-      next += stride;
-    }
-    coupling = next;
-    inverse = next + size * stride;
+      : Base(columns, call, units), memory(VECTORS * stride + 2 * size * stride) {
+    root = memory;
+    overlap = root + stride;
+    scratch = overlap + stride;
+    coupling = scratch + stride;
+    inverse = coupling + size * stride;
     for (Index i = 0; i < size; ++i) {
-      const Index j = columns[i];
-      const T* row = gram.row(j);
+      const T* row = gram.row(columns[i]);
       for (Index l = 0; l < size; ++l) coupling[i * stride + l] = row[columns[l]] * T(1 / noise);
-      overlap[i] = T(overlaps[j] / noise);
-      unit_var[i] = units.rough.unit_var(j);
-      resolution[i] = units.rough_resolution[j];
-      floor[i] = T(call.floor) / (resolution[i] * resolution[i]);
+      overlap[i] = T(overlaps[columns[i]] / noise);
     }
-    std::fill(cavity_var + size, cavity_var + stride, T(1));
-    cap = T(call.cap);
-    flat = T(call.flat);
   }
 
   // Evaluate the sites, and return the residual.
   double sweep() {
     respond();
-    tilt<T>(prior, cavity, static_cast<const T*>(cavity_var), size,
-            [&](Index i, const Tilted<V>& x) {
-              store(tilted + i, x.mean);
-              store(tilted_var + i, x.variance);
-              store(inclusion + i, x.inclusion);
-            });
-    T residual = 0, total = 0;
-    for (Index i = 0; i < size; ++i) {
-      const T widest = cap * unit_var[i] * cavity_var[i] / (cap * unit_var[i] + cavity_var[i]);
-      wanted_var[i] = std::min(std::max(tilted_var[i], floor[i] / 2), widest);
-      const T of_mean = std::abs(tilted[i] - present[i]) * resolution[i];
-      const T of_var = std::abs(wanted_var[i] - present_var[i]) / unit_var[i];
-      residual = std::max({residual, of_mean, of_var});
-      total += of_mean + of_var;
-    }
-    return std::isfinite(total) ? residual : std::nan("");
-  }
-
-  // The twin of `next_sites`.
-  void step(T share) {
-    for (Index i = 0; i < size; ++i) {
-      const T mean = present[i] + share * (tilted[i] - present[i]);
-      const T var = present_var[i] + share * (wanted_var[i] - present_var[i]);
-      site_var[i] = var / std::max(1 - var / cavity_var[i], var / (cap * unit_var[i]));
-      site[i] = mean + site_var[i] / cavity_var[i] * (mean - cavity[i]);
-    }
+    return Base::match();
   }
 
   // The sum of a member's correlations with all members, each to this power, itself a power of two.
@@ -104,12 +68,8 @@ class Subset {
     return (twice - log_det) / 2;
   }
 
-  const std::vector<Index> columns;
-  const Index size, stride;
-  T *site, *site_var, *cavity, *cavity_var, *present, *tilted, *tilted_var, *inclusion;
-
  private:
-  static constexpr Index VECTORS = 16;
+  static constexpr Index VECTORS = 3;
 
   void respond() {
     for (Index i = 0; i < size; ++i) root[i] = std::sqrt(site_var[i]);
@@ -125,10 +85,14 @@ class Subset {
       present[i] = site[i] + root[i] * dot<T>(inverse + i * stride, scratch, size);
     for (Index i = 0; i < size; ++i) {
       const T kept = inverse[i * stride + i];
-      const T var = site_var[i] * kept / std::max(removed(i, kept), std::numeric_limits<T>::min());
-      cavity_var[i] = std::min(std::max(var, floor[i]), flat * unit_var[i]);
-      cavity[i] = present[i] + cavity_var[i] * left_by(present, i);
-      present_var[i] = site_var[i] * cavity_var[i] / (site_var[i] + cavity_var[i]);
+      cavity_var[i] = site_var[i] * kept / std::max(removed(i, kept), std::numeric_limits<T>::min());
+      scratch[i] = left_by(present, i);
+    }
+    for (Index i = 0; i < stride; i += LANES<T>) {
+      const V var = Base::limited(load(cavity_var + i), i), own = load(site_var + i);
+      store(cavity_var + i, var);
+      store(cavity + i, load(present + i) + var * load(scratch + i));
+      store(Base::present_var + i, own * var / (own + var));
     }
   }
 
@@ -186,10 +150,8 @@ class Subset {
   }
 
   Buffer<T> memory;
-  const Slabs<T> prior;
-  T *root, *present_var, *wanted_var, *overlap, *unit_var, *floor, *resolution, *scratch;
+  T *root, *overlap, *scratch;
   T* coupling;  // the members' products with each other, over the noise's variance
   T* inverse;   // `shrinkage` in Python
-  T cap, flat;
   double log_det = 0;
 };

@@ -314,11 +314,8 @@ class WorkingSet {
     const double excess = misfit(), *size = units->size;
     if (!(excess <= 1)) return;
     state.set_figures(b, {status, WORKING_SET, free_energy(set), residual, excess});
-    write(state.mean, b, n, [&](Index j) { return mean[j] * size[j]; });
-    write(state.variance, b, n, [&](Index j) { return variance[j] * size[j] * size[j]; });
-    write(state.inclusion, b, n, [&](Index j) { return inclusion[j]; });
-    write(state.cavity, b, n, [&](Index j) { return cavity[j] * size[j]; });
-    write(state.cavity_var, b, n, [&](Index j) { return cavity_var[j] * size[j] * size[j]; });
+    state.set_moments(b, n, size, mean + 0, variance + 0, inclusion + 0);
+    state.set_cavities(b, n, size, cavity + 0, cavity_var + 0);
     T *site = cavity, *site_var = cavity_var;  // the cavities are no longer needed
     for (Index j = 0; j < n; ++j) {
       const T room =
@@ -331,8 +328,7 @@ class WorkingSet {
       site[set.columns[i]] = set.site[i];
       site_var[set.columns[i]] = set.site_var[i];
     }
-    write(state.site, b, n, [&](Index j) { return site[j] * size[j]; });
-    write(state.site_var, b, n, [&](Index j) { return site_var[j] * size[j] * size[j]; });
+    state.set_sites(b, n, size, site, site_var);
   }
 
   const WorkingSetArguments& call;
@@ -353,17 +349,3 @@ class WorkingSet {
   double noise = 0;   // its variance, in the signal's units
   double tol = 0, residual = 0;
 };
-
-template <class T>
-void run_working_set(Call& call) {
-  const WorkingSetArguments arguments(call);
-  Team team(call, arguments.problem.signals);
-  std::vector<Report> reports(team.size);
-  std::atomic<Index> next{0};
-  team.run([&] {
-    WorkingSet<T> worker(call, arguments, team);
-    for (Index b; (b = team.claim()) >= 0;) worker.solve(b);
-    reports[next++] = std::move(worker.report);
-  });
-  finish_step(team, arguments, reports);
-}

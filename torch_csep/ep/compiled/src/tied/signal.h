@@ -2,21 +2,14 @@
 
 // What the kernel of tied sweeps is told.
 template <class T>
-struct TiedArguments : StepArguments {
+struct TiedArguments : SweepArguments<T> {
+  using SweepArguments<T>::problem, SweepArguments<T>::rows;
+
   explicit TiedArguments(const Call& call)
-      : StepArguments(call),
-        rule(call),
+      : SweepArguments<T>(call),
         learner(call),
         least_power(call.number("least_power")),
-        least_tol(call.number("least_tol")),
-        single_tol(call.number("single_tol")),
-        most_sweeps(call.count("most_sweeps")),
-        final(call.flag("final")),
-        rows(call.count("rows")),
-        transform(call, "transform", problem.matrices, problem.m, rows),
-        forward(call, "forward", problem.matrices, problem.n, rows),
         backward(call, "backward", problem.matrices, rows, problem.n),
-        gain(call.input("gain", problem.matrices, rows)),
         live(problem.n) {
     std::fill_n(&live[0], problem.n, T(1));
     if (call.has("edge")) censoring = std::make_unique<Censoring>(call, problem, rows);
@@ -26,17 +19,9 @@ struct TiedArguments : StepArguments {
     new_noise_var = call.whole("new_noise_var", problem.signals);
   }
 
-  const StepRule rule;
   const Learner learner;
-  // These five are the fields of the step `Tied`.
-  const double least_power, least_tol, single_tol;
-  const Index most_sweeps;
-  const bool final;
-  // The factors of F: see `Whitening`.
-  const Index rows;
-  const Packed<double> transform;
-  const Packed<T> forward, backward;
-  const Array gain;
+  const double least_power;
+  const Packed<T> backward;
   Array new_logit, new_growth, new_noise_var;  // what is learned
   std::unique_ptr<Censoring> censoring;
   Buffer<T> live;  // one for a coordinate, and zero on the padding
@@ -227,8 +212,7 @@ struct TiedSignal : TiedSweep<T> {
     values = next;
   }
   void set_noise(double noise_var) {
-    const double least = std::pow(call.problem.rounding, 2) * energy / call.problem.m;
-    noise = std::max(noise_var, least) / (units->unit * units->unit);
+    noise = call.resolved_noise(noise_var, energy) / (units->unit * units->unit);
   }
   double cap() const { return call.cap * values.growth; }
   double floor() const { return call.floor * units->fine; }

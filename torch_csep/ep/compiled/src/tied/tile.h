@@ -8,8 +8,6 @@ constexpr double NEGLIGIBLE = 0.05;
 constexpr double NEXT_RESIDUAL = 0.25;
 // It does so only while the sites' variance is under this share of the cavities'.
 constexpr double SMALL_RATIO = 0.15;
-// Rounding can make a residual zero, which proves no more than so many roundings.
-constexpr double ROUNDINGS = 10;
 
 // The next values, and the figures that the stopping rule reads.
 struct Verdict {
@@ -129,13 +127,7 @@ class Tile {
     if (!units || call.learner.any || !units->serves(problem, b, energy))
       units = std::make_shared<WorkingUnits<T>>(problem, b, energy);
     x.own_tol = call.tolerance(*units, noise_var, energy);
-    const Index budget = std::min(call.most_sweeps, call.limit - Index(state.iterations(b)));
-    x.pace = call.rule.start(std::max(x.own_tol, call.least_tol), budget);
-    if (Format<T>::SINGLE && x.pace.tol < call.single_tol) {
-      ++report.passed;
-      return false;
-    }
-    if (!Format<T>::SINGLE && x.pace.tol >= call.single_tol) return false;
+    if (!call.start_pace(b, x.own_tol, x.pace, report)) return false;
     x.units = units;
     x.done = false;
     x.best.residual = INF;
@@ -147,7 +139,6 @@ class Tile {
     whitening.add(x.y, x.whitened);
     std::fill_n(&x.image[0], x.image.size, T(0));
     if (x.match_cavity()) product.add(x.site, x.image);
-    ++report.taken;
     return true;
   }
 
@@ -247,9 +238,7 @@ class Tile {
     if (std::isnan(x.residual) || (certificate && prove(x))) return;
     if (x.z) x.z->store_signal(b, x.units->unit);
     const double free_energy = tilt_exactly(x), *size = x.units->size;
-    write(state.mean, b, n, [&](Index j) { return mean[j] * size[j]; });
-    write(state.variance, b, n, [&](Index j) { return variance[j] * size[j] * size[j]; });
-    write(state.inclusion, b, n, [&](Index j) { return inclusion[j]; });
+    state.set_moments(b, n, size, mean + 0, variance + 0, inclusion + 0);
     write(state.cavity, b, n, [&](Index j) { return cavity[j] * size[j]; });
     write(state.site, b, n, [&](Index j) { return x.site[j] * size[j]; });
     write_variances(x, x.tie, x.width);

@@ -1,0 +1,110 @@
+// The twin of loop/sweep.py where each coordinate has its own variance. The Gaussian half of a
+// sweep is left to the class that derives from this: it sets the cavities.
+
+template <class T>
+class Sites {
+  using V = Vec<T>;
+
+ public:
+  // For these coordinates. The sites have means of zero.
+  Sites(const std::vector<Index>& columns, const StepArguments& call, const WorkingUnits<T>& units)
+      : columns(columns),
+        size(columns.size()),
+        stride((size + LANES<T> - 1) / LANES<T> * LANES<T>),
+        memory(VECTORS * stride),
+        prior(units.rough.of(columns)),
+        cap(T(call.cap)),
+        flat(T(call.flat)) {
+    T* next = memory;
+    for (T** x : {&site, &site_var, &cavity, &cavity_var, &present, &present_var, &tilted,
+                  &tilted_var, &inclusion, &wanted_var, &unit_var, &floor, &resolution,
+                  &square_size, &last_move}) {
+      *x = next;
+      next += stride;
+    }
+    for (T* x : {cavity_var, unit_var, floor}) std::fill_n(x, stride, T(1));
+    const double room = call.problem.wide_span / call.problem.fine_span;
+    for (Index i = 0; i < size; ++i) {
+      resolution[i] = units.rough_resolution[columns[i]];
+      const double fine = 1 / std::pow(units.resolution[columns[i]], 2);
+      unit_var[i] = T(std::min(units.slabs.unit_var(columns[i]), room * fine));
+      floor[i] = T(call.floor * fine);
+      square_size[i] = T(std::pow(units.size[columns[i]] / units.size[0], 2));
+    }
+  }
+
+  // Tilt the cavities, and return the residual. With `hold`, only the means need to match.
+  double match(bool hold = false) {
+    V worst{}, total{}, square{}, along_last{}, variances{};
+    tilt<T>(prior, cavity, cavity_var + 0, size, [&](Index i, const Tilted<V>& x) {
+      const V width = load(cavity_var + i), unit = load(unit_var + i);
+      const V widest = cap * unit * (width / (cap * unit + width));
+      const auto live = load(resolution + i) > 0;
+      const V wanted = vmin(vmax(x.variance, load(floor + i) * T(0.5)), widest);
+      const V way = (x.mean - load(present + i)) * load(resolution + i);
+      const V of_var = vabs(wanted - load(present_var + i)) / unit;
+      const V mismatch = hold ? vabs(way) : vmax(vabs(way), live ? of_var : V{});
+      worst = vmax(worst, mismatch);
+      total += mismatch + wanted;
+      square += way * way;
+      along_last += way * load(last_move + i);
+      variances += live ? wanted * load(square_size + i) : V{};
+      store(last_move + i, way);
+      store(tilted + i, live ? x.mean : V{});
+      store(tilted_var + i, x.variance);
+      store(inclusion + i, x.inclusion);
+      store(wanted_var + i, wanted);
+    });
+    move = {sum(square), sum(along_last)};
+    total_variance = sum(variances);
+    return std::isfinite(sum(total)) ? largest(worst) : std::nan("");
+  }
+
+  // The twin of `next_sites`.
+  void step(T share, bool hold = false) {
+    for (Index i = 0; i < stride; i += LANES<T>) {
+      const auto live = load(resolution + i) > 0;
+      const V mean = load(present + i) + share * (load(tilted + i) - load(present + i));
+      const V var = load(present_var + i) + share * (load(wanted_var + i) - load(present_var + i));
+      const V width = load(cavity_var + i);
+      const V matched = var / vmax(1 - var / width, var / (cap * load(unit_var + i)));
+      const V own = hold ? load(site_var + i) : matched;
+      store(site_var + i, live ? own : V{});
+      store(site + i, live ? mean + own / width * (mean - load(cavity + i)) : V{});
+    }
+  }
+
+  // The twin of `starting_sites`: those that match the cavities as they are.
+  void start() {
+    for (Index i = 0; i < stride; i += LANES<T>) {
+      store(cavity_var + i, limited(load(cavity_var + i), i));
+      store(present + i, V{});
+      store(present_var + i, V{});
+    }
+    match();
+    step(1);
+  }
+
+  const std::vector<Index> columns;
+  const Index size, stride;
+  T *site, *site_var, *cavity, *cavity_var, *present, *tilted, *tilted_var, *inclusion;
+  Move move;
+  double total_variance = 0;
+
+ protected:
+  // Cavity variances from coordinate i on, within their limits.
+  V limited(V var, Index i) const {
+    return vmin(vmax(var, load(floor + i)), flat * load(unit_var + i));
+  }
+
+  T* present_var;
+
+ private:
+  static constexpr Index VECTORS = 15;
+
+  Buffer<T> memory;
+  const Slabs<T> prior;
+  const T cap, flat;
+  T *wanted_var, *unit_var, *floor, *square_size, *last_move;
+  T* resolution;  // zero on the padding
+};

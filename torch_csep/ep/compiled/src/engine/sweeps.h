@@ -1,0 +1,43 @@
+// What the kernels of tied, full and held sweeps are told: the twin of `Sweeps`.
+
+// Rounding can make a residual zero, which proves no more than so many roundings.
+constexpr double ROUNDINGS = 10;
+
+template <class T>
+struct SweepArguments : StepArguments {
+  explicit SweepArguments(const Call& call)
+      : StepArguments(call),
+        rule(call),
+        least_tol(call.number("least_tol")),
+        single_tol(call.number("single_tol")),
+        most_sweeps(call.count("most_sweeps")),
+        final(call.flag("final")),
+        rows(call.count("rows")),
+        transform(call, "transform", problem.matrices, problem.m, rows),
+        forward(call, "forward", problem.matrices, problem.n, rows),
+        gain(call.input("gain", problem.matrices, rows)) {}
+
+  // Set the pace of a signal with this tolerance. Returns whether it is for the precision T.
+  bool start_pace(Index b, double own_tol, Pace& pace, Report& report) const {
+    const Index budget = std::min(most_sweeps, limit - Index(state.iterations(b)));
+    pace = rule.start(std::max(own_tol, least_tol), budget);
+    const bool suited = (pace.tol >= single_tol) == Format<T>::SINGLE;
+    ++(suited ? report.taken : report.passed);
+    return suited;
+  }
+
+  // At least the variance that rounding gives to a y of this squared norm.
+  double resolved_noise(double noise_var, double energy) const {
+    return std::max(noise_var, problem.rounding * problem.rounding * energy / problem.m);
+  }
+
+  const StepRule rule;
+  const double least_tol, single_tol;
+  const Index most_sweeps;
+  const bool final;
+  // The factors of F: see `Whitening`.
+  const Index rows;
+  const Packed<double> transform;
+  const Packed<T> forward;
+  const Array gain;
+};

@@ -1,0 +1,94 @@
+"""What the twins of all sweeps share, and the twin of full and held ones."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..core import Block
+from ..gaussian import Form
+from ..gaussian.full import CovarianceForm
+from ..gaussian.whitening import Whitening
+from ..linalg.native import pack
+from ..state import FLAT_CAVITY, SITE_CAP
+from ..steps.sweeps import Sweeps
+from .problem import Arguments, covers, once, problem_arguments
+from .twin import Twin, run_kernel, widen_variances
+
+# Beyond so many whitened rows, LAPACK's factorisations are the faster ones.
+MOST_ROWS = 128
+
+
+class FullTwin(Twin[Sweeps]):
+    """For full and held sweeps of noisy signals. It takes one signal at a time."""
+
+    def supports(self, step: Sweeps, block: Block) -> bool:
+        plain = block.learner is None and block.settings.method != "tied"
+        if not plain or block.forms.noiseless or min(block.task.size) > MOST_ROWS:
+            return False
+        return not step.is_linearised(block) and covers(block.task) and sees_all(block)
+
+    def run(self, step: Sweeps, block: Block, who: Tensor | bool) -> None:
+        widen_variances(block, block.task.width)
+        white = block.forms.whitening()
+        arguments = once(white, "basis", lambda: {"basis": white.basis.contiguous().flatten(1)})
+        arguments = arguments | {"hold": step.holds, "restart_above": step.restart_above}
+        if step.holds or not block.settings.cheapest:
+            arguments["single_tol"] = math.inf
+        run_sweeps("full", step, block, who, CovarianceForm, arguments)
+
+
+def sees_all(block: Block) -> bool:
+    """Whether F has no column of zeros, which the kernels of sweeps do not take."""
+    return block.forms.whitening(torch.float32).all_seen
+
+
+def run_sweeps(
+    kernel: str, step: Sweeps, block: Block, who: Tensor | bool, form: type[Form], more: Arguments
+) -> bool:
+    """Run a kernel that sweeps on this form. Returns whether it took any signals."""
+    rule = step.rule(block, form)
+    options = {
+        "who": who & step.suited(block),
+        "least_tol": step.tol,
+        "single_tol": more.get("single_tol", form.single_tol),
+        "first_step": min(rule.first, rule.largest),
+        "largest_step": rule.largest,
+        "patience": rule.patience,
+        "slack": rule.slack,
+        "limit": step.limit(block),
+        "most_sweeps": step.most_sweeps,
+        "final": step.final,
+        "floor": form.floor,
+        "cap": SITE_CAP,
+        "flat": FLAT_CAVITY,
+    }
+
+    def arguments_for(dtype: torch.dtype) -> Arguments:
+        white = block.forms.whitening(dtype)
+        widen_variances(block, white.profile.shape[-1])
+        problem = problem_arguments(block.forms, white, block.prior, block.noise_var)
+        return options | problem | packed_basis(white, dtype) | _rows(white) | more
+
+    dtypes = (torch.float32, torch.float64) if options["single_tol"] < 1 else (torch.float64,)
+    return run_kernel(kernel, step.name, block, arguments_for, dtypes)
+
+
+def packed_basis(white: Whitening, dtype: torch.dtype) -> Arguments:
+    """The orthonormal basis, for products in both directions."""
+
+    def prepare() -> Arguments:
+        return {
+            "forward": pack(white.basis, dtype, white.profile, transposed=True),
+            "backward": pack(white.basis, dtype, white.profile),
+            "gain": white.gain,
+            "rows": white.gain.shape[-1],
+        }
+
+    return once(white, dtype, prepare)
+
+
+def _rows(white: Whitening) -> Arguments:
+    return once(
+        white, "rows", lambda: {"transform": pack(white.transform, torch.float64, transposed=True)}
+    )
