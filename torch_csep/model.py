@@ -52,6 +52,9 @@ class SparseLinearModel(TorchDistribution):
         damping: As for `solve`.
         callback: As for `solve`.
         real_signal: As for `solve`.
+        smooth: Whether `log_prob` is that of full EP's fixed point, which is smooth to many digits,
+            as NUTS needs. Otherwise it takes the route of `solve`, which is up to a hundred times
+            faster, is within about a nat of the other, and suits SVI.
         validate_args: Whether to check the parameters now. `log_prob` always does.
 
     Examples:
@@ -81,6 +84,7 @@ class SparseLinearModel(TorchDistribution):
         callback: ep.Callback | None = None,
         real_signal: bool = False,
         validate_args: bool | None = None,
+        smooth: bool = True,
     ) -> None:
         refuse_tracing()
         self.F, placed = as_matrix(F), partial(with_event_dim, per_signal=per_signal)
@@ -93,6 +97,7 @@ class SparseLinearModel(TorchDistribution):
             self.likelihood = ep.map_tensors(partial(placed, -1), self.likelihood)
         self._scored = get_mask() if am_i_wrapped() else None
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
+        self._smooth = bool(smooth)
         self._callback, self._cache = callback, ep.WhiteningCache()
         if isinstance(F, (Tensor, np.ndarray)):  # a model function builds us anew at each step
             self._cache = _CACHES.setdefault(F, self._cache)
@@ -191,13 +196,12 @@ class SparseLinearModel(TorchDistribution):
         return self._solve(y, density=False)
 
     def _solve(self, y: ArrayLike, *, density: bool) -> Posterior:
-        # Samplers need a density that is smooth to many digits.
         request = Request(
             self._callback,
             self._observed,
             likelihood=self.likelihood,
             cache=self._cache,
-            cheapest=False,
+            cheapest=not self._smooth,
             density=density,
         )
         return run_solve(self.F, y, self.prior, self.noise_std, self._options, request)
@@ -213,7 +217,8 @@ class SparseLinearModel(TorchDistribution):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(
-            {"_observed": None, "_scored": None, "likelihood": None} | upgraded_options(state),
+            {"_observed": None, "_scored": None, "likelihood": None, "_smooth": True}
+            | upgraded_options(state),
             _cache=ep.WhiteningCache(),
         )
 

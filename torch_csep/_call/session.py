@@ -141,13 +141,14 @@ class Session:
         self.inputs = Inputs(F, y, method, options["real_signal"], request.mask, dense, noise_std)
         method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else method
         adaptive = options["tol"] is None
+        loose = options["tol"] is None or options["tol"] >= ep.HANDOVER_TOL
         settings = ep.Settings(
             method=method,
             tol=options["tol"] or DEFAULT_TOL[self.inputs.dtype],
             max_iter=min(options["max_iter"], START_SWEEPS if self.sampling else sys.maxsize),
             damping=options["damping"],
             adaptive=adaptive,
-            cheapest=request.cheapest and adaptive and method == "auto",
+            cheapest=request.cheapest and loose and method == "auto",
             evidence=request.evidence or request.progress or callback is not None,
             restarts=int(request.restarts),
             draws=request.draws and int(request.draws),

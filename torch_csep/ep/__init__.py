@@ -6,7 +6,7 @@ B signals, or of 1 for a value that they share.
 
 from .checks import fits_y, has_collapsed, is_tied_on_twins
 from .compiled.replay import Replay
-from .core import Context, Start
+from .core import HANDOVER_TOL, Context, Start
 from .covariance import Covariance
 from .factors import Likelihood, Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost, slab_of

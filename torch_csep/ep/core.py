@@ -55,6 +55,7 @@ class Start:
     cavity: Normals | None = None  # of w
     spent: Tensor | None = None  # (B, 1) the sweeps that they have made already
     trusted: bool = False  # the cavities are those of this very problem
+    scouted: State | None = None  # in place of all that, where tied sweeps have left them
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,8 @@ class Block:
             answer = replace(state.answer, cavity=overwrite(state.answer.cavity, signals, cavity))
             state = replace(state, answer=answer)
             state.residual.fill_(torch.finfo(torch.float64).max)
+        if start.scouted is not None:
+            state = overwrite(state, signals, start.scouted)
         if learner is not None:
             values = unshare(values, len(task.y))
         first_cavity = cavity if trusted else None
@@ -203,11 +206,12 @@ class Block:
         answer = answer or answer_from(self.prior, last, self.settings.evidence)
         misfit = torch.zeros_like(state.misfit)
         if not (forms.noiseless or task.is_lifted):
-            # No w could explain the part of y that lies outside the range of F.
-            misfit = forms.direct.misfit(answer.mean) - (
-                forms.system.leftover if forms.dense else 0
-            )
-            count = task.count.clamp_max(forms.direct.size)
+            if forms.dense:  # no w could explain the part of y that lies outside the range of F
+                error = task.y - task.as_map().times(answer.mean.to(task.y.dtype))
+                misfit = squared_norm(error) - forms.unexplainable
+                count = task.count.clamp_max(task.size[1])
+            else:
+                misfit, count = forms.direct.misfit(answer.mean), task.count
             misfit = misfit / allowed_misfit(task, self.noise_var, count)
         status = torch.full_like(state.status, Status.UNCONVERGED)
         sources = torch.full_like(state.source, source)

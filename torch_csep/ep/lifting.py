@@ -7,8 +7,11 @@ from torch import Tensor
 
 from .factors import Likelihood, Prior
 from .factors.composite import Lifted, SharedGate
+from .factors.measurements import Unchanged
 from .linalg.batch import map_tensors
+from .linalg.numerics import squared_norm
 from .state import Answer, Normals, State, Task
+from .support.start import allowed_chi_squared
 
 
 def lifted(task: Task, likelihood: Likelihood, y: Tensor, guess: Tensor) -> Task:
@@ -18,6 +21,22 @@ def lifted(task: Task, likelihood: Likelihood, y: Tensor, guess: Tensor) -> Task
     power = task.column_power().expand(-1, n) / m
     prior = Lifted(task.prior, likelihood, y, guess.detach() * mask, task.noise_std**2, mask, power)
     return replace(task, y=zero, noise_std=zero.new_ones(1, 1), prior=prior, mask=None)
+
+
+def with_sites_on_z(task: Task) -> Task:
+    """The same posterior, in which all signals share F whatever their masks and noise."""
+    noise_std = task.noise_std
+    if task.mask is not None and noise_std.shape[-1] > 1:  # a missing row's is zero
+        noise_std = noise_std.where(task.mask, noise_std.amax(-1, keepdim=True))
+    return lifted(replace(task, noise_std=noise_std), Unchanged(), task.y, task.y)
+
+
+def state_on_w(task: Task, state: State) -> State:
+    """The state of a plain task, from that of the same task `with_sites_on_z`."""
+    state = map_tensors(lambda x: x[:, : task.size[1]], state)
+    error = (task.y - task.as_map().times(state.answer.mean)) / task.noise_std
+    error = error if task.mask is None else error.where(task.mask, 0.0)
+    return replace(state, misfit=squared_norm(error) / allowed_chi_squared(task.count))
 
 
 def answer_on_w(task: Task, answer: Answer) -> tuple[Answer, Prior, Tensor | None]:

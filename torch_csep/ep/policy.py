@@ -4,6 +4,7 @@ A plan is a sequence of steps, each for the signals that the earlier ones have l
 nothing of the backend that runs it.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -14,6 +15,7 @@ from .factors.composite import innermost
 from .factors.learner import Learner
 from .gaussian import COARSE_TOL
 from .gaussian.choice import Forms
+from .gaussian.weighting import weighs_at_random
 from .gaussian.whitening import Recipe, normalising_profile, whiten
 from .linalg.batch import cast
 from .state import Settings, Task, moments_of
@@ -61,6 +63,7 @@ PATIENT = Tied(patience=2 * Tied.patience)
 HELD = Held(first_step=CAREFUL_STEP)
 # What follows on the cheapest route: full sweeps for as long as they make quick progress.
 LAST_RESORTS = Full(first_step=CAREFUL_STEP, patience=2, restart_above=1.0), HELD
+AFTER_TIED = WorkingSet(), *LAST_RESORTS
 # Without noise, the cap on a site's variance makes full EP overconfident and locks in wrong
 # supports. Handing the lost variance on doubles the recovery rate just above the threshold.
 SUPPORT_SEARCH = Full(final=False, tol=COARSE_TOL, redistribution=0.7)
@@ -102,15 +105,23 @@ def coherent(forms: Forms) -> Tensor:
     alike = forms.per_signal(forms.whitening().coherence > COHERENT)
     if forms.method == "tied" or not (shared := correlated(forms)).any():
         return alike
-    rho = torch.atleast_2d(moments_of(innermost(forms.task.prior)).inclusion)
-    return alike | (shared & (rho.mean(-1, keepdim=True) * forms.task.size[1] < FEW))
+    return alike | (shared & has_few_nonzeros(forms.task))
+
+
+def has_few_nonzeros(task: Task) -> Tensor:
+    """(B or 1, 1) going by the prior."""
+    rho = torch.atleast_2d(moments_of(innermost(task.prior)).inclusion)
+    return rho.mean(-1, keepdim=True) * task.size[1] < FEW
 
 
 def tolerance_for(task: Task, settings: Settings) -> Tolerance:
     """The user's `tol`, or by default one that follows each signal's noise."""
     tol, tied, noisy = settings.tol, settings.method == "tied", bool(task.noise_std.any())
     if not settings.adaptive:
-        return Tolerance(0.0, tol, tol)
+        if not (is_cheapest(task, settings) and task.is_plain):
+            return Tolerance(0.0, tol, tol)
+        loosened = CHEAP.times(min(tol / HANDOVER_TOL, LOOSER))
+        return replace(loosened, loosest=min(loosened.loosest, tol / CHEAP.slack))
     if not (tied or is_cheapest(task, settings)):
         return (
             Tolerance(FINE_SHARE, 0.0, tol) if task.is_plain and noisy else Tolerance(0, tol, tol)
@@ -142,11 +153,29 @@ def routes_for(block: Block, warm: bool) -> Routes:
     if not task.is_plain:
         return _either(alike, exact, (Tied(), Full(restart_above=1.0), *held))
     # Where columns share no factors, a support of few columns needs no scout.
-    scouted: Plan = (WorkingSet(), *LAST_RESORTS) if warm else (SCOUT, WorkingSet(), *LAST_RESORTS)
-    routes = _either(alike, scouted, (PATIENT, WorkingSet(), *LAST_RESORTS))
+    scouted: Plan = AFTER_TIED if warm else (SCOUT, *AFTER_TIED)
+    routes = _either(alike, scouted, (PATIENT, *AFTER_TIED))
     if not warm and (easy := alike & ~correlated(forms)).any():
         routes.insert(0, (_all_or(easy), (WorkingSet(),)))
     return routes
+
+
+def weighs_shared_rows(task: Task, settings: Settings) -> bool:
+    """Whether noisy signals have masks or noise of their own, but may share the factors of F."""
+    if not (task.has_own_rows and suits_working_set(task) and len(task.matrix) == 1):
+        return False
+    noisy = task.noise_std > 0 if task.mask is None else (task.noise_std > 0) | ~task.mask
+    return is_cheapest(task, settings) and not is_small(*task.size, TINY_WORK) and bool(noisy.all())
+
+
+def routes_with_sites_on_z(block: Block) -> tuple[Routes, Tensor]:
+    """Their tied sweeps, and (B, 1) the signals for which those may be the answer."""
+    plain = block.task.plain()
+    weights = plain.noise_std**-2 * (1 if plain.mask is None else plain.mask)
+    settles = ~coherent(block.forms) & weighs_at_random(plain.matrix[0], weights)
+    if correlated(block.forms).any():
+        settles = settles & ~has_few_nonzeros(plain)
+    return _either(settles, (PATIENT,), (replace(SCOUT, least_power=-math.inf),)), settles
 
 
 def _noiseless(forms: Forms, warm: bool) -> Plan:

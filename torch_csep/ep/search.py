@@ -11,8 +11,16 @@ from torch import Tensor
 from .checks import size_of_nonzeros
 from .core import Block, Context, Start, is_unresolved
 from .factors.composite import slab_of
+from .lifting import state_on_w, with_sites_on_z
 from .linalg.batch import assemble, choose, indices, over_runs, put, take, unshare
-from .policy import Routes, routes_for
+from .policy import (
+    AFTER_TIED,
+    Routes,
+    routes_for,
+    routes_with_sites_on_z,
+    tolerance_for,
+    weighs_shared_rows,
+)
 from .run import begin, concluded, run
 from .state import Source, State, Status, Task
 from .steps.certify import Certify, Contradiction
@@ -31,19 +39,20 @@ def try_again(
     best: Outcome,
     who: Tensor,
     attempt: Callable[[Tensor, Outcome], Outcome],
-    wins: Callable[[Outcome, Outcome], Tensor],
+    wins: Callable[[Outcome, Outcome], Tensor] | None = None,
 ) -> Outcome:
     """Make another attempt for the (B, 1) signals `who`, and keep it for those where it wins.
 
-    `attempt` receives their indices and their best so far. `wins` compares the new with the old.
-    The sweeps count either way.
+    `attempt` receives their indices and their best so far. `wins` compares the new with the old,
+    and without it the new always wins. The sweeps count either way.
     """
     if not len(signals := indices(who)):
         return best
     old = take(best, signals)
     new = attempt(signals, old)
-    better = replace(choose(wins(new, old), new, old), iterations=new.iterations)
-    return put(unshare(best, len(who)), signals, better)
+    if wins is not None:
+        new = replace(choose(wins(new, old), new, old), iterations=new.iterations)
+    return put(unshare(best, len(who)), signals, new)
 
 
 def solve(
@@ -52,6 +61,34 @@ def solve(
     """Solve all signals under known values. The answer's means and variances may be in `dtype`."""
     if not len(task.y):
         return State.blank(task.y, task.width, dtype)
+    if weighs_shared_rows(task, context.settings):
+        return _solve_with_shared_factors(task, context, start, dtype)
+    return _solve_in_blocks(task, context, start, dtype)
+
+
+def _solve_with_shared_factors(
+    task: Task, context: Context, start: Start, dtype: torch.dtype
+) -> State:
+    """Sweep with sites on z. Only signals for which that will not do get a weighted copy of F."""
+    parts, on_z = [], with_sites_on_z(task)
+    for signals in on_z.blocks():
+        tied = context.with_settings(method="tied")
+        block = begin(on_z.part(signals), tied, take(start, signals))
+        block.tolerance = tolerance_for(task, context.settings)
+        plan, settles = routes_with_sites_on_z(block)
+        run(block, plan)
+        state = state_on_w(task.part(signals), block.state)
+        status = state.status.masked_fill(~settles | (state.misfit > 1), Status.UNCONVERGED)
+        parts.append((signals, replace(state, status=status)))
+    state = assemble(parts)
+
+    def with_own_matrices(signals: Tensor, old: State) -> State:
+        return _solve_in_blocks(task.part(signals), context, Start(scouted=old), dtype)
+
+    return try_again(state, state.status == Status.UNCONVERGED, with_own_matrices)
+
+
+def _solve_in_blocks(task: Task, context: Context, start: Start, dtype: torch.dtype) -> State:
     # Signals that share the factors of F need little memory, and each step bounds its own.
     if task.is_uniform and start.cavity is None and context.tracer is None:
         return _solve_block(task, context, start, dtype)
@@ -67,7 +104,8 @@ def solve(
 
 def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype) -> State:
     block = begin(task, context, start, dtype=dtype)
-    run(block, routes_for(block, warm=start.cavity is not None))
+    warm = start.cavity is not None
+    run(block, routes_for(block, warm) if start.scouted is None else [(True, AFTER_TIED)])
     state = concluded(block)
     if task.is_scale_free:
         return _unless_shrunk(task, context, state)

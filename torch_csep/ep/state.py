@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from .factors import Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost, slab_of, with_slab
-from .factors.measurements import Interval
+from .factors.measurements import Interval, Unchanged
 from .linalg.batch import Stack, chunks, everyone, indices, named_tensors, take
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import half_dof, squared_column_norms
@@ -129,6 +129,11 @@ class Task:
         """Whether the likelihood tells no more than signs."""
         likelihood = self.prior.likelihood if isinstance(self.prior, Lifted) else None
         return isinstance(likelihood, Interval) and likelihood.is_scale_free
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether y is F w under Gaussian noise, even if that is written as a likelihood."""
+        return not isinstance(self.prior, Lifted) or isinstance(self.prior.likelihood, Unchanged)
 
     def plain(self) -> "Task":
         """The nearest plain problem: separate channels, and Gaussian noise on a guess of F w."""

@@ -10,8 +10,7 @@ from ..factors import Prior
 from ..factors.composite import slab_of
 from ..factors.slabs import GaussianSlab, MixtureSlab, NonNegativeSlab
 from ..gaussian.choice import Forms
-from ..gaussian.system import leftover_of
-from ..gaussian.whitening import Whitening
+from ..gaussian.whitening import ColumnNorms, Whitening
 from ..linalg.batch import named_tensors
 from ..linalg.native import has_address, is_readable, pack, padded
 from ..state import FINE_SPAN, WIDE_SPAN, State, Task
@@ -33,12 +32,21 @@ def covers(task: Task) -> bool:
     return all(map(has_address, named_tensors(task).values()))
 
 
-def problem_arguments(forms: Forms, white: Whitening, prior: Prior, noise_var: Tensor) -> Arguments:
-    """What `Problem` reads in C++."""
-    task, slab = forms.task, slab_of(prior)
+def whitened_arguments(
+    forms: Forms, white: Whitening, prior: Prior, noise_var: Tensor
+) -> Arguments:
+    """What `Problem` reads in C++, for the kernels that work on the factors of F."""
     log_jacobian = forms.per_signal(white.log_jacobian)
-    if task.row_weights is not None:
-        log_jacobian = log_jacobian + task.log_jacobian()
+    if forms.task.row_weights is not None:
+        log_jacobian = log_jacobian + forms.task.log_jacobian()
+    own = {"profile": white.profile, "log_jacobian": log_jacobian, "leftover": forms.leftover}
+    return _problem_arguments(forms.task, white, prior, noise_var) | own
+
+
+def _problem_arguments(
+    task: Task, norms: ColumnNorms, prior: Prior, noise_var: Tensor
+) -> Arguments:
+    slab = slab_of(prior)
     arguments = {
         "signals": len(task.y),
         "matrices": len(task.matrix),
@@ -48,11 +56,8 @@ def problem_arguments(forms: Forms, white: Whitening, prior: Prior, noise_var: T
         "y": task.y,
         "noise_var": noise_var,
         "measurements": task.size[0] if task.mask is None else task.count,
-        "leftover": 0.0 if forms.noiseless or white.full_rank else leftover_of(task, white),
-        "log_jacobian": log_jacobian,
-        "profile": white.profile,
-        "scales": white.scales,
-        "power": white.power,
+        "scales": norms.scales,
+        "power": norms.power,
         "rounding": task.rounding,
         "precision": precision_of(task),
         "fine_span": FINE_SPAN,
@@ -71,17 +76,22 @@ def problem_arguments(forms: Forms, white: Whitening, prior: Prior, noise_var: T
 
 def gram_arguments(forms: Forms, prior: Prior, dtype: torch.dtype) -> Arguments:
     """What `Problem` and `Gram` read in C++. These scale the columns to a norm of about one."""
-    task, white = forms.task, forms.whitening()
-    packed = once(white, ("F", dtype), lambda: {"F": pack(task.matrix, dtype, white.scales)})
-    own = {"profile": white.scales, "log_jacobian": task.log_jacobian()}
-    arguments = problem_arguments(forms, white, prior, forms.noise_var) | own | packed
-    return arguments | column_arguments(task, white) | {"gram_elements": gram.MOST_ELEMENTS}
+    task, norms = forms.task, forms.norms
+    packed = once(norms, ("F", dtype), lambda: {"F": pack(task.matrix, dtype, norms.scales)})
+    own = {
+        "profile": norms.scales,
+        "log_jacobian": task.log_jacobian(),
+        "leftover": forms.unexplainable,
+        "gram_elements": gram.MOST_ELEMENTS,
+    }
+    arguments = _problem_arguments(task, norms, prior, forms.noise_var)
+    return arguments | own | packed | column_arguments(task, norms)
 
 
-def column_arguments(task: Task, white: Whitening) -> Arguments:
+def column_arguments(task: Task, norms: ColumnNorms) -> Arguments:
     """The columns of F, each in a row."""
     return once(
-        white, "columns", lambda: {"columns": padded(task.matrix.mT).contiguous().flatten(1)}
+        norms, "columns", lambda: {"columns": padded(task.matrix.mT).contiguous().flatten(1)}
     )
 
 
@@ -105,8 +115,8 @@ def state_arguments(state: State) -> Arguments:
     }
 
 
-def once(white: Whitening, key: object, prepare: Callable[[], Arguments]) -> Arguments:
-    """Arguments that depend only on F, kept with its factorisation."""
-    if key not in white.prepared:
-        white.prepared[key] = prepare()
-    return white.prepared[key]
+def once(norms: ColumnNorms, key: object, prepare: Callable[[], Arguments]) -> Arguments:
+    """Arguments that depend only on F, kept with its norms or its factors."""
+    if key not in norms.prepared:
+        norms.prepared[key] = prepare()
+    return norms.prepared[key]

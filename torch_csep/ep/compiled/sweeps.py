@@ -12,7 +12,7 @@ from ..gaussian.whitening import Whitening
 from ..linalg.native import pack
 from ..state import FLAT_CAVITY, SITE_CAP
 from ..steps.sweeps import Sweeps
-from .problem import Arguments, covers, once, problem_arguments
+from .problem import Arguments, covers, once, whitened_arguments
 from .twin import Twin, run_kernel, widen_variances
 
 # Beyond so many whitened rows, LAPACK's factorisations are the faster ones.
@@ -67,7 +67,7 @@ def run_sweeps(
     def arguments_for(dtype: torch.dtype) -> Arguments:
         white = block.forms.whitening(dtype)
         widen_variances(block, white.profile.shape[-1])
-        problem = problem_arguments(block.forms, white, block.prior, block.noise_var)
+        problem = whitened_arguments(block.forms, white, block.prior, block.noise_var)
         return options | problem | packed_basis(white, dtype) | _rows(white) | more
 
     dtypes = (torch.float32, torch.float64) if options["single_tol"] < 1 else (torch.float64,)

@@ -8,17 +8,16 @@ from torch import Tensor
 from ..core import Block
 from ..factors.composite import ROOM, Lifted, slab_of
 from ..factors.learner import RAREST, Learner
-from ..factors.measurements import Interval
+from ..factors.measurements import Interval, Unchanged
 from ..factors.slabs import GaussianSlab
 from ..gaussian import Form
+from ..gaussian.full import CovarianceForm
 from ..gaussian.lifted import TiedLiftedForm
 from ..gaussian.tied import TiedForm
 from ..linalg.batch import indices, take
 from ..linalg.native import pack
 from ..linalg.numerics import probes
 from ..loop.em import DRIFT
-from ..loop.sweep import Sweep
-from ..state import Source
 from ..steps.sweeps import Tied
 from ..support import certificate
 from .problem import (
@@ -76,25 +75,17 @@ class CensoredTwin(Twin[Tied]):
 
     def supports(self, step: Tied, block: Block) -> bool:
         lifted = block.prior
-        if block.learner or not (
-            isinstance(lifted, Lifted) and isinstance(lifted.likelihood, Interval)
-        ):
+        if block.learner or not isinstance(lifted, Lifted) or _edges(lifted) is None:
             return False
-        low, high = lifted.likelihood.low, lifted.likelihood.high
-        if not (covers(replace(block.task, prior=lifted.prior)) and sees_all(block)):
-            return False
-        return bool(((low == high) | (low.isinf() ^ high.isinf())).all())
+        return covers(replace(block.task, prior=lifted.prior)) and sees_all(block)
 
     def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
         lifted, n, white = block.prior, block.task.size[1], block.forms.whitening()
-        assert isinstance(lifted, Lifted) and isinstance(lifted.likelihood, Interval)
-        low, high = lifted.likelihood.low, lifted.likelihood.high
+        assert isinstance(lifted, Lifted)
         widen_variances(block, block.task.width)
-        state, arrays = block.state, state_arguments(block.state)
+        arrays = state_arguments(block.state)
         back = once(white, "back", lambda: {"transform_back": pack(white.transform, torch.float64)})
         arguments = {
-            "edge": low.where(low.isfinite(), high),
-            "side": high.isinf().long() - low.isinf().long(),
             "z_noise_var": lifted.noise_var,
             "z_mask": lifted.mask,
             "z_unit": lifted.unit()[:, n : n + 1],
@@ -103,15 +94,26 @@ class CensoredTwin(Twin[Tied]):
             "fine_span": torch.inf,
             "wide_span": torch.inf,
         }
-        arguments |= {
-            f"z_{x}": arrays[x][:, n:] for x in ("cavity", "cavity_var", "site", "site_var")
-        }
-        arguments |= {name: x[:, :n] for name, x in arrays.items()} | back
-        spent = state.iterations.clone()
-        _sweep(replace(step, final=False), block, who, TiedLiftedForm, arguments)
-        # The kernel leaves the sites and cavities, from which torch works out the rest.
-        swept = indices((state.iterations > spent) & (state.source == Source.TIED))
-        step.record(block, Sweep(state.sites, state.answer.cavity, None, state.residual), swept)
+        if block.task.is_gaussian:
+            arguments["single_tol"] = CovarianceForm.single_tol
+        arguments |= {f"z_{name}": x[:, n:] for name, x in arrays.items()}
+        arguments |= {name: x[:, :n] for name, x in arrays.items()}
+        _sweep(step, block, who, TiedLiftedForm, arguments | back | (_edges(lifted) or {}))
+
+
+def _edges(lifted: Lifted) -> Arguments | None:
+    """Each measurement's edge and its side of it, or None if the likelihood is of another kind."""
+    if isinstance(lifted.likelihood, Unchanged):
+        return {"edge": lifted.y, "side": 0}
+    if not isinstance(lifted.likelihood, Interval):
+        return None
+    low, high = lifted.likelihood.low, lifted.likelihood.high
+    if not ((low == high) | (low.isinf() ^ high.isinf())).all():
+        return None
+    return {
+        "edge": low.where(low.isfinite(), high),
+        "side": high.isinf().long() - low.isinf().long(),
+    }
 
 
 def _sweep(step: Tied, block: Block, who: Tensor | bool, form: type[Form], more: Arguments) -> bool:

@@ -26,7 +26,7 @@ class WorkingSetTwin(Twin[WorkingSet]):
 
     def supports(self, step: WorkingSet, block: Block) -> bool:
         task = block.task
-        return covers(task) and suits_working_set(task) and block.forms.whitening().all_seen
+        return covers(task) and suits_working_set(task) and block.forms.norms.all_seen
 
     def run(self, step: WorkingSet, block: Block, who: Tensor | bool) -> None:
         widen_variances(block, block.task.width)

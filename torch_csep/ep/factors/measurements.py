@@ -1,4 +1,4 @@
-"""The likelihoods that the built-in ones come down to: an interval, and gross errors."""
+"""The likelihoods that the built-in ones come down to: none, an interval, and gross errors."""
 
 import math
 from collections.abc import Callable
@@ -15,6 +15,17 @@ from .slabs import positive_part
 # An interval is narrow if the log density changes by less than this across it. A series is then
 # more accurate than the difference of two tails.
 NARROW = 1e-2
+
+
+@dataclass(frozen=True)
+class Unchanged(Likelihood):
+    """y is x itself. With it, a mask and the noise of each entry become a factor on z."""
+
+    def tilt(self, y: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
+        return y, var.new_zeros(())
+
+    def log_normalizer(self, y: Tensor, mean: Tensor, var: Tensor) -> Tensor:
+        return log_normal(y - mean, var)
 
 
 @dataclass(frozen=True)

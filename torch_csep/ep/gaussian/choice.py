@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from ..linalg.batch import Stack, chunks, take
-from ..linalg.numerics import has_exact_products
+from ..linalg.numerics import has_exact_products, squared_column_norms
 from ..state import Task
 from . import Form
 from .full import CovarianceForm
 from .lifted import FullLiftedForm, OperatorLiftedForm, TiedLiftedForm
 from .matrix_free import OperatorForm, operator_form
-from .system import System, build_system, whitening_of
+from .system import System, build_system, leftover_of, whitening_of
 from .tied import TiedForm
 from .weighting import weighted
-from .whitening import Whitening, WhiteningCache
+from .whitening import ColumnNorms, Whitening, WhiteningCache, normalising_profile
 
 # From this M^2 N on, it pays to factorise a noiseless F in single precision first.
 LARGE_WORK = 2**26
@@ -59,6 +59,27 @@ class Forms:
     @cached_property
     def _coarse(self) -> Whitening:
         return whitening_of(self.task, self.cache, self.method, coarse=True)
+
+    @cached_property
+    def norms(self) -> ColumnNorms:
+        """Those of a dense F. Matrices that signals do not share are not factorised for them."""
+        if len(self.task.matrix) == 1:
+            return self._whitening
+        power = squared_column_norms(self.task.matrix)
+        return ColumnNorms(normalising_profile(power), power)
+
+    @cached_property
+    def leftover(self) -> Tensor | float:
+        """(B, 1) the squared norm of a noisy y outside the range of a dense F."""
+        if self.noiseless or self._whitening.full_rank:
+            return 0.0
+        return leftover_of(self.task, self._whitening)
+
+    @property
+    def unexplainable(self) -> Tensor | float:
+        """The same, unless it would take a factorisation of many wide matrices to know."""
+        (m, n), shared = self.task.size, len(self.task.matrix) == 1
+        return self.leftover if shared or m > n else 0.0
 
     def per_signal(self, x: Tensor) -> Tensor:
         """From one row for each matrix."""

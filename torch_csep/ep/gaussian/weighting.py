@@ -1,16 +1,22 @@
 """Weigh the rows of a problem so that its noise is white. A missing row has weight zero."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ..linalg.batch import everyone
 from ..state import Task
+from .whitening import UNEVENNESS
 
 # A measurement counts as at most this much more precise than the worst one that shows the signal.
 # The answer moves by the square of this ratio.
 SHARPEST_MEASUREMENT = 1e-6
+# The products of so many columns with all others are looked at. Under shuffled weights, the
+# largest change among N of them has a square of up to 2 log N variances.
+SAMPLED_COLUMNS, BEYOND_CHANCE = 4, 3.0
 
 
 def weighted(task: Task) -> Task:
@@ -44,3 +50,20 @@ def _levelled(task: Task) -> tuple[Tensor, Tensor]:
     level = torch.maximum(least, floor)
     weights = level / torch.maximum(task.noise_std, floor)
     return level * ~exact, weights.masked_fill(exact, 1.0)
+
+
+def weighs_at_random(F: Tensor, weights: Tensor) -> Tensor:
+    """(B, 1) whether these weights of the rows do to an (M, N) F no more than shuffled ones would.
+
+    Tied sites on z take that for granted. It fails if a mask hides most of some column, or if a
+    gap in a smooth basis makes neighbouring columns resemble each other.
+    """
+    (m, n), weights = F.shape, weights.expand(-1, len(F))
+    F = normalize(F, dim=0, eps=torch.finfo(F.dtype).tiny).float()
+    excess = (weights / weights.mean(-1, keepdim=True) - 1).float()
+    change = (excess @ F.square()).log1p().abs().amax(-1, keepdim=True)
+    products = F[:, :: -(-n // SAMPLED_COLUMNS), None] * F[:, None]
+    products = normalize(products - products.mean(0), dim=0).flatten(1)
+    scores = (normalize(excess, dim=-1) @ products).unflatten(1, (-1, n)).square_()
+    surprise = m * scores.amax(-1).mean(-1, keepdim=True)
+    return (change < UNEVENNESS) & (surprise < BEYOND_CHANCE * math.log(n))

@@ -30,20 +30,13 @@ MOST_COMPILED_ROWS = 256
 
 
 @dataclass(frozen=True)
-class Whitening:
-    """A row transform T for each of G matrices, with T F diag(profile) F' T' = I.
+class ColumnNorms:
+    """What is known of G matrices without a factorisation."""
 
-    A matrix of lower rank than the others is padded with rows of zeros.
-    """
-
-    transform: Tensor  # (G, R, M) T
-    basis: Tensor  # (G, R, N) T F
-    gain: Tensor  # (G, R) the diagonal of T T', which is all of it if `spectral`
-    log_jacobian: Tensor  # (G, 1) the log of the product of T's singular values
-    profile: Tensor  # (G, N or 1) squared column scales
-    scales: Tensor  # (G, N or 1) those that only even out the norms
+    scales: Tensor  # (G, N or 1) squared column scales that even out the norms
     power: Tensor  # (G, N) the squared norms of the columns
-    prepared: dict[object, Any] = field(default_factory=dict)  # the same, as the kernels read it
+    # The matrices as the kernels read them.
+    prepared: dict[object, Any] = field(default_factory=dict, kw_only=True)
 
     @property
     def seen(self) -> Tensor:
@@ -54,6 +47,20 @@ class Whitening:
     def all_seen(self) -> bool:
         """Whether there is no column of zeros."""
         return bool(self.seen.all())
+
+
+@dataclass(frozen=True)
+class Whitening(ColumnNorms):
+    """A row transform T for each of G matrices, with T F diag(profile) F' T' = I.
+
+    A matrix of lower rank than the others is padded with rows of zeros.
+    """
+
+    transform: Tensor  # (G, R, M) T
+    basis: Tensor  # (G, R, N) T F
+    gain: Tensor  # (G, R) the diagonal of T T', which is all of it if `spectral`
+    log_jacobian: Tensor  # (G, 1) the log of the product of T's singular values
+    profile: Tensor  # (G, N or 1) squared column scales
 
     @cached_property
     def full_rank(self) -> bool:
@@ -166,7 +173,7 @@ def _orthonormalise(F: Tensor, profile: Tensor, power: Tensor, recipe: Recipe) -
     transform, log_jacobian = found or _from_svd(F * profile[:, None].sqrt(), recipe.rounding)
     gain = squared_norm(transform)[..., 0]
     basis = lower_times(transform, F) if found and not recipe.spectral else transform @ F
-    return Whitening(transform, basis, gain, log_jacobian, profile, profile, power)
+    return Whitening(profile, power, transform, basis, gain, log_jacobian, profile)
 
 
 def _compiled(F: Tensor, profile: Tensor, power: Tensor, dtype: torch.dtype) -> Whitening | None:
@@ -184,7 +191,7 @@ def _compiled(F: Tensor, profile: Tensor, power: Tensor, dtype: torch.dtype) -> 
         return None
     _, log_jacobian, rank, _, coherence = out["figures"].split(1, -1)
     factors = out["transform"].view(count, m, m), out["basis"].view(F.shape), out["gain"]
-    white = Whitening(*factors, log_jacobian, profile, profile, power)
+    white = Whitening(profile, power, *factors, log_jacobian, profile)
     white.prepared["even"] = excess < UNEVENNESS
     vars(white).update(coherence=coherence, effective_rank=rank)
     return white

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..compiled.problem import problem_arguments
+from ..compiled.problem import whitened_arguments
 from ..compiled.sweeps import packed_basis
 from ..compiled.twin import PRODUCTS
 from ..factors.composite import slab_of
@@ -47,7 +47,7 @@ def pull_back_compiled(
         "weight": weight.resolve_neg(),
     }
     limits = {"tol": tol, "most": MOST_STEPS, "cap": SITE_CAP}
-    arguments = problem_arguments(forms, white, task.prior, forms.noise_var)
+    arguments = whitened_arguments(forms, white, task.prior, forms.noise_var)
     arguments |= packed_basis(white, dtype) | point | limits | out
     call("adjoint", dtype, PRODUCTS * count * m * n, views_of(arguments))
     if (unsolved := ~(out["left"] <= tol)).any():

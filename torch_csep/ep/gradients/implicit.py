@@ -52,7 +52,7 @@ from ..loop.sweep import (
     site_variance,
     sites_for,
 )
-from ..policy import is_cheapest, tolerance_for
+from ..policy import TINY_WORK, is_cheapest, is_small, tolerance_for
 from ..state import Answer, ConvergenceWarning, Normals, State, Status, Task
 from ..steps.working_set import suits_working_set
 from ..support.certificate import Columns, exact_answer, least_squares
@@ -157,8 +157,9 @@ def _pull_back(
     swept = ~exact & (state.answer.free_energy + state.residual)[:, 0].isfinite()
     tied, longest, run = state.tied[:, 0], max(m, n), task.channels
     # On the cheapest route, the working set's way also serves the few signals that were slow.
-    by_set = ~task.noiseless & (is_cheapest(task, context.settings) and suits_working_set(task))
-    tied = tied & ~(by_set & (state.status[:, 0] != Status.CONVERGED))
+    cheap = is_cheapest(task, context.settings) and not is_small(m, n, TINY_WORK)
+    by_set = ~task.noiseless & (cheap and suits_working_set(task))
+    tied = tied & ~(by_set & ((state.status[:, 0] != Status.CONVERGED) | task.has_own_rows))
     readable = weights.keys() == {"mean"} and is_readable(weights["mean"]) and covers(task)
     signals = indices(swept & tied & (state.status[:, 0] != Status.UNCONVERGED))
     if readable and task.is_uniform and len(signals):

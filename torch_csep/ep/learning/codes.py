@@ -3,9 +3,8 @@
 import torch
 
 from ..core import HANDOVER_TOL, Context, Start
-from ..factors.measurements import Interval
 from ..gaussian.whitening import WhiteningCache
-from ..lifting import answer_on_w, lifted
+from ..lifting import answer_on_w, with_sites_on_z
 from ..policy import coherent
 from ..run import begin, filled, run
 from ..state import Answer, Settings, Task
@@ -15,7 +14,7 @@ from ..steps.sweeps import Tied
 def codes(task: Task, sweeps: int, damping: float) -> Answer:
     """The moments of signals that share F and a noise. A diverged one's energy is infinite."""
     if task.mask is not None:  # so that all signals still share one factorisation
-        task, sweeps = lifted(task, Interval(task.y, task.y), task.y, task.y), 2 * sweeps
+        task, sweeps = with_sites_on_z(task), 2 * sweeps
     settings = Settings("tied", HANDOVER_TOL, sweeps, damping, False, False, evidence=True)
     block = begin(task, Context(settings, WhiteningCache(), None), Start(), dtype=torch.float32)
     if coherent(block.forms).any():

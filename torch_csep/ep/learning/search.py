@@ -107,7 +107,7 @@ class Learned:
                 (energy.sum() - found.score) / len(energy) if self.shared else energy - found.score
             )
             good = found.easy & (state.status == Status.CONVERGED) & (state.misfit <= 1) & (gap < 1)
-            state = try_again(state, ~good, resumed, lambda new, _: new.iterations >= 0)
+            state = try_again(state, ~good, resumed)
         else:
             state = solve(task, context, Start(self.cavity, found.iterations))
         failed = found.failed & (state.status != Status.EXACT)

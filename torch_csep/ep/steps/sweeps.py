@@ -67,7 +67,8 @@ class Sweeps(Step):
 
     def rule(self, block: Block, form: Form | type[Form]) -> StepRule:
         """The user's damping, and that which the form needs, bound the step size."""
-        largest = min(self.largest_step, 1 - max(block.settings.damping, form.least_damping))
+        needed = 0.0 if block.task.is_lifted and block.task.is_gaussian else form.least_damping
+        largest = min(self.largest_step, 1 - max(block.settings.damping, needed))
         return StepRule(self.first_step, largest, self.patience, block.tolerance.slack)
 
     def suited(self, block: Block) -> Tensor | bool:
@@ -102,7 +103,7 @@ class Sweeps(Step):
         loop = Loop(
             rule,
             hold=self.holds,
-            keep_best=self.final,
+            keep_best=self.final and not (cheap and block.task.is_lifted),
             stride=STRIDE if cheap and block.forms.dense else 1,
             linearised=self.is_linearised(block),
             channels=block.task.channels,

@@ -9,6 +9,9 @@ struct Censoring {
         noise_var(call.input("z_noise_var", problem.signals, m)),
         mask(call.input("z_mask", problem.signals, m)),
         unit(call.input("z_unit", problem.signals)),
+        mean(call.whole("z_mean", problem.signals, m)),
+        variance(call.whole("z_variance", problem.signals, m)),
+        inclusion(call.whole("z_inclusion", problem.signals, m)),
         cavity(call.whole("z_cavity", problem.signals, m)),
         site(call.whole("z_site", problem.signals, m)),
         cavity_var(call.whole("z_cavity_var", problem.signals, m)),
@@ -18,7 +21,8 @@ struct Censoring {
 
   const Index m;
   // `side` is 1 above the edge, -1 below it, and 0 at it.
-  const Array edge, side, noise_var, mask, unit, cavity, site, cavity_var, site_var;
+  const Array edge, side, noise_var, mask, unit;
+  const Array mean, variance, inclusion, cavity, site, cavity_var, site_var;
   const Packed<double> back;
   const double room;
 };
@@ -37,6 +41,7 @@ struct CensoredSites {
         site(m),
         cavity(m),
         mean(m),
+        tilted_var(m),
         last_move(m),
         weights(rows) {
     std::fill_n(&live[0], m, 1.0);
@@ -51,6 +56,7 @@ struct CensoredSites {
     read<double>(call.noise_var, b, m, noise, [=](Index) { return 1 / (scale * scale); });
     read<double>(call.cavity, b, m, cavity, shrink);
     std::fill_n(&site[0], m, 0.0);
+    has_edges = std::any_of(side + 0, side + m, [](double x) { return x != 0; });
     unit = call.unit(b) / scale;
     wide = call.room * unit * unit;
     log_scale = std::log(scale);
@@ -63,6 +69,9 @@ struct CensoredSites {
     set_sites(0);
   }
   void store_signal(Index b, double scale) const {
+    write(call.mean, b, m, [&](Index i) { return mean[i] * scale; });
+    write(call.variance, b, m, [&](Index i) { return tilted_var[i] * scale * scale; });
+    write(call.inclusion, b, m, [](Index) { return 0.0; });
     write(call.cavity, b, m, [&](Index i) { return cavity[i] * scale; });
     write(call.site, b, m, [&](Index i) { return site[i] * scale; });
     write(call.cavity_var, b, m, [&](Index) { return width * scale * scale; });
@@ -79,12 +88,14 @@ struct CensoredSites {
               at = load<double>(edge + i);
       const V sign = load<double>(side + i), var = width + load<double>(noise + i);
       const V seen = load<double>(mask + i), shrink = seen * width / var, gap = at - mu;
-      const Tilted<V> tail = positive_part(Tilted<V>{V{}, -sign * gap, var, V{}}, Tail::get());
+      Tilted<V> tail{};
+      if (has_edges) tail = positive_part(Tilted<V>{V{}, -sign * gap, var, V{}}, Tail::get());
       const V tilted = mu + shrink * (gap + sign * tail.mean);
       const V point = -0.5 * (gap * gap / var + vlog(var) + LOG_TAU) - log_scale;
       store(mean + i, tilted);
-      total += load<double>(live + i) *
-               ((1 - shrink) * width + shrink * shrink * sign * sign * tail.variance);
+      const V spread = (1 - shrink) * width + shrink * shrink * sign * sign * tail.variance;
+      store(tilted_var + i, spread);
+      total += load<double>(live + i) * spread;
       const V way = load<double>(live + i) * (tilted - a - share * (mu - a)) * (1 / unit);
       worst = vmax(worst, vabs(way));
       square += way * way;
@@ -114,7 +125,8 @@ struct CensoredSites {
 
   const Censoring& call;
   const Index m;
-  Buffer<double> edge, side, noise, mask, live, site, cavity, mean, last_move, weights;
+  Buffer<double> edge, side, noise, mask, live, site, cavity, mean, tilted_var, last_move, weights;
+  bool has_edges = false;
   Move move;
   double tie = 0, width = 0, variance = 0, energy = 0;
   double unit = 0, wide = 0, least = 0, most = 0, flattest = 0, log_scale = 0;

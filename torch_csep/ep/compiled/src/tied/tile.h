@@ -173,7 +173,7 @@ class Tile {
     const double damping = 1 - x.pace.size;
     if (!x.done) {
       const bool judged = x.pace.sweeps % StepRule::STRIDE == 0;
-      if (call.final && judged && x.residual <= x.best.residual) x.best.assign(x);
+      if (call.final && !x.z && judged && x.residual <= x.best.residual) x.best.assign(x);
       x.set_sites(share, damping);
       if (x.z) x.z->set_sites(damping);
       if (call.learner.any) x.set_values(verdict.values);
@@ -252,8 +252,8 @@ class Tile {
     const double allowed = problem.allowed_misfit(b, x.energy, noise_var, call.rows);
     const bool met = residual <= call.rule.slack * x.own_tol;
     const Status status = call.final && met ? CONVERGED : UNCONVERGED;
-    state.set_figures(b,
-                      {status, TIED, free_energy, residual, noise_var ? misfit(x) / allowed : 0});
+    const double excess = noise_var && !x.z ? misfit(x) / allowed : 0;
+    state.set_figures(b, {status, TIED, free_energy, residual, excess});
   }
 
   bool prove(const Signal& x) {
