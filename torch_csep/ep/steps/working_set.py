@@ -104,7 +104,7 @@ class WorkingSet(Step):
         for number in range(1, MOST_SWEEPS + 1):
             match = sweep(model, sites)
             block.state.iterations.add_(going)
-            met = match.judged <= self.slack * block.tol
+            met = _has_converged(block, match)
             latest = match.tilted._replace(mean=match.tilted.mean.where(met, match.present.mean))
             share = max(size if number <= SWEEPS else size / 2, 1 / number)
             shares = torch.where(met, 1.0, share).to(sites.var) * going
@@ -135,6 +135,10 @@ class WorkingSet(Step):
         state.status.fill_(Status.SETTLED).masked_fill_(met, Status.CONVERGED)
         kept = indices(finished & complete & (state.misfit <= 1))
         block.write(kept, take(state, kept))
+
+
+def _has_converged(block: Block, match: Match) -> Tensor:
+    return match.judged <= WorkingSet.slack * block.tol
 
 
 def _mixture(old: Tilted, new: Tilted, share: Tensor) -> Tilted:
@@ -242,7 +246,8 @@ class _Subset:
         left = gram.power - (shrinkage @ scaled).mul_(scaled).sum(1)
         var = left.maximum(LEAST_LEFT * gram.power).reciprocal()
         var = var.minimum(FLAT_CAVITY * problem.prior.unit() ** 2)
-        score = gram.overlap - apply(self.rows.mT, average.mean)
+        gaussian = match.present.mean.where(_has_converged(block, match), average.mean)
+        score = gram.overlap - apply(self.rows.mT, gaussian)
         cavity = map_tensors(self._among_all, match.last.cavity, Normals(score * var, var))
         mean, variance, inclusion = map(self._among_all, average, self._outside(cavity, score))
         if isinstance(problem.prior, NonNegativeSlab):

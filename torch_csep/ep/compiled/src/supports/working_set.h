@@ -180,9 +180,10 @@ class WorkingSet {
 
   // Set every column's cavity and moments. Those in the set get the average.
   void tilt_all(const Subset<T>& set, const Average<T>& average) {
+    const T* gaussian = residual <= tol ? set.present : &average.mean[0];
     std::copy_n(&support.overlap[0], n, &cavity[0]);
     add_multiples<T>(
-        cavity, set.size, [&](Index i) { return -average.mean[i]; },
+        cavity, set.size, [&](Index i) { return -gaussian[i]; },
         [&](Index i) { return gram.row(set.columns[i]); }, n);
     find_what_is_left(set);
     for (Index j = 0; j < n; ++j) {
