@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
-from ..linalg.batch import cast, everyone
+from ..linalg.batch import cast, everyone, indices, put, take
 from ..linalg.native import call, is_readable, views_of
 from ..linalg.numerics import abs2, squared_column_norms, squared_norm
 from ..linalg.triangles import diagonal, inverse_cholesky, log_det, lower_gram, lower_times
@@ -108,17 +108,33 @@ def twin_coherence(m: int, n: int) -> float:
 def whiten(F: Tensor, recipe: Recipe) -> Whitening:
     """Factorise (G, M, N) matrices."""
     power = squared_column_norms(F)
-    profile = scales = normalising_profile(power)
-    if recipe.equalise and F.shape[-2] < F.shape[-1]:
-        first = _orthonormalise(F, profile, power, recipe)
-        if first.prepared.get("even"):
-            return first
-        profile = equalised_profile(first.basis, first.profile, first.seen)
-        if profile is first.profile:
-            return first
-    white = _orthonormalise(F, profile, power, recipe)
-    vars(white).update(scales=scales)  # `replace` would lose what the kernel has worked out
-    return white
+    white = _orthonormalise(F, normalising_profile(power), power, recipe)
+    if not recipe.equalise or F.shape[-2] >= F.shape[-1]:
+        return white
+    if not len(uneven := indices(~white.prepared.pop("even", power[:, 0] < 0))):
+        return white
+    F, power, basis, first = take((F, power, white.basis, white.profile), uneven)
+    if (profile := equalised_profile(basis, first, power > 0)) is first:
+        return white
+    return _merged(white, uneven, _orthonormalise(F, profile, power, recipe))
+
+
+def _merged(white: Whitening, matrices: Tensor, part: Whitening) -> Whitening:
+    """With new factors for some of its matrices. Its `scales` stay as they are."""
+    if len(matrices) == len(white.power):
+        vars(part).update(scales=white.scales)  # `replace` would lose what has been worked out
+        return part
+    rows = max(x.gain.shape[-1] for x in (white, part))
+
+    def factors(x: Whitening) -> tuple[Tensor, ...]:
+        more = rows - x.gain.shape[-1]
+        transform, basis = (pad(y, (0, 0, 0, more)) if more else y for y in (x.transform, x.basis))
+        return transform, basis, pad(x.gain, (0, more)), x.log_jacobian, x.profile
+
+    merged = Whitening(white.scales, white.power, *put(factors(white), matrices, factors(part)))
+    for name in {"coherence", "effective_rank"} & vars(white).keys():
+        vars(merged)[name] = put(getattr(white, name), matrices, getattr(part, name))
+    return merged
 
 
 def normalising_profile(power: Tensor) -> Tensor:
@@ -186,10 +202,9 @@ def _compiled(F: Tensor, profile: Tensor, power: Tensor, dtype: torch.dtype) -> 
     arguments = {"F": F.contiguous().view(count, -1), "profile": profile, "matrices": count, "m": m}
     limits = {"n": n, "extreme": EXTREME_LEVERAGE, "weak": WEAK_SHARE, "sample": COHERENCE_SAMPLE}
     call("whiten", dtype, count * m * m * n, views_of(arguments | limits | out))
-    condition, _, _, excess, _ = out["figures"].amax(0).tolist()
-    if not condition < GRAM_CONDITION[dtype] / (30 if dtype == torch.float32 else 1):
+    condition, log_jacobian, rank, excess, coherence = out["figures"].split(1, -1)
+    if not condition.max() < GRAM_CONDITION[dtype] / (30 if dtype == torch.float32 else 1):
         return None
-    _, log_jacobian, rank, _, coherence = out["figures"].split(1, -1)
     factors = out["transform"].view(count, m, m), out["basis"].view(F.shape), out["gain"]
     white = Whitening(profile, power, *factors, log_jacobian, profile)
     white.prepared["even"] = excess < UNEVENNESS
