@@ -246,11 +246,9 @@ def _learning_sweeps(block: Block, sparse: bool) -> Routes:
     if not cheapest:
         return [(True, (tied, replace(full, restart_above=HANDOVER_TOL)))]
     # The values are learned until they hardly move, but a faint noise may still be on its way to
-    # zero. Tied EP suits a dense prior on any columns, and a sparse one on unlike ones.
+    # zero. Tied sweeps learn them as well as full ones do, even where columns resemble each other.
     tied = replace(tied, most_sweeps=EM_SWEEPS // 2)
-    brief = replace(full, tol=ROUGH_TOL, first_step=0.5, most_sweeps=EM_SWEEPS // 6)
-    alike = sparse and block.agreed(coherent(block.forms))
-    return _either(alike, (brief,), (replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)))
+    return [(True, (replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)))]
 
 
 def _each_certified(steps: Plan) -> Plan:

@@ -155,7 +155,7 @@ class _Search:
         task, learner, settings = self.task, self.learner, self.context.settings
         tied = settings.method == "tied" or is_cheapest(task, settings)
         hopeful = tied and task.is_plain and self.forms.dense and not self.forms.noiseless
-        if not (hopeful and start is None and self._has_one_unit() and not self.alike.all()):
+        if not (hopeful and start is None and self._has_one_unit() and self._may_be_easy().any()):
             return self.run_all(start)
         first = self._attempt(self._dense(FIRST_NOISE), everyone(task.y), Start())
         easy = learner.majority(self._is_easy(first)).expand_as(first.easy)
@@ -163,6 +163,11 @@ class _Search:
         if not len(hard := indices(~easy)):
             return found
         return put(found, hard, _Search(task.part(hard), self.context, learner).run_all(None))
+
+    def _may_be_easy(self) -> Tensor:
+        """(B or 1, 1) on a tall matrix, only ridge regression finds the weak directions."""
+        m, n = self.task.size
+        return ~(self.learner.majority(coherent(self.forms)) if m < n else self.alike)
 
     def _has_one_unit(self) -> bool:
         power = self.forms.whitening().power
@@ -184,7 +189,7 @@ class _Search:
         clear = (count > 2) & (count < DENSE * self.task.count) & light_tails
         quiet = (found.noise_var < LOUD_NOISE * self.power) | (not self.learner.noise)
         return (found.score == -math.inf) | (
-            found.score.isfinite() & clear & quiet & ~self.alike & ~self._is_faint(found)
+            found.score.isfinite() & clear & quiet & self._may_be_easy() & ~self._is_faint(found)
         )
 
     def run_all(self, start: Normals | None) -> Found:
