@@ -26,7 +26,8 @@ class EPLayer(Decoder):
     for a mixture. Those named in `learn` are parameters and the rest are buffers.
 
     Args:
-        F: (..., M, N) the measurement matrix, which is copied, or an `Operator`.
+        F: (..., M, N) the measurement matrix, which is copied, or an `Operator`. A large sparse
+            matrix stays sparse, unless it is learned.
         rho: The probability of a non-zero. It broadcasts to (..., N).
         scale: The slab's standard deviation in the units of w. It broadcasts to (..., N), or to
             (..., N, K) for a mixture.
@@ -58,6 +59,8 @@ class EPLayer(Decoder):
         >>> bool(layer.rho_logit.grad > 0)  # so a step of descent lowers rho
         True
     """
+
+    _may_stay_sparse = True
 
     def __init__(
         self,
@@ -99,7 +102,6 @@ class EPLayer(Decoder):
         self._cache, self.callback = ep.WhiteningCache(), callback
         self._replay: tuple[ep.Replay, list[Tensor], torch.dtype, dict[str, Any]] | None = None
 
-    @eager
     def forward(
         self,
         y: ArrayLike,
@@ -112,6 +114,18 @@ class EPLayer(Decoder):
 
         `mask` is false where a measurement is missing. `init` is a posterior to start from.
         """
+        return self._decode(y, mask, return_posterior, init, torch.compiler.is_dynamo_compiling())
+
+    @eager
+    def _decode(
+        self,
+        y: ArrayLike,
+        mask: ArrayLike | None,
+        return_posterior: bool,
+        init: Posterior | None,
+        fused: bool,
+    ) -> Tensor | Posterior:
+        """The loop and the statuses stay in Python. If `fused`, each tied sweep is compiled."""
         if (offset := self._buffers.get("offset")) is not None:
             y = y if isinstance(y, Tensor) else as_tensor("y", y).to(offset.device)
             y = y - offset if y.shape[-1:] == self.F.shape[-2:-1] else y
@@ -128,6 +142,7 @@ class EPLayer(Decoder):
             joint=self._joint,
             cache=self._cache,
             evidence=return_posterior,
+            fused=fused,
             replays=replays if simple else None,
         )
         posterior = run_solve(self.F, y, prior, noise_std, self._options, request, init)
@@ -150,7 +165,7 @@ class EPLayer(Decoder):
         if not (ep.is_readable(y) and self.callback is None and is_plain_call()):
             return False
         graph = torch.is_grad_enabled() and any(x.requires_grad for x in (y, *self._tensors()))
-        stored = "F" in self._parameters or "F" in self._buffers
+        stored = isinstance(self.F, Tensor) and not self.F.is_sparse
         return stored and not (graph or self._joint or self._modules)
 
     def _replayed(self, y: Tensor) -> Tensor | None:

@@ -87,7 +87,8 @@ class SparseLinearModel(TorchDistribution):
         smooth: bool = True,
     ) -> None:
         refuse_tracing()
-        self.F, placed = as_matrix(F), partial(with_event_dim, per_signal=per_signal)
+        self.F = as_matrix(F, sparse=method != "full")
+        placed = partial(with_event_dim, per_signal=per_signal)
         self.prior = checked_prior(prior)
         if per_signal or am_i_wrapped():
             self.prior = map_prior(placed, self.prior)

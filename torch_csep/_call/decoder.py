@@ -11,7 +11,7 @@ from torch.distributions import Transform, constraints, transform_to
 from .. import ep
 from .._input.checks import ArrayLike, as_tensor, check_parameter, require, require_finite
 from .._input.flatten import batch_shape_of, checked_prior, shape_of
-from .._input.foreign import as_matrix
+from .._input.foreign import as_matrix, as_sparse_tensor, is_large_and_sparse
 from .._input.likelihood import checked_likelihood
 from ..distributions import family_of
 from ..distributions.gated import GatedDistribution
@@ -34,6 +34,8 @@ class Decoder(nn.Module):
         "prior",
         "likelihood",
     )
+
+    _may_stay_sparse: ClassVar[bool] = False
 
     F: Tensor | Operator
     rho_logit: Tensor
@@ -132,7 +134,8 @@ class Decoder(nn.Module):
         self, F: ArrayLike | Operator, device: torch.device | str | None, dtype: torch.dtype | None
     ) -> Tensor:
         """Store F, and return a tensor of the dtype and device for all else."""
-        given, F = F, as_matrix(F)
+        sparse = self._may_stay_sparse and "F" not in self._learn and is_large_and_sparse(F)
+        given, F = F, as_sparse_tensor(F) if sparse else as_matrix(F)
         if isinstance(F, Operator):
             if "F" in self._learn:
                 raise ValueError(
@@ -144,16 +147,18 @@ class Decoder(nn.Module):
         matrix = F
         if matrix.dim() < 2:
             raise ValueError(f"F must be (..., M, N), but it has shape {tuple(matrix.shape)}.")
-        require_finite("F", matrix)
+        if not sparse:
+            require_finite("F", matrix)
         dtype = dtype or torch.promote_types(matrix.dtype, torch.float32)
         if device is None and not isinstance(given, Tensor):
             device = torch.get_default_device()
         matrix = matrix.to(device, dtype.to_complex() if matrix.is_complex() else dtype)
         self._register("F", matrix, "F")
-        return matrix.real
+        return torch.empty(0, device=matrix.device, dtype=dtype.to_real())
 
     def _register(self, attribute: str, value: Tensor, name: str) -> None:
-        value = value.detach().clone(memory_format=torch.contiguous_format)
+        layout = torch.preserve_format if value.is_sparse else torch.contiguous_format
+        value = value.detach().clone(memory_format=layout)
         if name in self._learn:
             setattr(self, attribute, nn.Parameter(value))
         else:
@@ -220,6 +225,9 @@ class Decoder(nn.Module):
         offset = state.get(f"{prefix}offset")
         if offset is not None and "offset" not in self._buffers:
             self._register("offset", offset.to(self.log_noise_std.device), "offset")
+        F = state.get(f"{prefix}F")
+        if isinstance(F, Tensor) and isinstance(self.F, Tensor):
+            state[f"{prefix}F"] = F.to_sparse_coo() if self.F.is_sparse else F.to_dense()
         super()._load_from_state_dict(state, prefix, *rest)
         self._bound()
 

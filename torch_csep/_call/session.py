@@ -65,6 +65,7 @@ class Request:
     cache: ep.WhiteningCache | None = None
     cheapest: bool = True  # as in `ep.Settings`
     evidence: bool = True
+    fused: bool = False
     density: bool = False  # only the free energy will be read, which holds under any values
     replays: list[ep.Replay | None] | None = None  # gets the call's `Replay`, if it has one
 
@@ -153,6 +154,7 @@ class Session:
             restarts=int(request.restarts),
             draws=request.draws and int(request.draws),
             seed=int(request.seed),
+            fused=request.fused,
         )
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
         self._callback = None if skipped else callback

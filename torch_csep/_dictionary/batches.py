@@ -1,6 +1,6 @@
 """An endless stream of batches, from a tensor or from any iterable of them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import count
 from typing import Any
 
@@ -98,6 +98,11 @@ def _passes(batches: Iterable[Any], mask: Mask, size: int) -> Iterator[Batch]:
     while not empty:
         empty = True
         for batch in batches:
+            if isinstance(batch, Mapping):
+                raise TypeError(
+                    f"The batches of y are dicts, with the keys {list(batch)}. Pass batches of the "
+                    "signals alone, for example from a DataLoader whose collate_fn picks them."
+                )
             labelled = isinstance(batch, (tuple, list)) and batch and _depth(batch[0]) > 1
             y, seen = _cleaned(_rows(batch[0] if labelled else batch), mask)
             if (width := width or y.shape[1]) != y.shape[1]:

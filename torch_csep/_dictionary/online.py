@@ -11,6 +11,7 @@ from torch.nn.functional import normalize, pad
 
 from .. import ep
 from .._call.session import DAMPING
+from ..layer import EPLayer
 from .batches import Batch
 
 SWEEPS = 8
@@ -23,8 +24,11 @@ WARM_STEPS, COOLING = 30, 0.85
 HARDEST_PULL = 3.0
 # Atoms are looked over every so many steps, and a new one is left alone for three times as many.
 REVIEW = 10
-# Two atoms are twins above this cosine. One is idle below this share of the median atom's power.
-TWINS, IDLE = 0.9, 0.1
+# Two atoms are twins above this cosine, unless the choice between them moves a signal by so many
+# noise variances. One is idle below this share of the median atom's power.
+TWINS, TOLD_APART, IDLE = 0.9, 30.0, 0.1
+# A row is scaled down to so many times the norm that this share of its batch stays within.
+LOUDEST, MOST_ROWS = 3.0, 0.95
 # The least noise variance, over the power of y.
 LEAST_NOISE = 1e-6
 # A slab narrower than this many times the noise, in variance, would switch its atom on everywhere.
@@ -32,6 +36,13 @@ FAINTEST_SLAB = 2.0
 # No atom's probability falls below this share of the mean.
 RAREST = 0.01
 COMPONENTS = {"gaussian": [1.0], "nonnegative": [1.0], "mixture": [0.3, 1.0, 2.0]}
+
+
+def excess_of(y: Tensor) -> Tensor:
+    """(B, 1) by what factor each row is too loud, or one. A few such rows would rule all sums."""
+    norms = y.norm(dim=1, keepdim=True)
+    most = LOUDEST * norms.flatten().sort().values[int(MOST_ROWS * (len(y) - 1))]
+    return (norms / most).clamp_min(1).nan_to_num(1.0, 1.0)
 
 
 @dataclass(eq=False)
@@ -50,6 +61,7 @@ class OnlineEM:
     second: Tensor  # (N + 1, N + 1) the mean of w w', with a one appended for the offset
     born: Tensor  # (N,) the step at which each atom was last replaced
     steps: int = 0
+    loudest: float = 1.0  # the largest factor by which a row has been scaled down
     figures: dict[str, float] = field(default_factory=dict)  # of the last step
 
     @staticmethod
@@ -65,6 +77,8 @@ class OnlineEM:
     ) -> "OnlineEM":
         """The atoms are rows of the data, and half of its power is noise."""
         y, seen = batch[0].double(), torch.ones_like(batch[0]) if batch[1] is None else batch[1]
+        usual = excess_of((y - ep.median(y.mT).mT * offset) * seen)[:, 0] == 1
+        y, seen = y[usual], seen[usual]
         centre = y.sum(0) / seen.sum(0).clamp_min(1) * offset
         y, m = (y - centre) * seen, y.shape[1]
         unit = float((y.square().sum() / seen.sum()).sqrt()) or float(centre.abs().max()) or 1.0
@@ -95,6 +109,33 @@ class OnlineEM:
             torch.zeros(atoms, dtype=torch.long, device=y.device),
         )
 
+    @staticmethod
+    def of_layer(
+        layer: EPLayer, noise_std: float | None, nonzeros: float | None, steps: int
+    ) -> "OnlineEM":
+        """The inverse of `values`, for a run that has made so many steps."""
+        state = ep.cast(tuple(layer.state_dict().values()), torch.float64)
+        stored = dict(zip(layer.state_dict(), state, strict=True))
+        F, noise_var = stored["F"], float(layer.noise_std) ** 2
+        shares = stored.get("weight_logits", F.new_zeros(1, 1)).softmax(-1)
+        rates = (stored["rho_logit"].sigmoid()[:, None] * shares).mT
+        powers = rates * (stored["log_scale"].exp().view(F.shape[1], -1).mT * F.norm(dim=0)) ** 2
+        power = float(powers.sum()) / len(F) + noise_var
+        return OnlineEM(
+            layer._slab,
+            power**0.5,
+            normalize(F, dim=0),
+            stored["offset"] / power**0.5 if "offset" in stored else None,
+            rates,
+            powers / power,
+            noise_var / power,
+            None if noise_std is None else noise_var / power,
+            nonzeros,
+            torch.diag(pad(powers.sum(0) / power, (0, 1), value=1.0)).float(),
+            torch.zeros(F.shape[1], dtype=torch.long, device=F.device),
+            steps,
+        )
+
     def values(self) -> dict[str, Any]:
         """The arguments of an `EPLayer`, in the user's units."""
         scale, rho = (self.powers / self.rates).sqrt().mT * self.unit, self.rates.sum(0)
@@ -120,6 +161,8 @@ class OnlineEM:
         (y, mask), prior, F = batch, self._prior(), self.F.float()
         y = y.double() / self.unit - (0 if self.offset is None else self.offset)
         y = y if mask is None else y * mask
+        excess = excess_of(y)
+        y, self.loudest = y / excess, max(self.loudest, float(excess.max()))
         noise = y.new_full((1, 1), self.noise_var**0.5)
         owner = torch.zeros(len(y), dtype=torch.long, device=y.device)
         task = ep.Task(self.F[None], owner, y, noise, prior, torch.finfo(torch.float32).eps, mask)
@@ -149,6 +192,12 @@ class OnlineEM:
             (found.inclusion > 0.5).sum().float(),
         ]
         return [second, pull, rates, powers, seen.sum(0), torch.stack(totals)], residual
+
+    def free_energy(self, batch: Batch) -> float:
+        """The mean over these rows, in the user's units. Nothing is learned from them."""
+        second, *_, seen, totals = self._sums(batch)[0]
+        total = float(totals[2]) + float(seen.sum()) * math.log(self.unit)
+        return total / count if (count := float(second[-1, -1])) > len(batch[0]) / 2 else math.inf
 
     def step(self, batch: Batch | None, rate: float, *, revive: bool, pooled: bool) -> bool:
         """Move by this share of the way. Returns false if no rank had any rows."""
@@ -223,7 +272,9 @@ class OnlineEM:
         """(N,) the weaker of each two atoms that point the same way."""
         F, order = self.F.float(), self.powers.sum(0).argsort(stable=True).argsort()
         cosines = F.mT @ F if self.slab == "nonnegative" else (F.mT @ F).abs()
-        return ((cosines > TWINS) & (order[:, None] < order)).any(-1)
+        slab_var = (self.powers.sum(0) / self.rates.sum(0))[:, None]
+        confused = (1 - cosines**2) * slab_var < TOLD_APART * self.noise_var
+        return ((cosines > TWINS) & confused & (order[:, None] < order)).any(-1)
 
     def replace(self, atoms: Tensor, residual: Tensor, pooled: bool) -> None:
         """Give these atoms the largest residuals, and the prior of a modest atom."""

@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterable
 from itertools import chain, islice
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,11 +20,12 @@ from .._interop.torch import eager, plain_arithmetic
 from ..distributions import family_of
 from ..layer import EPLayer
 from .batches import Mask, joined, stream
+from .checkpoint import FORMAT, load, mark_of, save, warn_of_other_data
 from .online import OnlineEM
 from .schedule import WINDOW, Schedule
 
-# Of checkpoints.
-FORMAT = 1
+# The user is told if a row had to be scaled down by more than this.
+NOTABLY_LOUD = 3.0
 
 
 @eager
@@ -85,7 +85,7 @@ def learn_dictionary(
     rank, size = dist.get_rank() if pooled else 0, batch_size or max(256, atoms)
     settings = {"atoms": int(atoms), "slab": slab, "offset": bool(offset), "format": FORMAT}
     settings |= {k: x and float(x) for k, x in (("noise_std", noise_std), ("nonzeros", nonzeros))}
-    saved = _load(checkpoint, settings)
+    saved = load(checkpoint, settings)
     if hasattr(callback, "start") and callback.start() is False:  # type: ignore[union-attr]
         callback = None
     hidden, delay = progress is False or rank > 0, 0 if progress else 10
@@ -113,8 +113,14 @@ def learn_dictionary(
             shared = [ep.map_tensors(Tensor.cpu, em)]
             dist.broadcast_object_list(shared, 0)
             em = shared[0]
-        em, sample, first = ep.map_tensors(lambda x: x.to(like.device), em), None, []  # type: ignore[assignment]
-        schedule = Schedule(**saved.get("schedule", {}) | {"limit": max_steps})
+        em = ep.map_tensors(lambda x: x.to(like.device), em)
+        mark = None if checkpoint is None else mark_of(y)
+        schedule = Schedule(max_steps)
+        if saved:
+            schedule = Schedule(**saved["schedule"]).with_limit(max_steps)
+        if saved and rank == 0:
+            warn_of_other_data(checkpoint, (saved.get("mark"), mark), em, sample)
+        del sample, first
         while (rate := schedule.rate(em.steps)) > 0:
             if not em.step(next(batches, None), rate, revive=schedule.turn is None, pooled=pooled):
                 warn(
@@ -132,12 +138,17 @@ def learn_dictionary(
                 callback(ep.Progress("tied", em.steps, rate, energy, 1 - rate, figures))
             due = em.steps % WINDOW == 0 or not schedule.rate(em.steps)
             if checkpoint is not None and due and rank == 0:
-                _save(
-                    checkpoint, {"settings": settings, "em": vars(em), "schedule": vars(schedule)}
-                )
+                run = {"em": vars(em), "schedule": vars(schedule)}
+                save(checkpoint, {"settings": settings, "mark": mark} | run)
         em.replace(em.twins(), em.second.new_zeros(0, len(em.F)), pooled)
     if hasattr(callback, "_flush"):
         callback._flush()  # type: ignore[union-attr]
+    if em.loudest > NOTABLY_LOUD:
+        warn(
+            "A few rows of y are far larger than all others. They were scaled down for learning, "
+            "so the layer's prior is too narrow for them. Leave them out, or normalise all rows.",
+            UserWarning,
+        )
     if spare := em.spare():
         warn(f"{spare} of the {atoms} atoms are hardly used. Ask for fewer.", UserWarning)
     if schedule.hurried:
@@ -178,23 +189,3 @@ def _checked_start(init: ArrayLike | None, y: Tensor, atoms: int, lenient: bool)
             f"has shape {tuple(F.shape)}."
         )
     return F
-
-
-def _load(path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> dict[str, Any]:
-    if path is None or not Path(path).exists():
-        return {}
-    saved = torch.load(path, map_location="cpu", weights_only=True)
-    found = saved.get("settings") if isinstance(saved, dict) else None
-    if found != settings:
-        raise ValueError(
-            f"{path} holds a run with {found}, not {settings}. Name another checkpoint."
-        )
-    return saved
-
-
-def _save(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
-    """An interruption leaves the last checkpoint whole."""
-    partial = Path(f"{os.fspath(path)}.partial")
-    partial.parent.mkdir(parents=True, exist_ok=True)
-    torch.save(state, partial)
-    partial.replace(path)

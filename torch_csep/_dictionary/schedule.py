@@ -1,7 +1,7 @@
 """How far each step of online EM goes, and when the run ends."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 # Progress is judged every so many steps.
 WINDOW = 20
@@ -19,6 +19,12 @@ class Schedule:
     total: float = 0.0
     stalls: int = 0
     hurried: bool = False  # it was the limit that ended it
+
+    def with_limit(self, limit: int) -> "Schedule":
+        """For a run that resumes. A search that the old limit has cut short goes on."""
+        if self.hurried and limit > self.limit:
+            return Schedule(limit)
+        return replace(self, limit=limit)
 
     def rate(self, steps: int) -> float:
         """The share of a full step that the next one takes. At zero the run is over."""

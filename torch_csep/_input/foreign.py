@@ -1,5 +1,6 @@
 """Sparse matrices, and the operators of SciPy and PyLops, as an `Operator`."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -8,12 +9,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ..operators import Operator
 from .checks import ArrayLike, as_tensor
 
 # The most entries that are written out unasked: 128 MB in float64.
 MOST_DENSE_ELEMENTS = 2**24
+
+_OPERATORS = WeakIdKeyDictionary()
 
 
 def as_matrix(F: ArrayLike | Operator, *, sparse: bool = False) -> Tensor | Operator:
@@ -25,14 +29,38 @@ def as_matrix(F: ArrayLike | Operator, *, sparse: bool = False) -> Tensor | Oper
     if not (sparse and is_large_and_sparse(F)):
         return as_tensor("F", F)
     if isinstance(F, Tensor):
-        F = F.to_sparse_coo().coalesce()
-        _require_finite(F.values())
-        F = F if F.is_floating_point() or F.is_complex() else F.double()
-        rows, columns = F.to_sparse_csr(), F.mT.conj_physical().coalesce().to_sparse_csr()
-        return Operator(partial(_by_torch, rows), partial(_by_torch, columns), (len(F), F.size(1)))
+        return _of_sparse_tensor(F)
     F = F if F.format in ("csr", "csc") else F.tocsr()
     _require_finite(as_tensor("F", F.data))
     return _remembered(F, lambda: (partial(matmul, F), partial(_sparse_adjoint, F)))
+
+
+def as_sparse_tensor(F: Any) -> Tensor:
+    """A sparse matrix of SciPy's or torch's, as floating-point coordinates in order."""
+    if not isinstance(F, Tensor):
+        F = F.tocoo()
+        places = torch.stack([as_tensor("F", x).long() for x in (F.row, F.col)])
+        F = torch.sparse_coo_tensor(places, as_tensor("F", F.data), F.shape, check_invariants=True)
+    F = F.detach().to_sparse_coo().coalesce()
+    _require_finite(F.values())
+    return F if F.is_floating_point() or F.is_complex() else F.double()
+
+
+def _of_sparse_tensor(given: Tensor) -> Operator:
+    """The same operator for as long as the tensor has the same entries."""
+    F = as_sparse_tensor(given)
+    if given in _OPERATORS:
+        old, operator = _OPERATORS[given]
+        alike = (old.dtype, old.device, old.shape) == (F.dtype, F.device, F.shape)
+        if alike and old.indices().equal(F.indices()) and old.values().equal(F.values()):
+            return operator
+    F = F.clone()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        rows, columns = F.to_sparse_csr(), F.mT.conj_physical().coalesce().to_sparse_csr()
+    operator = Operator(partial(_by_torch, rows), partial(_by_torch, columns), (len(F), F.size(1)))
+    _OPERATORS[given] = F, operator
+    return operator
 
 
 def is_large_and_sparse(F: Any) -> bool:

@@ -46,7 +46,7 @@ def fits_y(task: Task, answer: Answer, tol: float) -> Tensor:
 
 def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
     """Whether, or for which signals, one variance for all columns hides which of them it is."""
-    if context.settings.method != "tied" or not task.noise_std.any() or not len(task.y):
+    if context.settings.method != "tied" or not task.is_noisy or not len(task.y):
         return False
     if isinstance(task.F, LinearMap):
         return has_twins(task.F)

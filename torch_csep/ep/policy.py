@@ -79,7 +79,7 @@ def is_small(m: int, n: int, work: int = SMALL_WORK) -> bool:
 def is_cheapest(task: Task, settings: Settings) -> bool:
     """Whether a block takes the cheapest route that comes close to full EP."""
     single = task.is_single and suits_working_set(task)  # such data ask for few digits
-    return settings.cheapest and (single or not is_small(*task.size)) and bool(task.noise_std.any())
+    return settings.cheapest and (single or not is_small(*task.size)) and task.is_noisy
 
 
 def is_coherent(F: Tensor) -> bool:
@@ -116,7 +116,7 @@ def has_few_nonzeros(task: Task) -> Tensor:
 
 def tolerance_for(task: Task, settings: Settings) -> Tolerance:
     """The user's `tol`, or by default one that follows each signal's noise."""
-    tol, tied, noisy = settings.tol, settings.method == "tied", bool(task.noise_std.any())
+    tol, tied, noisy = settings.tol, settings.method == "tied", task.is_noisy
     if not settings.adaptive:
         if not (is_cheapest(task, settings) and task.is_plain):
             return Tolerance(0.0, tol, tol)

@@ -51,15 +51,20 @@ def run(block: Block, routes: Routes) -> None:
 def _run_in_torch(step: Step, block: Block, who: Tensor | bool) -> bool:
     """Sort its signals by precision, and bound their memory. Returns whether there were any."""
     wanted = step.takes(block)
-    if not isinstance(wanted, Tensor) or not (wanted := wanted & who).any():
+    if not isinstance(wanted, Tensor):
+        return False
+    wanted = wanted & who
+    single = wanted & step.in_single(block)
+    kinds = {torch.float32: single, torch.float64: wanted & ~single}
+    counts = torch.cat(list(kinds.values()), -1).sum(0).tolist()
+    if not any(counts):
         return False
     block.context.ran(step.name)
     block.context.calls.append(None)
     together = block.learner is not None and block.learner.shared
-    single = wanted & step.in_single(block)
-    for dtype, kind in ((torch.float32, single), (torch.float64, wanted & ~single)):
-        work = 0 if together else step.work(block)
-        for signals in chunks(indices(kind), work, block.task.channels):
+    work = 0 if together else step.work(block)
+    for (dtype, kind), count in zip(kinds.items(), counts, strict=True):
+        for signals in chunks(indices(kind, count), work, block.task.channels):
             part = block.part(signals)
             step.run(part, dtype)
             block.merge(signals, part)

@@ -7,6 +7,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .factors import Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost, slab_of, with_slab
@@ -23,6 +24,8 @@ SITE_CAP = 5.0
 # Tolerances and floors must resolve a large column, and its widest site must not swamp the others
 # in C. So the squared unit is at most so many times the square that would make it as large as y.
 FINE_SPAN, WIDE_SPAN = 10.0, 1e6
+
+_NOISY = WeakIdKeyDictionary()
 
 
 def moments_of(prior: Prior) -> Tilted:
@@ -64,6 +67,7 @@ class Settings:
     restarts: int = 0
     draws: int | None = None  # of each of the sampler's chains
     seed: int = 0
+    fused: bool = False  # the call comes from `torch.compile`
 
 
 @dataclass(frozen=True)
@@ -156,6 +160,13 @@ class Task:
     def noiseless(self) -> Tensor:
         """(B,) the signals whose measurements are all exact."""
         return (self.noise_std == 0).all(-1).expand(len(self.y))
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether any signal has noise. The answer is kept, since a GPU makes the host wait."""
+        if (noisy := _NOISY.get(self.noise_std)) is None:
+            noisy = _NOISY[self.noise_std] = bool(self.noise_std.any())
+        return noisy
 
     @property
     def count(self) -> Tensor:

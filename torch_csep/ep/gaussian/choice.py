@@ -28,7 +28,7 @@ class Forms:
     def __init__(self, task: Task, method: str, cache: WhiteningCache) -> None:
         task = weighted(task)
         self.task, self.method, self.cache = task, method, cache
-        self.noiseless, self.dense = not task.noise_std.any(), isinstance(task.F, Tensor)
+        self.noiseless, self.dense = not task.is_noisy, isinstance(task.F, Tensor)
         m, n = task.size
         large = self.dense and min(m, n) * m * n >= LARGE_WORK
         large = large and has_exact_products()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.numerics import inner
-from ..linalg.triangles import apply, diagonal, inverse_cholesky
+from ..linalg.triangles import apply, diagonal, inverse_of_definite
 from ..state import Normals
 from . import Form, Response
 
@@ -30,8 +30,7 @@ class SubsetForm(Form):
         """(B, K, K) the Gaussian's covariance, in units of the sites' standard deviations."""
         coupling = self._coupling(site_var)
         diagonal(coupling).add_(1)
-        root = inverse_cholesky(coupling)
-        return root.mT @ root
+        return inverse_of_definite(coupling)
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         root, shrinkage = sites.var.sqrt(), self.shrinkage(sites.var)

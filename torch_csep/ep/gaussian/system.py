@@ -85,7 +85,7 @@ def whitening_of(
 ) -> Whitening:
     """The factorisation of a block's dense F."""
     F = task.matrix
-    noiseless, single = not task.noise_std.any(), task.is_single
+    noiseless, single = not task.is_noisy, task.is_single
     # Noise makes a weak direction harmless, so only exact data need F's rank at its precision.
     recipe = Recipe(
         task.rounding if noiseless else 0.0, not noiseless, method != "full", coarse, single
@@ -114,7 +114,7 @@ def build_system(task: Task, white: Whitening, method: str) -> System:
     The row transform is a constant to autograd. Any invertible one leaves the posterior as it is,
     so the derivatives are exact, and none passes through an eigenvector.
     """
-    noiseless = bool(task.noiseless.all())
+    noiseless = not task.is_noisy
     F, y = Stack.of(task.matrix, task.owner), task.y
     basis, profile = white.basis, white.profile
     if F.data.requires_grad:
@@ -129,7 +129,7 @@ def build_system(task: Task, white: Whitening, method: str) -> System:
     rank = (1 - padding).sum(-1, keepdim=True)
 
     leftover, drift = torch.zeros_like(rank), None
-    if (rank < task.count).any():
+    if not white.full_rank and (rank < task.count).any():
         outside = _outside(y, transform, target, gain)
         leftover = squared_norm(outside)
         if F.data.requires_grad and not noiseless:

@@ -161,8 +161,8 @@ def _pull_back(
     by_set = ~task.noiseless & (cheap and suits_working_set(task))
     tied = tied & ~(by_set & ((state.status[:, 0] != Status.CONVERGED) | task.has_own_rows))
     readable = weights.keys() == {"mean"} and is_readable(weights["mean"]) and covers(task)
-    signals = indices(swept & tied & (state.status[:, 0] != Status.UNCONVERGED))
-    if readable and task.is_uniform and len(signals):
+    settled = swept & tied & (state.status[:, 0] != Status.UNCONVERGED)
+    if readable and task.is_uniform and len(signals := indices(settled)):
         forms, known = Forms(task.part(signals), "tied", context.cache), take(state, signals)
         tol = _tolerance(forms, context, known)
         if (context.settings.adaptive or "F" not in names) and suits_kernels(forms, tol):
@@ -177,8 +177,9 @@ def _pull_back(
         ("working set", swept & ~tied & by_set, max(longest, m * min(m, n) // TIED_WORK)),
         ("full", swept & ~tied & ~by_set, longest * n),
     )
-    for route, wanted, each in routes if weights else ():
-        if not wanted.any():
+    counts = torch.stack([wanted for _, wanted, _ in routes]).sum(-1).tolist()
+    for (route, wanted, each), count in zip(routes, counts, strict=True):
+        if not (count and weights):
             continue
         for signals in (part for block in task.blocks(wanted) for part in chunks(block, each, run)):
             part, known = task.part(signals), take(state, signals)

@@ -19,6 +19,7 @@ from ..gaussian.tied import TiedForm
 from ..linalg.batch import Stack
 from ..linalg.krylov import gmres
 from ..linalg.numerics import inner, squared_norm
+from ..loop.rule import STRIDE
 from ..loop.sweep import Model, Sweep
 
 
@@ -91,5 +92,7 @@ def solve_tied(
     slope = torch.cat([slopes[0] * size, slopes[1] * root], -1)
     length = slope.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(slope.dtype).tiny)
     rows = basis.holding(basis.data * basis.per_matrix(size)[:, None])
-    multiplier, left = gmres(lambda v: v - jacobian.times(rows, v), slope / length, tol, *restart)
+    multiplier, left = gmres(
+        lambda v: v - jacobian.times(rows, v), slope / length, tol, *restart, stride=STRIDE
+    )
     return (multiplier[:, :-1] * (length / size), multiplier[:, -1:] * (length / root)), left

@@ -46,12 +46,19 @@ def inverse_cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Te
     return root
 
 
+def inverse_of_definite(matrix: Tensor) -> Tensor:
+    """The inverse of a real matrix that is known to be well away from singular. Nothing waits."""
+    root = torch.zeros_like(matrix)
+    broken = _invert_halves(matrix, root) != 0
+    return (root.mT @ root).masked_fill_(broken[:, None, None], math.nan)
+
+
 def _has_failed(triangle: Tensor, info: Tensor) -> Tensor:
     return (info != 0) | ~diagonal(triangle).real.sum(-1).isfinite()
 
 
 def _is_leaf(matrix: Tensor) -> bool:
-    return matrix.shape[-1] <= LEAF or matrix.numel() <= LEAF_ELEMENTS
+    return matrix.is_cuda or matrix.shape[-1] <= LEAF or matrix.numel() <= LEAF_ELEMENTS
 
 
 def _invert_triangle(factor: Tensor) -> Tensor:
@@ -62,7 +69,7 @@ def _invert_triangle(factor: Tensor) -> Tensor:
 def _invert_halves(matrix: Tensor, root: Tensor) -> Tensor:
     """Fill in `root` by block elimination, and return LAPACK's `info`.
 
-    The matrix products use all cores, where batched LAPACK uses one.
+    The matrix products use all cores, where batched LAPACK uses one. A GPU has no such need.
     """
     if _is_leaf(matrix):
         factor, info = torch.linalg.cholesky_ex(matrix)

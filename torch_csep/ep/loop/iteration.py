@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..factors import Prior
 from ..factors.learner import Learner
+from ..gaussian import Response
 from ..gaussian.full import CovarianceForm
 from ..gaussian.linearised import LinearisedForm
 from ..linalg.batch import assemble, choose, everyone, indices, over_runs, put, take
 from ..state import Normals
 from .em import em_step
+from .fusion import fused
 from .rule import Pace, StepRule
 from .sweep import Match, Model, Sweep, next_sites, sweep
 
@@ -42,6 +44,7 @@ class Loop:
     linearised: bool  # near a fixed point, follow each factorisation by cheap sweeps
     channels: int  # each run of so many signals stops together
     learner: Learner | None  # take a step of EM after each sweep
+    fused: bool  # let torch's compiler fuse each sweep
     # It receives the signals that made a sweep, their model and that sweep, and how many go on.
     observe: Callable[[Tensor, Model, Sweep, int], None] | None
 
@@ -85,15 +88,13 @@ class Loop:
         self, model: Model, sites: Normals, pace: Pace, judge: bool
     ) -> tuple[Match, Normals, Pace]:
         """One sweep, the sites that it leads to, and the pace at which it goes there."""
+        if self.fused and pace.last_move is not None:
+            return fused(Loop._advance, len(pace.size), self, model, sites, pace, True, None)
         response = projected = None
         if self.linearised and isinstance(model.form, CovarianceForm):
             response, projected = model.form.respond_with_projection(sites, model.noise_var)
         judge = judge or self.observe is not None
-        match = sweep(model, sites, hold=self.hold, judge=judge, response=response)
-        pace = self.rule.adapt(pace, (match.wanted.mean - match.present.mean) / model.unit)
-        if self.channels > 1:
-            pace = replace(pace, size=over_runs(torch.amin, pace.size, self.channels))
-        following = next_sites(model, match, pace.size, hold=self.hold)
+        match, following, pace = self._advance(model, sites, pace, judge, response)
         if response is None or projected is None:
             return match, following, pace
         if len(near := indices((match.judged > pace.tol) & (match.judged < NEAR))):
@@ -104,3 +105,13 @@ class Loop:
                 own = next_sites(model, sweep(model, own, judge=False), size)
             following = put(following, near, own)
         return match, following, pace
+
+    def _advance(
+        self, model: Model, sites: Normals, pace: Pace, judge: bool, response: Response | None
+    ) -> tuple[Match, Normals, Pace]:
+        """The part of that which is a pure function of tensors, with no branch on their values."""
+        match = sweep(model, sites, hold=self.hold, judge=judge, response=response)
+        pace = self.rule.adapt(pace, (match.wanted.mean - match.present.mean) / model.unit)
+        if self.channels > 1:
+            pace = replace(pace, size=over_runs(torch.amin, pace.size, self.channels))
+        return match, next_sites(model, match, pace.size, hold=self.hold), pace

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core import Block, Step
+from ..factors.slabs import Gated
 from ..gaussian import Form
 from ..gaussian.full import CovarianceForm
 from ..gaussian.tied import TiedForm
@@ -108,6 +109,7 @@ class Sweeps(Step):
             linearised=self.is_linearised(block),
             channels=block.task.channels,
             learner=block.learner,
+            fused=block.settings.fused and _can_fuse(model) and block.context.tracer is None,
             observe=partial(self._report, block) if block.context.tracer else None,
         )
         budget = (self.limit(block) - state.iterations).clamp_max(self.most_sweeps)
@@ -136,6 +138,14 @@ class Sweeps(Step):
         figures["free_energy"] = free_energy(model.prior, last)
         if (tracer := block.context.tracer) is not None:
             tracer.report(self.name, block.numbers[signals], figures, last.residual, going)
+
+
+def _can_fuse(model: Model) -> bool:
+    """Whether a sweep has no branch on data, and is mostly pointwise work."""
+    form = model.form
+    if not (isinstance(form, TiedForm) and isinstance(model.prior, Gated)):
+        return False
+    return len(form.system.basis.data) == 1 and form.system.target.dtype == torch.float32
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from ..gaussian.subset import SubsetForm
 from ..linalg.batch import cast, choose, chunks_by_size, indices, map_tensors, slots_of, take
 from ..linalg.numerics import has_exact_products, inner, log_gaussian, squared_norm
 from ..linalg.triangles import apply
+from ..loop.rule import STRIDE
 from ..loop.sweep import Match, Model, Sweep, free_energy, next_sites, sweep
 from ..state import FLAT_CAVITY, Answer, Normals, Source, State, Status, Task
 from ..support.gram import Gram
@@ -47,7 +48,7 @@ SINGLE_RANGE, DOUBLE_RANGE = 1e4, 1e6
 def suits_working_set(task: Task) -> bool:
     """Whether F is a real matrix, the prior is a built-in slab, and there is noise."""
     real = isinstance(task.F, Tensor) and not task.y.is_complex()
-    return real and isinstance(task.prior, Gated) and bool(task.noise_std.any())
+    return real and isinstance(task.prior, Gated) and task.is_noisy
 
 
 @dataclass(frozen=True)
@@ -114,14 +115,12 @@ class WorkingSet(Step):
             if number >= SWEEPS:
                 finished = finished | (going & subset.is_balanced(gap, average.mean))
             swept, going = going, going & ~finished & block.open
-            left = int(going.sum())
-            if tracer is not None:
+            if tracer is not None and swept.any():
                 energy = subset.answer(block, match, average)[0].free_energy
-                numbers, energy, residual = take(
-                    (block.numbers, energy, match.judged), indices(swept)
-                )
-                tracer.report("full", numbers, {"free_energy": energy}, residual, left)
-            if not left:
+                figures = take((block.numbers, energy, match.judged), indices(swept))
+                numbers, energy, residual = figures
+                tracer.report("full", numbers, {"free_energy": energy}, residual, int(going.sum()))
+            if (number - SWEEPS) % STRIDE == 0 and not going.any():
                 break
             sites = choose(going, next_sites(model, match, size), sites)
 
