@@ -13,6 +13,7 @@ from .. import ep
 from .._call.session import DAMPING
 from ..layer import EPLayer
 from .batches import Batch
+from .shear import sheared
 
 SWEEPS = 8
 # The share of a batch in the running means of the sums.
@@ -26,7 +27,7 @@ HARDEST_PULL = 3.0
 REVIEW = 10
 # Two atoms are twins above this cosine, unless the choice between them moves a signal by so many
 # noise variances. One is idle below this share of the median atom's power.
-TWINS, TOLD_APART, IDLE = 0.9, 30.0, 0.1
+TWINS, TOLD_APART, IDLE = 0.9, 5.0, 0.1
 # A row is scaled down to so many times the norm that this share of its batch stays within.
 LOUDEST, MOST_ROWS = 3.0, 0.95
 # The least noise variance, over the power of y.
@@ -156,8 +157,8 @@ class OnlineEM:
             logits, zero, scale
         )
 
-    def _sums(self, batch: Batch) -> tuple[list[Tensor], Tensor]:
-        """The E step. Returns the sums over the batch, and its (B, M) residuals."""
+    def _sums(self, batch: Batch) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The E step. Returns the sums over the batch, its residuals, and its sparse codes."""
         (y, mask), prior, F = batch, self._prior(), self.F.float()
         y = y.double() / self.unit - (0 if self.offset is None else self.offset)
         y = y if mask is None else y * mask
@@ -179,6 +180,7 @@ class OnlineEM:
             )
         else:
             rates, powers = found.inclusion.sum(0)[None], (variance + mean.square().sum(0))[None]
+        codes = mean * (found.inclusion > 0.5)
         force = residual.norm(dim=1) * mean.norm(dim=1)
         weight = (HARDEST_PULL * force.mean() / force).nan_to_num(1.0).clamp_max(1)
         mean = pad(mean * (mean.abs() > 1e-10), (0, 1), value=1.0)  # tiny numbers are slow
@@ -191,7 +193,7 @@ class OnlineEM:
             found.free_energy.sum(),
             (found.inclusion > 0.5).sum().float(),
         ]
-        return [second, pull, rates, powers, seen.sum(0), torch.stack(totals)], residual
+        return [second, pull, rates, powers, seen.sum(0), torch.stack(totals)], residual, codes
 
     def free_energy(self, batch: Batch) -> float:
         """The mean over these rows, in the user's units. Nothing is learned from them."""
@@ -205,8 +207,9 @@ class OnlineEM:
         if batch is None:
             shapes = (n + 1, n + 1), (m, n + 1), self.rates.shape, self.rates.shape, (m,), (4,)
             sums, residual = [self.second.new_zeros(x) for x in shapes], self.second.new_zeros(0, m)
+            codes = residual.new_zeros(0, n)
         else:
-            sums, residual = self._sums(batch)
+            sums, residual, codes = self._sums(batch)
         sums.append(residual.new_full((), batch is not None))
         if pooled:
             flat = torch.cat([x.flatten() for x in sums])
@@ -241,6 +244,10 @@ class OnlineEM:
             "idle": float(idle.double().mean()),
         }
         if self.steps % REVIEW == 0:
+            F = sheared(self.F, codes).contiguous()
+            if pooled:
+                dist.broadcast(F, 0)
+            self.F, self.powers = normalize(F, dim=0), self.powers * F.square().sum(0)
             idle = idle & (self.steps >= self.born + 3 * REVIEW) & revive
             self.replace(idle | self.twins(), residual, pooled)
         return True

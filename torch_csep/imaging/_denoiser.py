@@ -50,7 +50,7 @@ class DenoiserPrior:
             parts.append((clean[0] if module else self.canvas.channels_first(clean)).to(x))
         return (torch.cat(parts) - level) / unit
 
-    def update(self, site: Site, mean: Tensor, gaussian: Gaussian) -> Update:
+    def update(self, site: Site, mean: Tensor, gaussian: Gaussian, learn: bool) -> Update:
         """Denoise, and measure the divergence with one more call."""
         width = 1 / site.precision
         noisy, nudge = 2 * mean - width * site.field, 0.3 * width.sqrt()

@@ -13,7 +13,7 @@ from .. import ep
 from .._input.checks import ArrayLike, as_tensor
 from .._input.foreign import as_matrix
 from ..operators import Operator
-from ._gaussian import Measurements
+from ._gaussian import FAINTEST_LEVEL, Measurements
 
 MOST_CHANNELS = 4
 
@@ -69,7 +69,13 @@ def as_flat(
             raise ValueError("reconstruct has no gradient for F. Detach it.")
         return F, y, mask, noise_std
     forward, adjoint = (F.A, F.A_adjoint) if physics else F
-    given = (1, 1, *canvas.shape)[-4:] if physics else canvas.shape
+    given = (1, *canvas.grid) if physics else canvas.shape
+    if physics and canvas.last:
+        forward, adjoint = (
+            lambda x: F.A(x.reshape(1, *canvas.shape).movedim(-1, 1)),
+            lambda y: F.A_adjoint(y).movedim(1, -1),
+        )
+        given = (1, *canvas.shape)
     dtype = torch.promote_types(y.dtype, torch.float32) if _is_inexact(y) else torch.float64
     try:
         with torch.no_grad():
@@ -79,6 +85,12 @@ def as_flat(
         raise ValueError(
             f"F fails on a {dtype} picture of shape {given}. Is shape right?"
         ) from error
+    if physics and len(returned) > 1 and returned[0] > 1 and returned[0] == len(y):
+        if len(returned) == len(given):
+            raise ValueError(
+                f"F maps one picture to a batch of {returned[0]}, as a batch of masks does. Call "
+                "reconstruct once for each picture, with an F of its own."
+            )
     event = returned
     for _ in range(len(given) - len(canvas.shape)):
         event = event[1:] if event[:1] == (1,) and len(event) > 1 else event
@@ -189,8 +201,7 @@ def picture_of(task: ep.Task, k: int, canvas: Canvas, dtype: torch.dtype, rotate
     y, channels = _split(y, -1) * weights, torch.eye(len(like), dtype=dtype, device=y.device)
     flat = measure(channels[..., None, None].expand(-1, *like.shape).contiguous()) * weights
     gain = (measure(ep.probes(like, *like.shape)) * weights).square().sum()
-    normal = (flat @ flat.mT + 1e-9 * gain * channels).double()
-    level = torch.linalg.solve(normal, (flat @ y.detach()).double()).to(dtype)
+    level = _level(flat, y.detach(), gain)
     y = y - level @ flat
     # The best multiple of the back-projection has about the picture's contrast.
     scale = float(gain / seen.sum()) ** 0.5
@@ -201,6 +212,9 @@ def picture_of(task: ep.Task, k: int, canvas: Canvas, dtype: torch.dtype, rotate
     contrast = contrast if math.isfinite(contrast) else 0.0
     unit = max(contrast, 1e-5 * float(level.abs().max())) or float(least) / scale or 1.0
     rotation = _rotation(level, canvas.grid[0]) if rotate else channels
+    powers, colours = torch.linalg.eigh(flat @ flat.mT)
+    if rotate and parts == 1 and powers[0] < FAINTEST_LEVEL * gain < powers[-1]:
+        rotation = colours.mT.flip(0)  # a colour that F does not see gets a channel of its own
     weights = weights / scale
     F = Measurements(
         lambda x: measure(_mixed(rotation.mT, x)) * weights,
@@ -211,6 +225,19 @@ def picture_of(task: ep.Task, k: int, canvas: Canvas, dtype: torch.dtype, rotate
     noise_unit = scale * unit * parts**0.5
     noise_var, level = (float(least) / noise_unit) ** 2, (rotation @ level)[:, None, None]
     return Picture(F, y / (scale * unit), noise_var, noise_unit, unit, level, rotation, canvas)
+
+
+def _level(flat: Tensor, y: Tensor, gain: Tensor) -> Tensor:
+    """(C,) the mean of each channel, from the (C, M) measurements of flat ones.
+
+    Where y does not tell the channels apart they are equal, and where it sees none they are zero.
+    """
+    level, least = y.new_zeros(len(flat), dtype=torch.float64), float(FAINTEST_LEVEL * gain)
+    for basis in (torch.ones_like(level)[None], torch.diag(torch.ones_like(level))):
+        seen = basis @ flat.double()
+        inverse = torch.linalg.pinv(seen @ seen.mT, atol=least, hermitian=True)
+        level = level + inverse @ (seen @ (y - level @ flat.double())) @ basis
+    return level.to(y.dtype)
 
 
 def _rotation(level: Tensor, colours: int) -> Tensor:

@@ -14,6 +14,9 @@ from .. import ep
 PROBES = 8
 # Small pictures need more of them, to make up so many pixels.
 PROBE_PIXELS = 4096
+# F does not see a flat picture that it weakens by this factor, in power, against a random one.
+FAINTEST_LEVEL = 1e-6
+LONGEST_PERIOD = 8
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,27 @@ class Measurements:
         a, b = (x * self.gram(x) for x in self.probes[:2].sign())
         flat = self.diagonal.std() < 0.3 * self.diagonal.mean()
         return bool(flat and (a - b).std() > 0.1 * a.mean()) and self.count < self.like.numel()
+
+    @cached_property
+    def is_periodic(self) -> bool:
+        """Whether F treats the pixels of a coarser grid alike, but not all, as in downsampling."""
+        x = self.probes[0]
+        image = self.gram(x)
+
+        def change(shift: int) -> Tensor:
+            moved = self.gram(x.roll((shift, shift), (-2, -1))).roll((-shift, -shift), (-2, -1))
+            return (moved - image).square().sum() / image.square().sum()
+
+        first = change(1)
+        periods = range(2, min(LONGEST_PERIOD, *(side // 2 for side in x.shape[1:])) + 1)
+        return bool(first > 0.1) and any(change(period) < first / 2 for period in periods)
+
+    @cached_property
+    def blind(self) -> Tensor:
+        """(C, 1, 1) the channels whose mean level F does not see. Rounding would make it wander."""
+        flat = torch.diag(torch.ones_like(self.like[:, 0, 0]))[..., None, None]
+        power = self.times(flat.expand(-1, *self.like.shape).contiguous()).square().sum(-1)
+        return (power < FAINTEST_LEVEL * self.times(self.probes[0]).square().sum())[:, None, None]
 
     @cached_property
     def diagonal(self) -> Tensor:

@@ -1,5 +1,6 @@
 """The sweeps for one picture, and the gradient of their fixed point."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -10,6 +11,7 @@ from torch import Tensor
 from .. import ep
 from ._forward import Picture
 from ._gaussian import Gaussian, Site, Update
+from ._noise import visible_noise
 
 # Relative to the power of y: the least noise variance, and where a learned one starts.
 LEAST_NOISE, FIRST_NOISE = 1e-6, 0.03
@@ -19,6 +21,9 @@ STIFFEST = 0.1
 SPARE = 0.25
 # It stays as it is after so many sweeps.
 NOISE_SWEEPS = 40
+# Under a periodic F, the prior stays as it is once a step has been this small. It would go on to
+# learn the pattern of F's grid, and to draw it ever more strongly.
+LEARNED = 0.05
 
 
 class Prior(Protocol):
@@ -27,8 +32,8 @@ class Prior(Protocol):
     def first_site(self) -> Site:
         """Where the sweeps start."""
 
-    def update(self, site: Site, mean: Tensor, gaussian: Gaussian) -> Update:
-        """The site that matches the prior, given what all else says."""
+    def update(self, site: Site, mean: Tensor, gaussian: Gaussian, learn: bool) -> Update:
+        """The site that matches the prior, given what all else says. It may `learn` from that."""
 
     def field(self, site: Site, mean: Tensor) -> Tensor:
         """That site's field again, as a differentiable function of the last one and the mean."""
@@ -65,15 +70,19 @@ def reconstruct_one(
     pace = rule.start(tol * one, max_iter * one.long(), one.dtype)
     site, rate = prior.first_site(), 0.5
     mean, last, residual = torch.zeros_like(F.like), None, 0.0
+    best = math.inf, mean, site  # the sweep with the least residual
     tracer.begin_block(1)
     with torch.no_grad():
         back = F.adjoint_times(y)
+        visible = visible_noise(F, back) if learn_noise else 0.0
+        own = visible or own
         for number in range(1, max_iter + 1):
             noise_var = max(own, LEAST_NOISE * power, STIFFEST * F.mixing * variance)
             gaussian = Gaussian(F, noise_var, site.precision)
             step = gaussian.solve((back / noise_var + site.field)[None], mean[None])[0] - mean
+            step = step - F.blind * step.mean((-2, -1), keepdim=True)
             mean = mean + step
-            update = prior.update(site, mean, gaussian)
+            update = prior.update(site, mean, gaussian, not F.is_periodic or best[0] > LEARNED)
             variance, figures = update.variance, {"free_energy": one * torch.nan}
             residual = max(float(step.square().mean() / variance) ** 0.5 / (2 * rate), residual / 2)
             if learn_noise and number < NOISE_SWEEPS:
@@ -82,22 +91,29 @@ def reconstruct_one(
                 # MacKay's (1992) fixed point. Where texture passes for noise, too little noise
                 # does far less harm than too much.
                 ratio = min(max(ratio * (0.7 if F.scrambles else 1), 0.5), 2.0)
+                ratio = max(ratio, visible / noise_var)
                 residual = max(residual, abs(ratio - 1) / 3 * (noise_var == own))
                 own = noise_var * ratio
             if learn_noise:
                 figures["noise_std"] = one * own**0.5 * picture.noise_unit
             pace, going = rule.judge(pace, one * residual, one * variance, number)
             tracer.report("tied", one[0].long() - 1, figures, one * residual, int(going))
+            best = (residual, mean, site) if residual <= best[0] else best
             if not going:
                 break
             rate, last = _next_rate(rate, step, last), step if number > 1 else None
             site = Site(*(vars(site)[x].lerp(vars(update.site)[x], rate) for x in vars(site)))
+        if best[1] is not mean:
+            _, mean, site = best
+            gaussian = Gaussian(F, noise_var, site.precision)
+            prior.update(site, mean, gaussian, learn=False)
         spread = picture.variance(prior.variance(site, mean, gaussian))
     if picture.y.requires_grad:
         mean = _FixedPoint.apply(picture.y, mean, site, gaussian, prior)
     status = ep.Status.CONVERGED if residual <= tol else ep.Status.UNCONVERGED
     noise_std = own**0.5 * picture.noise_unit
-    vague = learn_noise and (spare < SPARE or F.scrambles)
+    # Where most of y looks like noise, so may all of the picture.
+    vague = learn_noise and (visible > power / 2 if visible else spare < SPARE or F.scrambles)
     return Run(picture.mean(mean), spread, status, noise_std, number, vague)
 
 

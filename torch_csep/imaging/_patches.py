@@ -78,8 +78,8 @@ class PatchPrior:
         lagged = irfft2(spectrum.double(), self.like.shape[-2:]).flatten(1)
         return self.basis.mT @ lagged[:, self._lags] @ self.basis
 
-    def update(self, site: Site, mean: Tensor, gaussian: Gaussian) -> Update:
-        """Tilt every patch, take a step of EM, and match the moments."""
+    def update(self, site: Site, mean: Tensor, gaussian: Gaussian, learn: bool) -> Update:
+        """Tilt every patch, take a step of EM if asked to, and match the moments."""
         spectrum, self._solved = gaussian.spectrum(self._solved)
         prior = torch.linalg.inv(self._covariance(1 / site.precision))
         root = torch.linalg.cholesky(prior)
@@ -92,7 +92,7 @@ class PatchPrior:
         volume = (torch.logdet(inverse) + torch.logdet(self.components)).sum(0)
         logits = self.weights.log() - volume / 2
         self._cavity = _Cavity(posterior, prior, torch.linalg.inv(inverse), logits)
-        strips, covariance = self._tilt_all(site, mean)
+        strips, covariance = self._tilt_all(site, mean, learn)
         # The patch's next precision is kept within a factor of the present one.
         whiten = torch.linalg.inv(root)
         values, axes = torch.linalg.eigh(
@@ -134,7 +134,7 @@ class PatchPrior:
         return shares, (field[..., None, :] @ mixed)[..., 0, :], squares
 
     def _tilt_all(
-        self, site: Site, mean: Tensor
+        self, site: Site, mean: Tensor, learn: bool
     ) -> tuple[list[tuple[int, Tensor, Tensor]], Tensor]:
         """Refit the mixture. Returns the strips with their means, and their mean covariance."""
         covariances, strips = self._cavity.covariances, []
@@ -153,8 +153,9 @@ class PatchPrior:
             spread.eigenvectors * spread.eigenvalues.clamp_min(0)[:, None]
         ) @ spread.eigenvectors.mT
         within, total = counts[:, None, None] * covariances, counts + PSEUDO_PATCHES
-        self.components = (moments + within + PSEUDO_PATCHES * self.start) / total[:, None, None]
-        self.weights = total / total.sum()
+        if learn:
+            self.components = (moments + within + PSEUDO_PATCHES * self.start) / total[:, None, None]
+            self.weights = total / total.sum()
         return strips, (within.sum(1) + between) / counts.sum()
 
     def _matched(self, field: Tensor, centre: Tensor) -> Tensor:

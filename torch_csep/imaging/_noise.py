@@ -1,0 +1,39 @@
+"""The noise level as the smoothest patches show it (Ponomarenko and others, 2007)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import ep
+from ._gaussian import Measurements, filtered
+
+SIDE = 6
+# This share of the patches, those with the least power in their low frequencies, is looked at.
+SMOOTHEST = 0.1
+# Beyond so many patches, they are spaced out.
+MOST_PATCHES = 2**16
+# F must pass this share of its largest gain at every frequency, and mix in less from others.
+LEAST_GAIN = 0.01
+
+
+def visible_noise(F: Measurements, back: Tensor) -> float:
+    """The variance that the back-projection of y shows, or zero if F is no invertible filter.
+
+    The evidence cannot find it there, since a learned prior may take all the noise for texture.
+    """
+    gain, (_, height, width) = F.diagonal, back.shape
+    least = LEAST_GAIN * float(gain.max())
+    if min(height, width) < 2 * SIDE or F.mixing > least or gain.min() < least:
+        return 0.0
+    stride = math.ceil((height * width / MOST_PATCHES) ** 0.5)
+    patches = filtered(back, gain.rsqrt()).unfold(1, SIDE, stride).unfold(2, SIDE, stride)
+    steps = torch.arange(SIDE, device=back.device).to(back)
+    cosines = (math.pi / SIDE * steps[:, None] * (steps + 0.5)).cos()
+    cosines = cosines / cosines.norm(dim=-1, keepdim=True)
+    power = (cosines @ patches.flatten(0, 2) @ cosines.mT).square()
+    frequency = steps[:, None] + steps
+    # White noise in the high frequencies is independent of the choice that the low ones make.
+    low, high = power[:, (frequency > 0) & (frequency < SIDE)], power[:, frequency >= SIDE]
+    chosen = low.sum(-1).topk(math.ceil(SMOOTHEST * len(low)), largest=False).indices
+    return float(ep.median(high[chosen].mean(0)))
