@@ -7,6 +7,7 @@ import torch_csep as csep
 from torch_csep import problems
 
 from ..matrices import gabor_atoms, measured, moving_averages
+from ..oracles import assert_close
 from .test_kernels import BUILT, both
 
 pytestmark = [
@@ -66,3 +67,17 @@ def test_both_give_the_same_gradients(matrix):
     # On a learned dictionary, sweeps that do not converge amplify the rounding of each backend.
     most = 0.6 if matrix == "learned" else 0.05
     assert ((fast - plain).norm(dim=-1) / plain.norm(dim=-1)).median() < most
+
+
+@pytest.mark.parametrize("slab", SLABS)
+@pytest.mark.parametrize("size", [(1, 1), (5, 19), (24, 24), (40, 17)])
+def test_full_sweeps_agree_to_rounding(size, slab):
+    F = problems.matrix(*size) * torch.linspace(0.3, 3, size[1])
+    F[-1] = F[0]
+    y, noise = measured(F, 0.2, 0.1, 6)[0], torch.linspace(0.1, 0.3, 6)[:, None]
+    fast, plain = both(BUILT[-1], lambda: csep.solve(F, y, SLABS[slab](0.2), noise, method="full"))
+    assert fast.route[0] == "full, compiled" and fast.status.equal(plain.status)
+    same = plain.converged
+    assert fast.iterations[same].equal(plain.iterations[same])
+    for name in ("mean", "variance", "inclusion", "free_energy"):
+        assert_close(getattr(fast, name)[same], getattr(plain, name)[same], 1e-7)

@@ -4,7 +4,6 @@ If a true atom is the sum of two learned ones, the data are explained exactly, a
 either. It shows in the codes: the first never fires without the second, and often in one ratio.
 """
 
-import torch
 from torch import Tensor
 
 # The partner fires in this share of the atom's rows, of which there must be so many.

@@ -35,7 +35,10 @@ class _Cavity:
     posterior: Tensor  # (C, D, D) the precision of a patch
     prior: Tensor  # (C, D, D) the same under the site alone
     covariances: Tensor  # (C, K, D, D) of the tilted components
-    logits: Tensor  # (K,) their log weights, for a field of zero
+    # These three have the picture's dtype. P entries stand for a symmetric D x D matrix.
+    logits: Tensor  # (K, 1) their log weights, for a field of zero
+    slopes: Tensor  # (K, C P) of those, in the products of a field's entries
+    packed: Tensor  # (C, P, K) the covariances
 
 
 class PatchPrior:
@@ -53,6 +56,11 @@ class PatchPrior:
         count = len(offsets)
         centring = torch.eye(count, dtype=torch.float64, device=like.device) - 1 / count
         self.basis = torch.linalg.eigh(centring).eigenvectors[:, 1:]
+        # The entries of a symmetric matrix that are kept, and the place of every entry among them.
+        rows, columns = self._pairs = torch.triu_indices(count - 1, count - 1, device=like.device)
+        self._places = rows.new_zeros(count - 1, count - 1)
+        places = torch.arange(len(rows), device=like.device)
+        self._places[rows, columns] = self._places[columns, rows] = places
         self.start = (self.basis.mT @ _first_components(lags.double()) @ self.basis).expand(
             channels, -1, -1, -1
         )
@@ -91,7 +99,12 @@ class PatchPrior:
         inverse = torch.linalg.inv(self.components) + precision[:, None]
         volume = (torch.logdet(inverse) + torch.logdet(self.components)).sum(0)
         logits = self.weights.log() - volume / 2
-        self._cavity = _Cavity(posterior, prior, torch.linalg.inv(inverse), logits)
+        covariances, (rows, columns) = torch.linalg.inv(inverse), self._pairs
+        packed = covariances[..., rows, columns]
+        # What all components have in common would only cost digits.
+        slopes = (packed - packed[:, -1:]) / (1 + (rows == columns))
+        quick = logits[:, None], slopes.transpose(0, 1).flatten(1), packed.mT.contiguous()
+        self._cavity = _Cavity(posterior, prior, covariances, *ep.cast(quick, mean.dtype))
         strips, covariance = self._tilt_all(site, mean, learn)
         # The patch's next precision is kept within a factor of the present one.
         whiten = torch.linalg.inv(root)
@@ -109,7 +122,7 @@ class PatchPrior:
         )
 
     def _fields(self, site: Site, mean: Tensor) -> Iterator[tuple[int, Tensor]]:
-        """Strips of rows: the first row, and (C, patches, D) the cavities' fields."""
+        """Strips of rows: the first row, and (C, D, patches) the cavities' fields."""
         cavity, (tall, wide), (_, height, width) = self._cavity, self.size, mean.shape
         both = torch.stack([mean, filtered(site.field, 1 / site.precision)], 1)
         both = torch.cat([both, both[..., : wide - 1]], -1)
@@ -120,32 +133,34 @@ class PatchPrior:
         rows = max(1, CHUNK // width)
         for top in range(0, height, rows):
             strip = both[..., top : top + rows + tall - 1, :].unfold(2, tall, 1).unfold(3, wide, 1)
-            yield top, (strip.permute(0, 1, 4, 5, 2, 3).flatten(4).flatten(1, 3).mT @ maps)
+            yield top, maps.mT @ strip.permute(0, 1, 4, 5, 2, 3).flatten(4).flatten(1, 3)
 
     def _tilt(self, field: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The (patches, K) shares of the components, the tilted means, and the fields' squares."""
-        covariances, cavity = self._cavity.covariances.flatten(2), self._cavity
-        squares = (field[..., None] * field[..., None, :]).flatten(2)
-        # What all components have in common would only cost digits.
-        apart = (covariances - covariances[:, -1:]).to(field.dtype) / 2
-        logits = (squares @ apart.mT).sum(0) + cavity.logits.to(field.dtype)
-        shares = (logits - logits.detach().amax(-1, keepdim=True)).clamp_min(-30).softmax(-1)
-        mixed = (shares @ covariances.to(field.dtype)).view(*field.shape, -1)
-        return shares, (field[..., None, :] @ mixed)[..., 0, :], squares
+        """The (K, patches) shares of the components, the tilted means, and the fields' products."""
+        cavity, (rows, columns) = self._cavity, self._pairs
+        squares = field.index_select(1, rows) * field.index_select(1, columns)
+        logits = torch.addmm(cavity.logits, cavity.slopes, squares.flatten(0, 1))
+        odds = (logits - logits.detach().amax(0)).clamp_min(-30).exp()
+        shares = odds / odds.sum(0)
+        mixed = (cavity.packed @ shares).index_select(1, self._places.flatten())
+        return shares, (mixed.unflatten(1, self._places.shape) * field[:, None]).sum(2), squares
 
     def _tilt_all(
         self, site: Site, mean: Tensor, learn: bool
     ) -> tuple[list[tuple[int, Tensor, Tensor]], Tensor]:
         """Refit the mixture. Returns the strips with their means, and their mean covariance."""
         covariances, strips = self._cavity.covariances, []
-        counts, moments = torch.zeros_like(self.weights), torch.zeros_like(covariances)
+        counts, moments = (
+            torch.zeros_like(self.weights),
+            torch.zeros_like(self._cavity.packed).double(),
+        )
         outer = torch.zeros_like(covariances[:, 0])
         for top, field in self._fields(site, mean):
             shares, centre, squares = self._tilt(field)
-            moments += (shares.mT @ squares).view_as(moments)
-            counts, outer = counts + shares.sum(0), outer + centre.mT @ centre
+            moments += squares @ shares.mT
+            counts, outer = counts + shares.sum(-1), outer + centre @ centre.mT
             strips.append((top, field, centre))
-        moments = covariances @ moments @ covariances
+        moments = covariances @ moments.mT[..., self._places] @ covariances
         values, axes = torch.linalg.eigh(moments)  # rounding can leave some below zero
         moments = (axes * values.clamp_min(0)[..., None, :]) @ axes.mT
         spread = torch.linalg.eigh(moments.sum(1) - outer)
@@ -154,22 +169,24 @@ class PatchPrior:
         ) @ spread.eigenvectors.mT
         within, total = counts[:, None, None] * covariances, counts + PSEUDO_PATCHES
         if learn:
-            self.components = (moments + within + PSEUDO_PATCHES * self.start) / total[:, None, None]
+            self.components = (moments + within + PSEUDO_PATCHES * self.start) / total[
+                :, None, None
+            ]
             self.weights = total / total.sum()
         return strips, (within.sum(1) + between) / counts.sum()
 
     def _matched(self, field: Tensor, centre: Tensor) -> Tensor:
         """Each patch's part of the next field, on its pixels."""
-        return (centre @ self._tilted.to(field.dtype) - field) @ self.basis.mT.to(field.dtype)
+        return self.basis.to(field.dtype) @ (self._tilted.to(field.dtype) @ centre - field)
 
     def _gathered(self, values: Iterator[tuple[int, Tensor]]) -> Tensor:
         """(C, H, W) the mean over the patches that hold each pixel, from strips of their values."""
         (channels, height, width), (tall, wide) = self.like.shape, self.size
         total = self.like.new_zeros(channels, height + tall - 1, width + wide - 1)
         for top, x in values:
-            rows = x.shape[1] // width + tall - 1
+            rows = x.shape[-1] // width + tall - 1
             total[:, top : top + rows] += torch.nn.functional.fold(
-                x.mT, (rows, width + wide - 1), self.size
+                x, (rows, width + wide - 1), self.size
             )[:, 0]
         total[:, : tall - 1] += total[:, height:]
         total[:, :height, : wide - 1] += total[:, :height, width:]
@@ -196,9 +213,9 @@ class PatchPrior:
 
         def tilted(field: Tensor) -> Tensor:
             shares, centre, _ = self._tilt(field)
-            means = (field @ pixels.mT).unflatten(-1, own.shape[1:])
-            offsets = means.sub_((centre @ self.basis.mT.to(field.dtype))[:, :, None]).square_()
-            return shares @ own + (shares[:, None] @ offsets)[:, :, 0]
+            means = (pixels @ field).unflatten(1, own.shape[1:])
+            offsets = means.sub_((self.basis.to(field.dtype) @ centre)[:, None]).square_()
+            return own.mT @ shares + offsets.mul_(shares[:, None]).sum(1)
 
         found = self._gathered((top, tilted(x)) for top, x in self._fields(site, mean))
         # The site suits the typical patch. Where F sees far less than elsewhere, smooth patches
