@@ -30,6 +30,7 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
+  - how-it-works.md
   - Tutorials:
       - tutorials/recover.md
       - tutorials/images.md

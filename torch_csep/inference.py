@@ -70,7 +70,7 @@ def solve(
         method: "full" is EP with one variance for each coordinate. "tied" has one for each
             signal, and factorises F only once. "auto" takes the cheapest route that comes close
             to "full". "gibbs" samples the exact posterior.
-        tol: The mismatch of moments at which to stop, relative to the slab's scale. If it is given,
+        tol: The mismatch of moments at which to stop, relative to the slab's scale. Under 0.01,
             "auto" goes on to full EP's fixed point. There the default is 1e-6, or 1e-5 in float32,
             and less under very little noise. On other routes it follows each signal's noise.
         max_iter: The most sweeps for one signal, in all stages and learning together.

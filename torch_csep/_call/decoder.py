@@ -157,8 +157,7 @@ class Decoder(nn.Module):
         return torch.empty(0, device=matrix.device, dtype=dtype.to_real())
 
     def _register(self, attribute: str, value: Tensor, name: str) -> None:
-        layout = torch.preserve_format if value.is_sparse else torch.contiguous_format
-        value = value.detach().clone(memory_format=layout)
+        value = (value if value.is_sparse else value.contiguous()).detach().clone()
         if name in self._learn:
             setattr(self, attribute, nn.Parameter(value))
         else:

@@ -17,7 +17,7 @@ Batch = tuple[Tensor, Tensor | None]
 def is_array(y: Any) -> bool:
     """Whether y is the signals themselves, and not an iterable of batches."""
     if isinstance(y, (list, tuple)):
-        return bool(y) and not isinstance(y[0], tuple) and _depth(y[0]) < 2
+        return bool(y) and not isinstance(y[0], (tuple, Mapping)) and _depth(y[0]) < 2
     return hasattr(y, "shape") or not isinstance(y, Iterable)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from .. import ep
 from .._call.warnings import warn
 from .._input.checks import as_tensor
 from .batches import Batch, is_array
@@ -48,7 +49,7 @@ def mark_of(y: Any) -> float | None:
         return None
     rows = as_tensor("y", y).detach().flatten(0, -2)
     rows = rows[:: -(-len(rows) // MARKED_ROWS)].cpu().double()
-    return float(rows.nan_to_num(0.0, 0.0, 0.0).abs().sum())
+    return float((rows.nan_to_num(0.0, 0.0, 0.0) @ ep.probes(rows, rows.shape[1])).abs().sum())
 
 
 def warn_of_other_data(

@@ -15,7 +15,6 @@ from .factors.composite import innermost
 from .factors.learner import Learner
 from .gaussian import COARSE_TOL
 from .gaussian.choice import Forms
-from .gaussian.weighting import weighs_at_random
 from .gaussian.whitening import Recipe, normalising_profile, whiten
 from .linalg.batch import cast
 from .state import Settings, Task, moments_of
@@ -31,7 +30,7 @@ Routes = list[tuple[Tensor | bool, Plan]]
 # A full sweep costs about min(M, N)^2 N. Below the first bound that is so little that tied sweeps
 # are no use even as a start. Below the second, tied EP is clearly worse than full EP. Below the
 # third, data in double precision are taken all the way to the fixed point of full EP.
-LEAST_WORK, TINY_WORK, SMALL_WORK = 2**14, 2**17, 2**20
+LEAST_WORK, TINY_WORK, SMALL_WORK = 10**4, 2**17, 2**20
 # Up to this coherence tied EP comes close to full EP: see `benchmarks.scaling`.
 COHERENT = 0.1
 # On correlated columns, it falls behind if fewer non-zeros than this are expected.
@@ -78,8 +77,13 @@ def is_small(m: int, n: int, work: int = SMALL_WORK) -> bool:
 
 def is_cheapest(task: Task, settings: Settings) -> bool:
     """Whether a block takes the cheapest route that comes close to full EP."""
-    single = task.is_single and suits_working_set(task)  # such data ask for few digits
-    return settings.cheapest and (single or not is_small(*task.size)) and task.is_noisy
+    if not (settings.cheapest and task.is_noisy):
+        return False
+    if not is_small(*task.size):
+        return True
+    # Single precision asks for few digits. But a few tiny signals get them all at no cost.
+    free = is_small(*task.size, min(TINY_WORK, SMALL_WORK // max(1, len(task.y))))
+    return task.is_single and suits_working_set(task) and not free
 
 
 def is_coherent(F: Tensor) -> bool:
@@ -103,15 +107,11 @@ def coherent(forms: Forms) -> Tensor:
     Factors that many columns share do no harm, unless the non-zeros are few.
     """
     alike = forms.per_signal(forms.whitening().coherence > COHERENT)
-    if forms.method == "tied" or not (shared := correlated(forms)).any():
+    tied = forms.method == "tied" and not (forms.task.is_lifted and forms.task.is_gaussian)
+    if tied or not (shared := correlated(forms)).any():
         return alike
-    return alike | (shared & has_few_nonzeros(forms.task))
-
-
-def has_few_nonzeros(task: Task) -> Tensor:
-    """(B or 1, 1) going by the prior."""
-    rho = torch.atleast_2d(moments_of(innermost(task.prior)).inclusion)
-    return rho.mean(-1, keepdim=True) * task.size[1] < FEW
+    rho = torch.atleast_2d(moments_of(innermost(forms.task.prior)).inclusion)
+    return alike | (shared & (rho.mean(-1, keepdim=True) * forms.task.size[1] < FEW))
 
 
 def tolerance_for(task: Task, settings: Settings) -> Tolerance:
@@ -168,13 +168,9 @@ def weighs_shared_rows(task: Task, settings: Settings) -> bool:
     return is_cheapest(task, settings) and not is_small(*task.size, TINY_WORK) and bool(noisy.all())
 
 
-def routes_with_sites_on_z(block: Block) -> tuple[Routes, Tensor]:
+def routes_with_sites_on_z(block: Block, at_random: Tensor) -> tuple[Routes, Tensor]:
     """Their tied sweeps, and (B, 1) the signals for which those may be the answer."""
-    plain = block.task.plain()
-    weights = plain.noise_std**-2 * (1 if plain.mask is None else plain.mask)
-    settles = ~coherent(block.forms) & weighs_at_random(plain.matrix[0], weights)
-    if correlated(block.forms).any():
-        settles = settles & ~has_few_nonzeros(plain)
+    settles = at_random & ~coherent(block.forms)
     return _either(settles, (PATIENT,), (replace(SCOUT, least_power=-math.inf),)), settles
 
 

@@ -10,7 +10,7 @@ from .compiled.twins import twin_of
 from .core import Block, Context, Start, Step, Tolerance
 from .factors.learner import Learner
 from .gaussian.choice import Forms
-from .linalg.batch import cast, chunks, everyone, indices, take
+from .linalg.batch import cast, chunks, counts_of, everyone, indices, take
 from .loop.sweep import Model, Sweep, gaussian_where, starting_sites
 from .policy import Routes, tolerance_for
 from .state import Source, State, Status, Task
@@ -56,7 +56,7 @@ def _run_in_torch(step: Step, block: Block, who: Tensor | bool) -> bool:
     wanted = wanted & who
     single = wanted & step.in_single(block)
     kinds = {torch.float32: single, torch.float64: wanted & ~single}
-    counts = torch.cat(list(kinds.values()), -1).sum(0).tolist()
+    counts = counts_of(*kinds.values())
     if not any(counts):
         return False
     block.context.ran(step.name)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .checks import size_of_nonzeros
 from .core import Block, Context, Start, is_unresolved
 from .factors.composite import slab_of
+from .gaussian.weighting import weighs_at_random
 from .lifting import state_on_w, with_sites_on_z
 from .linalg.batch import assemble, choose, indices, over_runs, put, take, unshare
 from .policy import (
@@ -72,14 +73,16 @@ def _solve_with_shared_factors(
     """Sweep with sites on z. Only signals for which that will not do get a weighted copy of F."""
     parts, on_z = [], with_sites_on_z(task)
     for signals in on_z.blocks():
-        tied = context.with_settings(method="tied")
+        part, tied = task.part(signals), context.with_settings(method="tied")
         block = begin(on_z.part(signals), tied, take(start, signals))
-        block.tolerance = tolerance_for(task, context.settings)
-        plan, settles = routes_with_sites_on_z(block)
-        run(block, plan)
-        state = state_on_w(task.part(signals), block.state)
-        status = state.status.masked_fill(~settles | (state.misfit > 1), Status.UNCONVERGED)
-        parts.append((signals, replace(state, status=status)))
+        block.tolerance, at_random = tolerance_for(task, context.settings), weighs_at_random(part)
+        routes, settles = routes_with_sites_on_z(block, at_random)
+        run(block, routes)
+        state = state_on_w(part, block.state)
+        state.status.masked_fill_(~settles | (state.misfit > 1), Status.UNCONVERGED)
+        # Otherwise its cavities are still a hint, but its answer must have no share in the next.
+        state.source.masked_fill_(~at_random, Source.NONE)
+        parts.append((signals, state))
     state = assemble(parts)
 
     def with_own_matrices(signals: Tensor, old: State) -> State:

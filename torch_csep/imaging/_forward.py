@@ -85,12 +85,11 @@ def as_flat(
         raise ValueError(
             f"F fails on a {dtype} picture of shape {given}. Is shape right?"
         ) from error
-    if physics and len(returned) > 1 and returned[0] > 1 and returned[0] == len(y):
-        if len(returned) == len(given):
-            raise ValueError(
-                f"F maps one picture to a batch of {returned[0]}, as a batch of masks does. Call "
-                "reconstruct once for each picture, with an F of its own."
-            )
+    if physics and len(returned) == len(given) and returned[0] > 1:
+        raise ValueError(
+            f"F maps one picture to a batch of {returned[0]}, as a batch of masks does. Call "
+            "reconstruct once for each picture, with an F of its own."
+        )
     event = returned
     for _ in range(len(given) - len(canvas.shape)):
         event = event[1:] if event[:1] == (1,) and len(event) > 1 else event

@@ -52,13 +52,14 @@ def _levelled(task: Task) -> tuple[Tensor, Tensor]:
     return level * ~exact, weights.masked_fill(exact, 1.0)
 
 
-def weighs_at_random(F: Tensor, weights: Tensor) -> Tensor:
-    """(B, 1) whether these weights of the rows do to an (M, N) F no more than shuffled ones would.
+def weighs_at_random(task: Task) -> Tensor:
+    """(B, 1) whether the weights of the rows do no more to a shared F than shuffled ones would.
 
     Tied sites on z take that for granted. It fails if a mask hides most of some column, or if a
     gap in a smooth basis makes neighbouring columns resemble each other.
     """
-    (m, n), weights = F.shape, weights.expand(-1, len(F))
+    (m, n), F, weights = task.size, task.matrix[0], task.noise_std**-2
+    weights = (weights if task.mask is None else weights.where(task.mask, 0.0)).expand(-1, m)
     F = normalize(F, dim=0, eps=torch.finfo(F.dtype).tiny).float()
     excess = (weights / weights.mean(-1, keepdim=True) - 1).float()
     change = (excess @ F.square()).log1p().abs().amax(-1, keepdim=True)

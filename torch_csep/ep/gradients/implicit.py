@@ -32,6 +32,7 @@ from ..gaussian.whitening import WhiteningCache
 from ..linalg.batch import (
     cast,
     chunks,
+    counts_of,
     indices,
     map_tensors,
     modules_of,
@@ -52,7 +53,7 @@ from ..loop.sweep import (
     site_variance,
     sites_for,
 )
-from ..policy import TINY_WORK, is_cheapest, is_small, tolerance_for
+from ..policy import is_cheapest, tolerance_for
 from ..state import Answer, ConvergenceWarning, Normals, State, Status, Task
 from ..steps.working_set import suits_working_set
 from ..support.certificate import Columns, exact_answer, least_squares
@@ -156,9 +157,9 @@ def _pull_back(
     exact = state.status[:, 0] == Status.EXACT
     swept = ~exact & (state.answer.free_energy + state.residual)[:, 0].isfinite()
     tied, longest, run = state.tied[:, 0], max(m, n), task.channels
-    # On the cheapest route, the working set's way also serves the few signals that were slow.
-    cheap = is_cheapest(task, context.settings) and not is_small(m, n, TINY_WORK)
-    by_set = ~task.noiseless & (cheap and suits_working_set(task))
+    # On the cheapest route, full sweeps stop too far from their fixed point to differentiate it.
+    # The working set's way serves them, and the tied signals that were slow or have their own rows.
+    by_set = ~task.noiseless & (is_cheapest(task, context.settings) and suits_working_set(task))
     tied = tied & ~(by_set & ((state.status[:, 0] != Status.CONVERGED) | task.has_own_rows))
     readable = weights.keys() == {"mean"} and is_readable(weights["mean"]) and covers(task)
     settled = swept & tied & (state.status[:, 0] != Status.UNCONVERGED)
@@ -177,7 +178,7 @@ def _pull_back(
         ("working set", swept & ~tied & by_set, max(longest, m * min(m, n) // TIED_WORK)),
         ("full", swept & ~tied & ~by_set, longest * n),
     )
-    counts = torch.stack([wanted for _, wanted, _ in routes]).sum(-1).tolist()
+    counts = counts_of(*(wanted for _, wanted, _ in routes))
     for (route, wanted, each), count in zip(routes, counts, strict=True):
         if not (count and weights):
             continue

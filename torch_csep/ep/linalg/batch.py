@@ -257,6 +257,11 @@ def indices(mask: Tensor, count: int | None = None) -> Tensor:
     return mask.flatten().nonzero()[:, 0]
 
 
+def counts_of(*masks: Tensor) -> list[int]:
+    """The number of true signals in each mask. A device waits once for them all."""
+    return [int(count) for count in torch.stack(masks).flatten(1).sum(-1).cpu()]
+
+
 def slots_of(chosen: Tensor, spare: int = 0) -> tuple[Tensor, Tensor]:
     """The true columns of a (B, N) mask in K slots: their indices, and which slots are used."""
     size = min(chosen.shape[-1], max(1, int(chosen.sum(-1).max()) + spare))

@@ -123,7 +123,7 @@ class Sweeps(Step):
 
     def record(self, block: Block, last: Sweep, sound: Tensor) -> None:
         """Write the answers of the `sound` signals. The others broke down, and stay as before."""
-        if last.log_evidence is None and block.settings.evidence:
+        if last.log_evidence is None and block.evidence:
             evidence = block.forms.tied().respond(last.sites, block.noise_var).log_evidence
             last = replace(last, log_evidence=evidence)
         state = block.state_at(last, self.source(block))

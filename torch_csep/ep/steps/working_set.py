@@ -21,7 +21,7 @@ from ..loop.sweep import Match, Model, Sweep, free_energy, next_sites, sweep
 from ..state import FLAT_CAVITY, Answer, Normals, Source, State, Status, Task
 from ..support.gram import Gram
 from ..support.regression import Values
-from ..support.selection import columns_in_doubt
+from ..support.selection import TEMPERING, columns_in_doubt
 from ..support.start import allowed_chi_squared
 
 # A column is in doubt if it may add so many noise variances to y. A set has no more columns than
@@ -37,8 +37,9 @@ SWEEPS, STEP = 10, 0.4
 # noise's variance and this share of what they explain. Until then, more sweeps get half a share.
 IMBALANCE, MOST_SWEEPS = 0.03, 40
 # Tied sweeps commit to no support. Their answer has this share in the mixture, for the supports
-# that the search has missed. It has less if that would move F w by more than one noise variance.
-SCOUT_SHARE = 0.15
+# that the search has missed. It has less if its evidence is lower, or if it would move F w by more
+# than one noise variance.
+SCOUT_SHARE = 0.2
 # The members leave each other column at least this share of its squared norm.
 LEAST_LEFT = 1e-4
 # The Gram matrix resolves a non-zero of so many noise variances in float32, and in float64.
@@ -152,7 +153,9 @@ def _with_scout(answer: Answer, before: State, count: Tensor) -> Answer:
     own = Tilted(*(x.double() for x in own))
     scout = Tilted(*(x.where(before.tied, y) for x, y in zip(scout, own, strict=True)))
     excess = before.misfit * allowed_chi_squared(count) - count
-    mixed = _mixture(own, scout, excess.clamp_min(1).rsqrt().clamp_max(SCOUT_SHARE))
+    behind = (before.answer.free_energy - answer.free_energy).nan_to_num(math.inf).clamp_min(0)
+    share = 2 * SCOUT_SHARE * (-TEMPERING * behind).sigmoid()
+    mixed = _mixture(own, scout, share.minimum(excess.clamp_min(1).rsqrt()))
     return replace(answer, mean=mixed.mean, variance=mixed.variance, inclusion=mixed.inclusion)
 
 
@@ -252,9 +255,7 @@ class _Subset:
         if isinstance(problem.prior, NonNegativeSlab):
             mean = mean.clamp_min(0)
 
-        energy = torch.zeros_like(match.judged)
-        if block.settings.evidence:
-            energy = self._free_energy(block, match, shrinkage, cavity)
+        energy = self._free_energy(block, match, shrinkage, cavity)
         ratio = (variance / (cavity.var - variance).clamp_min(variance)).clamp_min(self.form.floor)
         matched = Normals(mean + ratio * (mean - cavity.mean), ratio * cavity.var)
         sites, size = map_tensors(self._among_all, sites, matched), problem.size

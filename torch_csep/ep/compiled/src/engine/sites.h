@@ -16,9 +16,9 @@ class Sites {
         cap(T(call.cap)),
         flat(T(call.flat)) {
     T* next = memory;
-    for (T** x : {&site, &site_var, &cavity, &cavity_var, &present, &present_var, &tilted,
-                  &tilted_var, &inclusion, &wanted_var, &unit_var, &floor, &resolution,
-                  &square_size, &last_move}) {
+    for (T** x :
+         {&site, &site_var, &cavity, &cavity_var, &present, &present_var, &tilted, &tilted_var,
+          &inclusion, &wanted_var, &unit_var, &floor, &resolution, &square_size, &last_move}) {
       *x = next;
       next += stride;
     }

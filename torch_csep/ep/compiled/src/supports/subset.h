@@ -85,7 +85,8 @@ class Subset : public Sites<T> {
       present[i] = site[i] + root[i] * dot<T>(inverse + i * stride, scratch, size);
     for (Index i = 0; i < size; ++i) {
       const T kept = inverse[i * stride + i];
-      cavity_var[i] = site_var[i] * kept / std::max(removed(i, kept), std::numeric_limits<T>::min());
+      cavity_var[i] =
+          site_var[i] * kept / std::max(removed(i, kept), std::numeric_limits<T>::min());
       scratch[i] = left_by(present, i);
     }
     for (Index i = 0; i < stride; i += LANES<T>) {

@@ -268,7 +268,6 @@ class WorkingSet {
 
   // That of the last sweep, in which the columns outside have sites of zero.
   double free_energy(const Subset<T>& set) const {
-    if (!call.evidence) return 0;
     const double noise_var = problem.noise_var(signal), count = problem.measurements(signal);
     double total = problem.log_jacobian(signal) + set.log_ratio();
     total -= (energy / noise_var + count * (std::log(noise_var) + LOG_TAU)) / 2;
@@ -294,11 +293,15 @@ class WorkingSet {
   }
 
   // Give the scout's answer its share.
-  void mix_with_scout() {
+  void mix_with_scout(double own_energy) {
     const double noise_var = problem.noise_var(signal);
     const double allowed = problem.allowed_misfit(signal, energy, noise_var, n) / noise_var;
     const double excess = state.misfit(signal) * allowed - problem.measurements(signal);
-    const T share = T(std::min(call.scout_share, 1 / std::sqrt(std::max(excess, 1.0))));
+    const double behind = std::max(state.free_energy(signal) - own_energy, 0.0);
+    if (std::isnan(behind)) return;
+    const double by_evidence =
+        2 * call.scout_share / (1 + std::exp(call.selection.tempering * behind));
+    const T share = T(std::min(by_evidence, 1 / std::sqrt(std::max(excess, 1.0))));
     for (Index j = 0; j < n; ++j) {
       const T per_size = T(units->per_size[j]), gap = T(state.mean(signal, j)) * per_size - mean[j];
       const T other = T(state.variance(signal, j)) * per_size * per_size;
@@ -311,10 +314,11 @@ class WorkingSet {
   // The answer is kept only if its mean fits y.
   void conclude(const Subset<T>& set, Status status) {
     const Index b = signal;
-    if (state.source(b) == TIED) mix_with_scout();
+    const double own_energy = free_energy(set);
+    if (state.source(b) == TIED) mix_with_scout(own_energy);
     const double excess = misfit(), *size = units->size;
     if (!(excess <= 1)) return;
-    state.set_figures(b, {status, WORKING_SET, free_energy(set), residual, excess});
+    state.set_figures(b, {status, WORKING_SET, own_energy, residual, excess});
     state.set_moments(b, n, size, mean + 0, variance + 0, inclusion + 0);
     state.set_cavities(b, n, size, cavity + 0, cavity_var + 0);
     T *site = cavity, *site_var = cavity_var;  // the cavities are no longer needed

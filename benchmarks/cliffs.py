@@ -1,0 +1,78 @@
+"""Walk across sizes and options, so that a sudden rise in the time for a signal shows."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import matplotlib.pyplot as plt
+import torch
+
+import torch_csep as csep
+
+from .harness import Rows, Run, in_fresh_process, main, short, timed
+
+RHO, NOISE = 0.1, 0.05
+PRIOR = csep.SpikeAndSlab(RHO)
+# Each count of rows is about 1.2 times the one before.
+ROWS = [round(8 * 2 ** (k / 4)) for k in range(21)]
+
+
+def _calls(run: Run, m: int, batch: int) -> dict[str, Callable[[], object]]:
+    """Each option on the same signals of m x 2m. F is factorised anew in every call."""
+    exact = run.draw(m, 2 * m, RHO, NOISE, batch=batch)
+    F, y, w = (x.float() for x in exact)
+    lots = torch.rand(y.shape, generator=torch.Generator().manual_seed(1)).to(y)
+    factors = 10 ** (lots - 0.5)
+    uneven = w @ F.T + factors * (y - w @ F.T)
+
+    def training_step() -> None:
+        layer = csep.EPLayer(F, RHO, noise_std=NOISE, learn="rho")
+        (layer(y) - w).square().sum().backward()
+
+    return {
+        "plain": partial(csep.solve, F, y, PRIOR, NOISE),
+        "float64": partial(csep.solve, exact.F, exact.y, PRIOR, NOISE),
+        "tol=0.1": partial(csep.solve, F, y, PRIOR, NOISE, tol=0.1),
+        "mask": partial(csep.solve, F, y, PRIOR, NOISE, mask=lots > 0.2),
+        "noise for each entry": partial(csep.solve, F, uneven, PRIOR, NOISE * factors),
+        "fit": partial(csep.fit, F, y),
+        "training step": training_step,
+    }
+
+
+def sizes(run: Run) -> Rows:
+    """Microseconds for each of 256 signals of M x 2M, and the largest rise from one M to the next."""
+    rows, batch = (ROWS[:2], 2) if run.quick else (ROWS, 256)
+    times: dict[str, list[float]] = {}
+    for m in rows:
+        for name, call in _calls(run, m, batch).items():
+            times.setdefault(name, []).append(1e6 * timed(call, 1 if run.quick else 3)[1] / batch)
+    figure, axis = plt.subplots(figsize=(8, 4), layout="constrained")
+    yield "", *(f"M = {m}" for m in rows[::4]), "Largest rise"
+    for name, each in times.items():
+        axis.loglog(rows, each, ".-", label=name)
+        rise, m = max((b / a, m) for (a, b), m in zip(pairwise(each), rows[1:], strict=True))
+        yield name, *each[::4], f"{short(rise)} times, at {m}"
+    axis.set(xlabel="M, the count of measurements", ylabel="microseconds for each signal")
+    figure.legend(loc="outside right center")
+    figure.savefig(run.out / "sizes.png", dpi=100)
+    plt.close(figure)
+
+
+def _seconds(run: Run, name: str, batch: int) -> float:
+    return timed(_calls(run, 16 if run.quick else 128, batch)[name], 2)[1]
+
+
+def batches(run: Run) -> Rows:
+    """Time and peak memory at 128 x 256, for a batch and for one ten times as large."""
+    counts = (2,) if run.quick else (1000, 10_000)
+    yield "", *(f"{count} signals" for count in counts)
+    for name in ["mask"] if run.quick else ["plain", "mask", "noise for each entry", "fit"]:
+        results = [in_fresh_process(_seconds, run, name, count) for count in counts]
+        yield name, *(f"{short(seconds)} s, {short(peak)} MB" for seconds, peak in results)
+
+
+TABLES = [sizes, batches]
+
+if __name__ == "__main__":
+    main(__doc__, TABLES)
