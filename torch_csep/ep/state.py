@@ -12,7 +12,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from .factors import Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost, slab_of, with_slab
 from .factors.measurements import Interval, Unchanged
-from .linalg.batch import Stack, chunks, everyone, indices, named_tensors, take
+from .linalg.batch import CHUNK_ELEMENTS, Stack, chunks, everyone, indices, named_tensors, take
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import half_dof, squared_column_norms
 
@@ -238,6 +238,14 @@ class Task:
             return replace(part, F=self.F)
         used = self.matrices_of(signals)
         return replace(part, F=self.F[used], owner=torch.searchsorted(used, part.owner))
+
+    def beside_matrix(self, elements_each: int) -> int:
+        """What to count for a signal's work arrays, so that a chunk's may be as large as F.
+
+        A shared F is read once for each chunk, which in small chunks would cost more than the work.
+        """
+        shared = isinstance(self.F, Tensor) and len(self.F) == 1 and not self.has_own_rows
+        return elements_each // max(1, shared * 2 * self.size[0] * self.size[1] // CHUNK_ELEMENTS)
 
     def blocks(self, wanted: Tensor | None = None) -> Iterator[Tensor]:
         """Sets of signals that bound the work memory. Each is all noisy or all noiseless."""

@@ -24,6 +24,8 @@ FIELDS, STREAKS, STEPS = (0.005, 0.03, 0.15, 0.6), (0.15, 0.8), (0.4, 1.5)
 PSEUDO_PATCHES = 3.0
 # So many patches are tilted at once.
 CHUNK = 1024
+# EM needs about so many patches. In a larger picture it reads one strip in up to so many.
+ENOUGH_PATCHES, WIDEST_STRIDE = 2**16, 4
 # A site keeps this precision on the mean level, in case F does not see it.
 LEAST_PRECISION = 1e-4
 
@@ -155,10 +157,12 @@ class PatchPrior:
             torch.zeros_like(self._cavity.packed).double(),
         )
         outer = torch.zeros_like(covariances[:, 0])
-        for top, field in self._fields(site, mean):
+        stride = min(WIDEST_STRIDE, -(-mean[0].numel() // ENOUGH_PATCHES))
+        for number, (top, field) in enumerate(self._fields(site, mean)):
             shares, centre, squares = self._tilt(field)
-            moments += squares @ shares.mT
-            counts, outer = counts + shares.sum(-1), outer + centre @ centre.mT
+            if number % stride == 0:
+                moments += squares @ shares.mT
+                counts, outer = counts + shares.sum(-1), outer + centre @ centre.mT
             strips.append((top, field, centre))
         moments = covariances @ moments.mT[..., self._places] @ covariances
         values, axes = torch.linalg.eigh(moments)  # rounding can leave some below zero

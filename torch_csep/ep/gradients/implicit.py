@@ -172,10 +172,11 @@ def _pull_back(
             for name in names:
                 _add(totals[name], signals, grads[name])
             swept, tied = swept.index_copy(0, signals, unsolved[:, 0]), tied & ~by_set
+    by_set_work = task.beside_matrix(m * min(m, n) // TIED_WORK)
     routes = (
         ("exact", exact, m * min(m, n)),
         ("tied", swept & tied, longest * TIED_WORK),
-        ("working set", swept & ~tied & by_set, max(longest, m * min(m, n) // TIED_WORK)),
+        ("working set", swept & ~tied & by_set, max(longest, by_set_work)),
         ("full", swept & ~tied & ~by_set, longest * n),
     )
     counts = counts_of(*(wanted for _, wanted, _ in routes))

@@ -20,7 +20,7 @@ from ..linalg.numerics import has_exact_products, is_moderate, squared_norm
 from ..loop.em import learned_figures
 from ..loop.iteration import Loop
 from ..loop.rule import PATIENCE, STRIDE, StepRule
-from ..loop.sweep import Model, Sweep, free_energy, starting_sites
+from ..loop.sweep import Model, Sweep, answer_from, free_energy, starting_sites
 from ..state import Normals, Source, Status
 from .certify import may_be_noiseless
 
@@ -123,14 +123,13 @@ class Sweeps(Step):
 
     def record(self, block: Block, last: Sweep, sound: Tensor) -> None:
         """Write the answers of the `sound` signals. The others broke down, and stay as before."""
-        if last.log_evidence is None and block.evidence:
-            evidence = block.forms.tied().respond(last.sites, block.noise_var).log_evidence
-            last = replace(last, log_evidence=evidence)
-        state = block.state_at(last, self.source(block))
-        if self.final:
-            state.status.masked_fill_(
-                last.residual <= block.tolerance.slack * block.tol, self.status
-            )
+        met = (last.residual <= block.tolerance.slack * block.tol) & self.final
+        evidence = block.settings.evidence or (block.evidence and not met.all())
+        if last.log_evidence is None and evidence:
+            response = block.forms.tied().respond(last.sites, block.noise_var)
+            last = replace(last, log_evidence=response.log_evidence)
+        state = block.state_at(last, self.source(block), answer_from(block.prior, last, evidence))
+        state.status.masked_fill_(met, self.status)
         block.write(sound, take(state, sound))
 
     def _report(self, block: Block, signals: Tensor, model: Model, last: Sweep, going: int) -> None:

@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from ..core import Block, Step
 from ..factors import Tilted
@@ -79,7 +78,7 @@ class WorkingSet(Step):
 
     def work(self, block: Block) -> int:
         m, n = block.task.size
-        return n * round(math.sqrt(2 * m))
+        return block.task.beside_matrix(n * round(math.sqrt(2 * m)))
 
     def step_size(self, block: Block) -> float:
         """The user's damping may make it smaller."""
@@ -172,11 +171,9 @@ class _Problem:
     def of(block: Block, dtype: torch.dtype) -> "_Problem":
         task, power = block.task, block.task.column_power()
         size = task.noise_std * power.where(power > 0, 1.0).rsqrt()
-        F, y = (
-            normalize(task.matrix, dim=-2, eps=torch.finfo(size.dtype).tiny),
-            task.y / task.noise_std,
-        )
-        prior, F, y = cast((slab_of(task.prior).in_units_of(size), F, y), dtype)
+        lengths = block.forms.norms.power.sqrt().clamp_min(torch.finfo(size.dtype).tiny)
+        inputs = slab_of(task.prior).in_units_of(size), task.matrix / lengths[:, None]
+        prior, F, y = cast((*inputs, task.y / task.noise_std), dtype)
         return _Problem(size, prior, Gram.of(F, task.owner, y), task.count)
 
 
@@ -215,8 +212,7 @@ class _Subset:
     @staticmethod
     def of(problem: _Problem, chosen: Tensor) -> "_Subset":
         gram, (index, used) = problem.gram, slots_of(chosen)
-        rows = gram.rows(index) * used[..., None]
-        block = rows.gather(-1, index[:, None].expand(-1, index.shape[-1], -1)) * used[:, None]
+        rows, block = gram.of_slots(index, used)
         energy = squared_norm(gram.y) + problem.count.to(gram.y)
         form = SubsetForm(
             block + torch.diag_embed(~used), gram.overlap.gather(1, index) * used, energy

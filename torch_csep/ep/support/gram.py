@@ -29,7 +29,7 @@ class Gram:
         if rows * F.shape[-1] <= MOST_ELEMENTS and rows <= ROWS_PER_SIGNAL * uses * len(y):
             products = vectors.holding(F.mH @ F)
         overlap = vectors.times(y.conj()).conj().resolve_conj()
-        return Gram(vectors, products, y, overlap, vectors.per_signal(squared_norm(F.mT)[..., 0]))
+        return Gram(vectors, products, y, overlap, vectors.per_signal(squared_norm(vectors.data)[..., 0]))
 
     def columns(self, index: Tensor) -> Tensor:
         """(B, K, M) for (B, K) indices."""
@@ -40,3 +40,9 @@ class Gram:
         if self.products is None:
             return self.vectors.times(self.columns(index).conj())
         return self.products.rows(index)
+
+    def of_slots(self, index: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+        """Those rows, and their (B, K, K) products with each other. Empty slots have zeros."""
+        rows = self.rows(index) * used[..., None]
+        block = rows.gather(-1, index[:, None].expand(-1, index.shape[-1], -1))
+        return rows, block * used[:, None]

@@ -66,8 +66,7 @@ class Support:
         pull, half = ridge * values.loc, half_dof(gram.y)
         base = values.logits + half * (ridge.log() - abs2(values.loc) / values.slab_var)
         index, used = slots_of(member, spare=1)
-        rows = gram.rows(index) * used[..., None]
-        block = rows.gather(-1, index[:, None].expand(-1, index.shape[-1], -1)) * used[:, None]
+        rows, block = gram.of_slots(index, used)
         root = inverse_cholesky(block + torch.diag_embed(ridge.gather(1, index)))
         covariance = (root.mH @ root) * used[:, None]
         mean = apply(covariance, (gram.overlap + pull).gather(1, index))

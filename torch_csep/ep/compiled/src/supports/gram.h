@@ -25,13 +25,25 @@ class Gram {
   }
 
   const T* row(Index j) {
-    if (!rows[j]) {
-      rows[j] = std::make_unique<Buffer<T>>(n);
-      ++held;
-      times(column(j), scale(j), *rows[j]);
-    }
+    if (!rows[j]) fetch({j});
     return *rows[j];
   }
+  // Work out those of these rows that are missing, in one pass over F.
+  void fetch(const std::vector<Index>& wanted) {
+    std::deque<Buffer<T>> scaled;
+    for (const Index j : wanted) {
+      if (rows[j]) continue;
+      rows[j] = std::make_unique<Buffer<T>>(n);
+      ++held;
+      T* own = scaled.emplace_back(m);
+      const double *given = column(j), factor = scale(j);
+      for (Index i = 0; i < m; ++i) own[i] = T(given[i] * factor);
+      product.add(own, *rows[j]);
+    }
+    product.run(packed, matrix);
+  }
+  // Whether this row would take a pass over an F too large for the cache. More rows then cost little.
+  bool is_far(Index j) const { return !rows[j] && m * n > CACHED_ENTRIES; }
   // F' x, times a factor.
   void times(const double* x, double factor, T* out) {
     for (Index i = 0; i < m; ++i) left[i] = T(x[i] * factor);
@@ -46,6 +58,8 @@ class Gram {
   const Index m, n;
 
  private:
+  static constexpr Index CACHED_ENTRIES = 1 << 19;
+
   const Packed<T> packed;
   const Array columns;
   const Index room;

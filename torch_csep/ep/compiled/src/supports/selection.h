@@ -76,6 +76,8 @@ class Selection {
  private:
   // A move that loses more nats than this leaves a column no chance worth working out.
   static constexpr double HOPELESS = 20;
+  // The rows of so many likely columns are worked out together.
+  static constexpr Index LOOK_AHEAD = 12;
 
   // To put this column, or -1 for none, in this slot, or -1 for an empty one.
   struct Exchange {
@@ -89,6 +91,7 @@ class Selection {
 
   // These columns, and those that the prior is certain of.
   void start_from(const std::vector<Index>& columns, double noise) {
+    support.gram.fetch(columns);
     support.reset(*prior, noise);
     for (Index j = 0; j < n; ++j)
       if (support.is_forced(j)) add(j);
@@ -109,7 +112,11 @@ class Selection {
 
   // Add columns while that pays. Then make the best move of any kind, until none pays.
   void climb(bool with_rivalry) {
-    while (support.size() < largest_size && support.consider(-1) > 0) add(support.likeliest());
+    while (support.size() < largest_size && support.consider(-1) > 0) {
+      if (support.gram.is_far(support.likeliest()))
+        support.gram.fetch(best_columns<T>(support.odds, n, 0, LOOK_AHEAD));
+      add(support.likeliest());
+    }
     for (Index moves_left = limits.moves;; --moves_left) {
       std::fill_n(&chance[0], chance.size, T(0));
       std::fill_n(&rivalry[0], rivalry.size, T(0));

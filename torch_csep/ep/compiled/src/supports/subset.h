@@ -18,6 +18,7 @@ class Subset : public Sites<T> {
     scratch = overlap + stride;
     coupling = scratch + stride;
     inverse = coupling + size * stride;
+    gram.fetch(columns);
     for (Index i = 0; i < size; ++i) {
       const T* row = gram.row(columns[i]);
       for (Index l = 0; l < size; ++l) coupling[i * stride + l] = row[columns[l]] * T(1 / noise);
