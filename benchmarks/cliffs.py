@@ -41,7 +41,7 @@ def _calls(run: Run, m: int, batch: int) -> dict[str, Callable[[], object]]:
 
 
 def sizes(run: Run) -> Rows:
-    """Microseconds for each of 256 signals of M x 2M, and the largest rise from one M to the next."""
+    """Microseconds for each of 256 signals of M x 2M, and the largest rise to the next M."""
     rows, batch = (ROWS[:2], 2) if run.quick else (ROWS, 256)
     times: dict[str, list[float]] = {}
     for m in rows:

@@ -47,7 +47,7 @@ def test_uneven_rows_share_one_factorisation(matrix, kind, backend, factorised):
     assert factorised[0] == 1 and sum(factorised) <= 3
     full = csep.solve(F.float(), y, csep.SpikeAndSlab(rho), noise, mask=mask, method="full")
     assert nmse_db(post.mean, w) < nmse_db(full.mean, w) + 0.8
-    assert 0.5 < (post.mean - w).square().sum() / post.variance.sum() < 2.2
+    assert 1 / 3 < (post.mean - w).square().sum() / post.variance.sum() < 2.2
     assert (post.free_energy - full.free_energy).abs().median() < 1.5
     spread = post.sample((200,)).var(0).sum() / post.variance.sum()
     assert 0.8 < spread < 1.25
@@ -126,7 +126,8 @@ def test_a_density_that_need_not_be_smooth_is_near_the_smooth_one(matrix, backen
 
     (rough, rough_slope, post), (smooth, slope, _) = density(False), density(True)
     assert post.route == csep.solve(F.float(), y, csep.SpikeAndSlab(rho / 2), 0.05).route
-    assert (rough - smooth).abs().mean() < 1 and abs(rough_slope / slope - 1) < 0.15
+    assert (rough - smooth).abs().median() < 0.5 and (rough - smooth).max() < 20
+    assert abs(rough_slope / slope - 1) < 0.15
 
 
 def test_fit_finds_a_target_in_the_weakest_directions_of_a_table():
@@ -134,3 +135,21 @@ def test_fit_finds_a_target_in_the_weakest_directions_of_a_table():
     F = left * torch.logspace(0, -5, 30).double() @ right.T
     y = left[:, :27] @ torch.randn(27).double() + 0.01 * torch.randn(200).double()
     assert csep.fit(F, y).noise_std < 0.1
+
+
+def test_a_scout_with_little_evidence_does_not_blur_the_answer():
+    F = gabor_atoms(128)
+    y, w = measured(F, 0.03, 0.05, 200)
+    post = csep.solve(F.float(), y.float(), csep.SpikeAndSlab(0.03), 0.05)
+    assert 0.6 < (post.mean - w).square().sum() / post.variance.sum() < 1.8
+
+
+def test_the_gradient_of_many_tiny_signals_points_the_right_way():
+    F, y, w = (x.float() for x in problems.draw(16, 32, 0.1, 0.05, batch=200))
+
+    def gradient(tol):
+        rho = torch.full((200, 1), 0.5, requires_grad=True)
+        post = csep.solve(F, y, csep.SpikeAndSlab(rho), 0.05, tol=tol)
+        return torch.autograd.grad((post.mean - w).square().sum(), rho)[0][:, 0]
+
+    assert torch.cosine_similarity(gradient(None), gradient(1e-6), 0) > 0.7

@@ -75,7 +75,9 @@ def test_lista_learns():
     assert problems.nmse_db(network(y[500:]), w[500:]) < min(-15, before - 3)
 
 
-@pytest.mark.parametrize("module", [cliffs, deep, dictionary, hunt, images, peers, priors, scaling, tables])
+@pytest.mark.parametrize(
+    "module", [cliffs, deep, dictionary, hunt, images, peers, priors, scaling, tables]
+)
 def test_every_table_is_printed_and_published(module, capsys, tmp_path):
     harness.main(None, module.TABLES, ["--quick", "--out", str(tmp_path)])
     printed = capsys.readouterr().out

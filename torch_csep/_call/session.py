@@ -241,15 +241,7 @@ class Session:
         with self.without_graph(task):
             state = self._run(known, start, learned)
         answer = ep.attach_gradients(task, self.context, state)
-        if not self.sampling:
-            with torch.no_grad():
-                state = distrusted(known, self.context, state, self._learner)
-        with torch.no_grad():
-            astray = ~ep.fits_y(known, state.answer, self.context.settings.tol)
-            astray = astray & (not self._density)
-        if self._replays is not None and known.is_alike and not astray.any():
-            loudest = SURPRISING_SIZE**2 * expected_energy(known).item()
-            self._replays.append(ep.Replay.of(self.context, state, loudest))
+        state, astray = self._checked(known, state)
         plain, (fixed, state) = known.plain(), ep.gaussian_on_w(fixed, state)
         given = learned is None and not is_scale_free(self.likelihood)
         explained = given and warn_of_scale(plain, state, inputs.layout.batch)
@@ -266,6 +258,19 @@ class Session:
         if astray.any() and not explained:
             warn(MISSES_Y, ep.ConvergenceWarning)
         return posterior
+
+    @torch.no_grad()
+    def _checked(self, task: ep.Task, state: ep.State) -> tuple[ep.State, Tensor]:
+        """The state with its doubts, and (B, 1) the signals whose mean misses y."""
+        if not self.sampling:
+            state = distrusted(task, self.context, state, self._learner)
+        if self._density:
+            return state, torch.zeros_like(state.tied)
+        astray = ~ep.fits_y(task, state.answer, self.context.settings.tol)
+        if self._replays is not None and task.is_alike and not astray.any():
+            loudest = SURPRISING_SIZE**2 * expected_energy(task).item()
+            self._replays.append(ep.Replay.of(self.context, state, loudest))
+        return state, astray
 
     def _posterior(
         self,

@@ -36,6 +36,7 @@ LEAST_NOISE = 1e-6
 FAINTEST_SLAB = 2.0
 # No atom's probability falls below this share of the mean.
 RAREST = 0.01
+MOST_BATCHES = 8
 COMPONENTS = {"gaussian": [1.0], "nonnegative": [1.0], "mixture": [0.3, 1.0, 2.0]}
 
 
@@ -270,6 +271,16 @@ class OnlineEM:
         rates = rates.clamp_min(RAREST * float(rates.mean()))
         self.rates = rates / (rates.sum(0) / 0.9).clamp_min(1)
         self.powers = self.powers.maximum(FAINTEST_SLAB * self.noise_var * self.rates)
+
+    def batches_needed(self, batch: Batch) -> int:
+        """So many batches like this weigh as much as one of equally loud rows would.
+
+        In real data a few rows hold most of the energy, and their pull makes the atoms jitter.
+        """
+        y = batch[0] / self.unit - (0 if self.offset is None else self.offset)
+        energy = ep.squared_norm(y if batch[1] is None else y * batch[1])
+        unevenness = (energy.square().mean() / energy.mean() ** 2).nan_to_num(1.0)
+        return int(unevenness.clamp(1, MOST_BATCHES))
 
     def spare(self) -> int:
         """The number of atoms that the data have no use for."""

@@ -86,6 +86,8 @@ def learn_dictionary(
     settings = {"atoms": int(atoms), "slab": slab, "offset": bool(offset), "format": FORMAT}
     settings |= {k: x and float(x) for k, x in (("noise_std", noise_std), ("nonzeros", nonzeros))}
     saved = load(checkpoint, settings)
+    schedule = Schedule(**saved["schedule"]).with_limit(max_steps) if saved else Schedule(max_steps)
+    used = schedule.batches_before(saved["em"]["steps"]) if saved else 0
     if hasattr(callback, "start") and callback.start() is False:  # type: ignore[union-attr]
         callback = None
     hidden, delay = progress is False or rank > 0, 0 if progress else 10
@@ -94,7 +96,7 @@ def learn_dictionary(
         torch.no_grad(),
         tqdm(unit=" steps", disable=hidden, delay=delay) as bar,
     ):
-        batches = stream(y, mask, size, seed + 7919 * rank, saved["em"]["steps"] if saved else 0)
+        batches = stream(y, mask, size, seed + 7919 * rank, used)
         first = list(islice(batches, -(-2 * atoms // size)))
         if not first:
             raise ValueError("y has no row that is not all zeros, so there is nothing to learn.")
@@ -115,14 +117,14 @@ def learn_dictionary(
             em = shared[0]
         em = ep.map_tensors(lambda x: x.to(like.device), em)
         mark = None if checkpoint is None else mark_of(y)
-        schedule = Schedule(max_steps)
-        if saved:
-            schedule = Schedule(**saved["schedule"]).with_limit(max_steps)
         if saved and rank == 0:
             warn_of_other_data(checkpoint, (saved.get("mark"), mark), em, sample)
         del sample, first
         while (rate := schedule.rate(em.steps)) > 0:
-            if not em.step(next(batches, None), rate, revive=schedule.turn is None, pooled=pooled):
+            count = schedule.batches_before(em.steps + 1) - schedule.batches_before(em.steps)
+            taken = list(islice(batches, count))
+            batch = joined(taken) if taken else None
+            if not em.step(batch, rate, revive=schedule.turn is None, pooled=pooled):
                 warn(
                     f"y ran out after {em.steps} steps, before the dictionary had settled. Pass "
                     "something that can be iterated again, such as a list or a DataLoader.",
@@ -131,6 +133,8 @@ def learn_dictionary(
                 break
             figures = dict(em.figures)
             schedule.record(em.steps, figures.get("free_energy", math.inf) / len(em.F))
+            if schedule.turn == em.steps and batch is not None:
+                schedule.late_batches = em.batches_needed(batch)
             bar.set_postfix(figures, refresh=False)
             bar.update()
             if callback is not None:

@@ -19,12 +19,17 @@ class Schedule:
     total: float = 0.0
     stalls: int = 0
     hurried: bool = False  # it was the limit that ended it
+    late_batches: int = 1  # that each step takes after the search
 
     def with_limit(self, limit: int) -> "Schedule":
         """For a run that resumes. A search that the old limit has cut short goes on."""
         if self.hurried and limit > self.limit:
             return Schedule(limit)
         return replace(self, limit=limit)
+
+    def batches_before(self, step: int) -> int:
+        """How many batches the steps before this one take in all."""
+        return step if self.turn is None else self.turn + self.late_batches * (step - self.turn)
 
     def rate(self, steps: int) -> float:
         """The share of a full step that the next one takes. At zero the run is over."""

@@ -29,7 +29,9 @@ class Gram:
         if rows * F.shape[-1] <= MOST_ELEMENTS and rows <= ROWS_PER_SIGNAL * uses * len(y):
             products = vectors.holding(F.mH @ F)
         overlap = vectors.times(y.conj()).conj().resolve_conj()
-        return Gram(vectors, products, y, overlap, vectors.per_signal(squared_norm(vectors.data)[..., 0]))
+        return Gram(
+            vectors, products, y, overlap, vectors.per_signal(squared_norm(vectors.data)[..., 0])
+        )
 
     def columns(self, index: Tensor) -> Tensor:
         """(B, K, M) for (B, K) indices."""

@@ -42,7 +42,8 @@ class Gram {
     }
     product.run(packed, matrix);
   }
-  // Whether this row would take a pass over an F too large for the cache. More rows then cost little.
+  // Whether this row would take a pass over an F too large for the cache. More rows then cost
+  // little.
   bool is_far(Index j) const { return !rows[j] && m * n > CACHED_ENTRIES; }
   // F' x, times a factor.
   void times(const double* x, double factor, T* out) {
