@@ -38,7 +38,7 @@ lint: .venv/ready
 
 # DEVICE=cuda runs the torch code on a GPU. That needs a CUDA build of torch in .venv.
 bench: .venv/ready
-	for name in peers deep cliffs scaling priors tables images dictionary hunt; do \
+	for name in peers deep cliffs scaling priors tables images dictionary hunt hunt_media; do \
 		$(BIN)/python -m benchmarks.$$name --device $(DEVICE) || exit; \
 	done
 

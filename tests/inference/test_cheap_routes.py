@@ -44,7 +44,7 @@ def test_uneven_rows_share_one_factorisation(matrix, kind, backend, factorised):
     F, rho = (problems.matrix(96, 128), 0.1) if matrix == "random" else (gabor_atoms(128), 0.03)
     y, w, noise, mask = uneven(kind, F, rho, 24)
     post = csep.solve(F.float(), y, csep.SpikeAndSlab(rho), noise, mask=mask)
-    assert factorised[0] == 1 and sum(factorised) <= 3
+    assert factorised[0] == 1 and sum(factorised) <= (2 if matrix == "random" else 12)
     full = csep.solve(F.float(), y, csep.SpikeAndSlab(rho), noise, mask=mask, method="full")
     assert nmse_db(post.mean, w) < nmse_db(full.mean, w) + 0.8
     assert 1 / 3 < (post.mean - w).square().sum() / post.variance.sum() < 2.2
@@ -74,14 +74,15 @@ def test_a_coordinate_whose_only_row_is_masked_keeps_its_prior(backend):
     assert_close(post.variance[~mask], torch.full_like(post.variance[~mask], 0.1), 1e-3)
 
 
-def test_a_gap_in_a_smooth_basis_is_not_taken_for_a_random_mask():
+def test_a_gap_in_a_smooth_basis_is_not_taken_for_a_random_mask(factorised):
     steps = torch.arange(128.0)
     F = (math.pi / 128 * (steps[:, None] + 0.5) * (steps + 0.5)).cos() / 8
     y = measured(F.double(), 0.05, 0.05, 4)[0].float()
     gap = (steps - torch.tensor([20, 50, 80, 110])[:, None]).abs() > 20
     for mask, alike in ((gap, True), (torch.rand(4, 128) > 0.3, False)):
-        route = csep.solve(F, y, csep.SpikeAndSlab(0.05), 0.05, mask=mask).route
-        assert any(step.startswith("working set") for step in route) == alike
+        factorised.clear()
+        csep.solve(F, y, csep.SpikeAndSlab(0.05), 0.05, mask=mask)
+        assert factorised == ([1, 4] if alike else [1])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

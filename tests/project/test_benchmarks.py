@@ -14,6 +14,7 @@ from benchmarks import (
     dictionary,
     harness,
     hunt,
+    hunt_media,
     images,
     networks,
     peers,
@@ -76,7 +77,7 @@ def test_lista_learns():
 
 
 @pytest.mark.parametrize(
-    "module", [cliffs, deep, dictionary, hunt, images, peers, priors, scaling, tables]
+    "module", [cliffs, deep, dictionary, hunt, hunt_media, images, peers, priors, scaling, tables]
 )
 def test_every_table_is_printed_and_published(module, capsys, tmp_path):
     harness.main(None, module.TABLES, ["--quick", "--out", str(tmp_path)])

@@ -171,7 +171,8 @@ def weighs_shared_rows(task: Task, settings: Settings) -> bool:
 def routes_with_sites_on_z(block: Block, at_random: Tensor) -> tuple[Routes, Tensor]:
     """Their tied sweeps, and (B, 1) the signals for which those may be the answer."""
     settles = at_random & ~coherent(block.forms)
-    return _either(settles, (PATIENT,), (replace(SCOUT, least_power=-math.inf),)), settles
+    routes = _either(settles, (PATIENT,), (replace(SCOUT, least_power=-math.inf),))
+    return [(at_random & who, plan) for who, plan in routes], settles
 
 
 def _noiseless(forms: Forms, warm: bool) -> Plan:
@@ -242,9 +243,12 @@ def _learning_sweeps(block: Block, sparse: bool) -> Routes:
     if not cheapest:
         return [(True, (tied, replace(full, restart_above=HANDOVER_TOL)))]
     # The values are learned until they hardly move, but a faint noise may still be on its way to
-    # zero. Tied sweeps learn them as well as full ones do, even where columns resemble each other.
+    # zero. Tied sweeps learn them nearly as well as full ones, even on similar columns. There, data
+    # in double precision get a few full ones from a sparse start.
     tied = replace(tied, most_sweeps=EM_SWEEPS // 2)
-    return [(True, (replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)))]
+    brief = replace(full, tol=ROUGH_TOL, first_step=0.5, most_sweeps=EM_SWEEPS // 6)
+    alike = sparse and not task.is_single and block.agreed(coherent(block.forms))
+    return _either(alike, (brief,), (replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)))
 
 
 def _each_certified(steps: Plan) -> Plan:

@@ -80,15 +80,19 @@ def _solve_with_shared_factors(
         run(block, routes)
         state = state_on_w(part, block.state)
         state.status.masked_fill_(~settles | (state.misfit > 1), Status.UNCONVERGED)
-        # Otherwise its cavities are still a hint, but its answer must have no share in the next.
-        state.source.masked_fill_(~at_random, Source.NONE)
         parts.append((signals, state))
     state = assemble(parts)
 
-    def with_own_matrices(signals: Tensor, old: State) -> State:
+    def resumed(signals: Tensor, old: State) -> State:
         return _solve_in_blocks(task.part(signals), context, Start(scouted=old), dtype)
 
-    return try_again(state, state.status == Status.UNCONVERGED, with_own_matrices)
+    def afresh(signals: Tensor, old: State) -> State:
+        first = replace(take(start, signals), spent=old.iterations)
+        return _solve_in_blocks(task.part(signals), context, first, dtype)
+
+    swept = state.tied
+    state = try_again(state, swept & (state.status == Status.UNCONVERGED), resumed)
+    return try_again(state, ~swept, afresh)
 
 
 def _solve_in_blocks(task: Task, context: Context, start: Start, dtype: torch.dtype) -> State:

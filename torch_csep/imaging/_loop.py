@@ -24,6 +24,8 @@ NOISE_SWEEPS = 40
 # Under a periodic F, the prior stays as it is once a step has been this small. It would go on to
 # learn the pattern of F's grid, and to draw it ever more strongly.
 LEARNED = 0.05
+# A run has diverged once its step is so many times the least so far.
+DIVERGED = 100.0
 
 
 class Prior(Protocol):
@@ -70,7 +72,7 @@ def reconstruct_one(
     pace = rule.start(tol * one, max_iter * one.long(), one.dtype)
     site, rate = prior.first_site(), 0.5
     mean, last, residual = torch.zeros_like(F.like), None, 0.0
-    best = math.inf, mean, site  # the sweep with the least residual
+    best = math.inf, mean, site, own, own  # the sweep with the least residual
     tracer.begin_block(1)
     with torch.no_grad():
         back = F.adjoint_times(y)
@@ -98,13 +100,13 @@ def reconstruct_one(
                 figures["noise_std"] = one * own**0.5 * picture.noise_unit
             pace, going = rule.judge(pace, one * residual, one * variance, number)
             tracer.report("tied", one[0].long() - 1, figures, one * residual, int(going))
-            best = (residual, mean, site) if residual <= best[0] else best
-            if not going:
+            best = (residual, mean, site, own, noise_var) if residual <= best[0] else best
+            if not going or residual > DIVERGED * best[0]:
                 break
             rate, last = _next_rate(rate, step, last), step if number > 1 else None
             site = Site(*(vars(site)[x].lerp(vars(update.site)[x], rate) for x in vars(site)))
         if best[1] is not mean:
-            _, mean, site = best
+            _, mean, site, own, noise_var = best
             gaussian = Gaussian(F, noise_var, site.precision)
             prior.update(site, mean, gaussian, learn=False)
         spread = picture.variance(prior.variance(site, mean, gaussian))

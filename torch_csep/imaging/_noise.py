@@ -11,6 +11,8 @@ from ._gaussian import Measurements, filtered
 SIDE = 6
 # This share of the patches, those with the least power in their low frequencies, is looked at.
 SMOOTHEST = 0.1
+# Their high frequencies show noise, and not texture, if they fall by less than this factor.
+FLAT = 1.3
 # Beyond so many patches, they are spaced out.
 MOST_PATCHES = 2**16
 # F must pass this share of its largest gain at every frequency, and mix in less from others.
@@ -18,7 +20,9 @@ LEAST_GAIN = 0.01
 
 
 def visible_noise(F: Measurements, back: Tensor) -> float:
-    """The variance that the back-projection of y shows, or zero if F is no invertible filter.
+    """The variance that the back-projection of y shows, or zero if it shows none.
+
+    F must be a filter that passes all frequencies.
 
     The evidence cannot find it there, since a learned prior may take all the noise for texture.
     """
@@ -34,6 +38,7 @@ def visible_noise(F: Measurements, back: Tensor) -> float:
     power = (cosines @ patches.flatten(0, 2) @ cosines.mT).square()
     frequency = steps[:, None] + steps
     # White noise in the high frequencies is independent of the choice that the low ones make.
-    low, high = power[:, (frequency > 0) & (frequency < SIDE)], power[:, frequency >= SIDE]
-    chosen = low.sum(-1).topk(math.ceil(SMOOTHEST * len(low)), largest=False).indices
-    return float(ep.median(high[chosen].mean(0)))
+    low = power[:, (frequency > 0) & (frequency < SIDE)].sum(-1)
+    power = power[low.topk(math.ceil(SMOOTHEST * len(low)), largest=False).indices].mean(0)
+    high, highest = (ep.median(power[frequency >= edge]) for edge in (SIDE, SIDE + 2))
+    return float(high) if high < FLAT * highest else 0.0

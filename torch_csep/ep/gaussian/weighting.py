@@ -17,6 +17,8 @@ SHARPEST_MEASUREMENT = 1e-6
 # The products of so many columns with all others are looked at. Under shuffled weights, the
 # largest change among N of them has a square of up to 2 log N variances.
 SAMPLED_COLUMNS, BEYOND_CHANCE = 4, 3.0
+# Rows are too uneven if their weights have this mean square, over their squared mean.
+MOST_UNEVEN_ROWS = 4.0
 
 
 def weighted(task: Task) -> Task:
@@ -55,8 +57,8 @@ def _levelled(task: Task) -> tuple[Tensor, Tensor]:
 def weighs_at_random(task: Task) -> Tensor:
     """(B, 1) whether the weights of the rows do no more to a shared F than shuffled ones would.
 
-    Tied sites on z take that for granted. It fails if a mask hides most of some column, or if a
-    gap in a smooth basis makes neighbouring columns resemble each other.
+    Tied sites on z take that for granted. It fails if a few rows have most of the weight, if a
+    mask hides most of some column, or if a gap in a smooth basis makes columns resemble each other.
     """
     (m, n), F, weights = task.size, task.matrix[0], task.noise_std**-2
     weights = (weights if task.mask is None else weights.where(task.mask, 0.0)).expand(-1, m)
@@ -67,4 +69,5 @@ def weighs_at_random(task: Task) -> Tensor:
     products = normalize(products - products.mean(0), dim=0).flatten(1)
     scores = (normalize(excess, dim=-1) @ products).unflatten(1, (-1, n)).square_()
     surprise = m * scores.amax(-1).mean(-1, keepdim=True)
-    return (change < UNEVENNESS) & (surprise < BEYOND_CHANCE * math.log(n))
+    even = (excess + 1).square().mean(-1, keepdim=True) < MOST_UNEVEN_ROWS
+    return even & (change < UNEVENNESS) & (surprise < BEYOND_CHANCE * math.log(n))
