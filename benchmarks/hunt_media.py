@@ -62,7 +62,7 @@ def _best_ridge(forward: Function, adjoint: Function, y: Tensor, x: Tensor) -> f
             size, before = residual.square().sum(), size
             direction = residual + (size / before).nan_to_num() * direction
         errors.append(float((found - x).square().sum()))
-    return min(errors)
+    return float(np.nanmin(errors))
 
 
 def picture(number: int) -> tuple[str, bool, bool]:

@@ -74,15 +74,14 @@ def test_a_coordinate_whose_only_row_is_masked_keeps_its_prior(backend):
     assert_close(post.variance[~mask], torch.full_like(post.variance[~mask], 0.1), 1e-3)
 
 
-def test_a_gap_in_a_smooth_basis_is_not_taken_for_a_random_mask(factorised):
+def test_a_gap_in_a_smooth_basis_is_not_taken_for_a_random_mask():
     steps = torch.arange(128.0)
     F = (math.pi / 128 * (steps[:, None] + 0.5) * (steps + 0.5)).cos() / 8
     y = measured(F.double(), 0.05, 0.05, 4)[0].float()
     gap = (steps - torch.tensor([20, 50, 80, 110])[:, None]).abs() > 20
     for mask, alike in ((gap, True), (torch.rand(4, 128) > 0.3, False)):
-        factorised.clear()
-        csep.solve(F, y, csep.SpikeAndSlab(0.05), 0.05, mask=mask)
-        assert factorised == ([1, 4] if alike else [1])
+        route = csep.solve(F, y, csep.SpikeAndSlab(0.05), 0.05, mask=mask).route
+        assert any(step.startswith("working set") for step in route) == alike
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -15,6 +15,7 @@ from .factors.composite import innermost
 from .factors.learner import Learner
 from .gaussian import COARSE_TOL
 from .gaussian.choice import Forms
+from .gaussian.weighting import Weighing
 from .gaussian.whitening import Recipe, normalising_profile, whiten
 from .linalg.batch import cast
 from .state import Settings, Task, moments_of
@@ -168,11 +169,11 @@ def weighs_shared_rows(task: Task, settings: Settings) -> bool:
     return is_cheapest(task, settings) and not is_small(*task.size, TINY_WORK) and bool(noisy.all())
 
 
-def routes_with_sites_on_z(block: Block, at_random: Tensor) -> tuple[Routes, Tensor]:
+def routes_with_sites_on_z(block: Block, weighing: Weighing) -> tuple[Routes, Tensor]:
     """Their tied sweeps, and (B, 1) the signals for which those may be the answer."""
-    settles = at_random & ~coherent(block.forms)
+    settles = weighing.at_random & ~coherent(block.forms)
     routes = _either(settles, (PATIENT,), (replace(SCOUT, least_power=-math.inf),))
-    return [(at_random & who, plan) for who, plan in routes], settles
+    return [(weighing.mild & who, plan) for who, plan in routes], settles
 
 
 def _noiseless(forms: Forms, warm: bool) -> Plan:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .checks import size_of_nonzeros
 from .core import Block, Context, Start, is_unresolved
 from .factors.composite import slab_of
-from .gaussian.weighting import weighs_at_random
+from .gaussian.weighting import weighing_of
 from .lifting import state_on_w, with_sites_on_z
 from .linalg.batch import assemble, choose, indices, over_runs, put, take, unshare
 from .policy import (
@@ -75,8 +75,8 @@ def _solve_with_shared_factors(
     for signals in on_z.blocks():
         part, tied = task.part(signals), context.with_settings(method="tied")
         block = begin(on_z.part(signals), tied, take(start, signals))
-        block.tolerance, at_random = tolerance_for(task, context.settings), weighs_at_random(part)
-        routes, settles = routes_with_sites_on_z(block, at_random)
+        block.tolerance, weighing = tolerance_for(task, context.settings), weighing_of(part)
+        routes, settles = routes_with_sites_on_z(block, weighing)
         run(block, routes)
         state = state_on_w(part, block.state)
         state.status.masked_fill_(~settles | (state.misfit > 1), Status.UNCONVERGED)

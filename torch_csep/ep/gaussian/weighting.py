@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ SHARPEST_MEASUREMENT = 1e-6
 SAMPLED_COLUMNS, BEYOND_CHANCE = 4, 3.0
 # Rows are too uneven if their weights have this mean square, over their squared mean.
 MOST_UNEVEN_ROWS = 4.0
+# A column is nearly hidden if the log of its squared norm changes by this much.
+HIDDEN = 2.5
 
 
 def weighted(task: Task) -> Task:
@@ -54,11 +57,17 @@ def _levelled(task: Task) -> tuple[Tensor, Tensor]:
     return level * ~exact, weights.masked_fill(exact, 1.0)
 
 
-def weighs_at_random(task: Task) -> Tensor:
-    """(B, 1) whether the weights of the rows do no more to a shared F than shuffled ones would.
+class Weighing(NamedTuple):
+    """What the weights of the rows do to a shared F. Each tensor is (B, 1)."""
 
-    Tied sites on z take that for granted. It fails if a few rows have most of the weight, if a
-    mask hides most of some column, or if a gap in a smooth basis makes columns resemble each other.
+    mild: Tensor  # no few rows have most of the weight, and no column is nearly hidden
+    at_random: Tensor  # beyond that, they do no more than shuffled weights would
+
+
+def weighing_of(task: Task) -> Weighing:
+    """Tied sites on z are a fair start under mild weights, and an answer under random ones.
+
+    A gap in a smooth basis, for example, is mild, but makes columns resemble each other.
     """
     (m, n), F, weights = task.size, task.matrix[0], task.noise_std**-2
     weights = (weights if task.mask is None else weights.where(task.mask, 0.0)).expand(-1, m)
@@ -70,4 +79,5 @@ def weighs_at_random(task: Task) -> Tensor:
     scores = (normalize(excess, dim=-1) @ products).unflatten(1, (-1, n)).square_()
     surprise = m * scores.amax(-1).mean(-1, keepdim=True)
     even = (excess + 1).square().mean(-1, keepdim=True) < MOST_UNEVEN_ROWS
-    return even & (change < UNEVENNESS) & (surprise < BEYOND_CHANCE * math.log(n))
+    by_chance = (change < UNEVENNESS) & (surprise < BEYOND_CHANCE * math.log(n))
+    return Weighing(even & (change < HIDDEN), even & by_chance)
