@@ -157,11 +157,6 @@ class Block:
         return self.tolerance.of(self.task)
 
     @property
-    def evidence(self) -> bool:
-        """Whether to work out free energies. The working set weighs its scout by them."""
-        return self.settings.evidence or self.tolerance.slack > 1
-
-    @property
     def open(self) -> Tensor:
         """(B, 1) the signals that have no status yet, and sweeps left."""
         state = self.state
@@ -208,7 +203,7 @@ class Block:
     def state_at(self, last: Sweep, source: Source, answer: Answer | None = None) -> State:
         """The state of all signals after this sweep, with no status yet."""
         forms, task, state = self.forms, self.task, self.state
-        answer = answer or answer_from(self.prior, last, self.evidence)
+        answer = answer or answer_from(self.prior, last, self.settings.evidence)
         misfit = torch.zeros_like(state.misfit)
         if not (forms.noiseless or task.is_lifted):
             if forms.dense:  # no w could explain the part of y that lies outside the range of F

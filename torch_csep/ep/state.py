@@ -63,7 +63,7 @@ class Settings:
     damping: float
     adaptive: bool  # the user gave no `tol`, so each signal's follows its noise
     cheapest: bool  # the user leaves it to us whether to go on to the fixed point of full EP
-    evidence: bool  # false if nobody will read the free energy, which is then zero
+    evidence: bool  # false if nobody will read the free energy, which may then be zero
     restarts: int = 0
     draws: int | None = None  # of each of the sampler's chains
     seed: int = 0

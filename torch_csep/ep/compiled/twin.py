@@ -59,7 +59,7 @@ def run_kernel(
         "noise_share": tolerance.noise_share,
         "tightest": tolerance.tightest,
         "loosest": tolerance.loosest,
-        "evidence": block.evidence,
+        "evidence": block.settings.evidence,
         "traced": context.tracer is not None,
     }
     work = PRODUCTS * len(task.y) * task.size[0] * task.size[1]

@@ -124,7 +124,8 @@ class Sweeps(Step):
     def record(self, block: Block, last: Sweep, sound: Tensor) -> None:
         """Write the answers of the `sound` signals. The others broke down, and stay as before."""
         met = (last.residual <= block.tolerance.slack * block.tol) & self.final
-        evidence = block.settings.evidence or (block.evidence and not met.all())
+        # The working set weighs an answer that it takes over by its evidence.
+        evidence = block.settings.evidence or not met.all()
         if last.log_evidence is None and evidence:
             response = block.forms.tied().respond(last.sites, block.noise_var)
             last = replace(last, log_evidence=response.log_evidence)

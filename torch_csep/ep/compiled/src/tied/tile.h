@@ -168,8 +168,8 @@ class Tile {
     call.rule.adapt(x.pace, x.move);
     x.done = !call.rule.goes_on(x.pace, verdict.residual, verdict.variance);
     if (call.traced)
-      report.add({double(x.pace.sweeps), double(x.b), x.residual, tilt_exactly(x), x.values.logit,
-                  x.values.growth, x.values.noise_var});
+      report.add({double(x.pace.sweeps), double(x.b), x.residual, tilt_exactly(x, true),
+                  x.values.logit, x.values.growth, x.values.noise_var});
     const double damping = 1 - x.pace.size;
     if (!x.done) {
       const bool judged = x.pace.sweeps % StepRule::STRIDE == 0;
@@ -191,12 +191,11 @@ class Tile {
     if (!x.done) x.update_image(of_mean, share, damping);
   }
 
-  // Set the moments in double precision, and return the free energy if anybody will read it.
-  double tilt_exactly(const Signal& x) {
+  // Set the moments in double precision, and return the free energy if `evidence` is asked for.
+  double tilt_exactly(const Signal& x, bool evidence) {
     using V = Vec<double>;
     std::copy_n(&x.cavity[0], n, &cavity[0]);
     V total{};
-    const bool evidence = call.evidence;
     tilt<double>(x.units->slabs, cavity, x.width, n, [&](Index j, const Tilted<V>& tilted) {
       store(mean + j, tilted.mean);
       store(variance + j, tilted.variance);
@@ -237,7 +236,10 @@ class Tile {
     state.add_sweeps(b, x.pace.sweeps);
     if (std::isnan(x.residual) || (certificate && prove(x))) return;
     if (x.z) x.z->store_signal(b, x.units->unit);
-    const double free_energy = tilt_exactly(x), *size = x.units->size;
+    const double residual = std::max(x.residual, ROUNDINGS * std::numeric_limits<T>::epsilon());
+    const bool met = call.final && residual <= call.rule.slack * x.own_tol;
+    // The working set weighs an answer that it takes over by its evidence.
+    const double free_energy = tilt_exactly(x, call.evidence || !met), *size = x.units->size;
     state.set_moments(b, n, size, mean + 0, variance + 0, inclusion + 0);
     write(state.cavity, b, n, [&](Index j) { return cavity[j] * size[j]; });
     write(state.site, b, n, [&](Index j) { return x.site[j] * size[j]; });
@@ -247,11 +249,9 @@ class Tile {
       call.new_growth.set(b, 0, x.values.growth);
       call.new_noise_var.set(b, 0, x.values.noise_var);
     }
-    const double residual = std::max(x.residual, ROUNDINGS * std::numeric_limits<T>::epsilon());
     const double noise_var = x.values.noise_var;
     const double allowed = problem.allowed_misfit(b, x.energy, noise_var, call.rows);
-    const bool met = residual <= call.rule.slack * x.own_tol;
-    const Status status = call.final && met ? CONVERGED : UNCONVERGED;
+    const Status status = met ? CONVERGED : UNCONVERGED;
     const double excess = noise_var && !x.z ? misfit(x) / allowed : 0;
     state.set_figures(b, {status, TIED, free_energy, residual, excess});
   }
