@@ -72,7 +72,24 @@ def batches(run: Run) -> Rows:
         yield name, *(f"{short(seconds)} s, {short(peak)} MB" for seconds, peak in results)
 
 
-TABLES = [sizes, batches]
+def densities(run: Run) -> Rows:
+    """`log_prob` and its gradient in rho, for 128 signals of 128 x 256: the value, and the time."""
+    m, batch = (16, 2) if run.quick else (128, 128)
+    yield "", "`smooth=True`", "`smooth=False`"
+    for kind in ("iid", "correlated"):
+        F, y, _ = (x.float() for x in run.draw(m, 2 * m, RHO, NOISE, kind, batch=batch))
+        results = [timed(partial(_density, F, y, smooth), 2) for smooth in (True, False)]
+        yield kind, *(f"{value:.2f} nats, {short(1e3 * t)} ms" for value, t in results)
+
+
+def _density(F: torch.Tensor, y: torch.Tensor, smooth: bool) -> float:
+    prior = csep.SpikeAndSlab(torch.tensor(RHO, requires_grad=True))
+    mean = csep.SparseLinearModel(F, prior, NOISE, smooth=smooth).log_prob(y).mean()
+    mean.backward()
+    return mean.item()
+
+
+TABLES = [sizes, batches, densities]
 
 if __name__ == "__main__":
     main(__doc__, TABLES)

@@ -139,9 +139,12 @@ def hunt(run: Run) -> Rows:
                 "`SETTLED`": int((post.status == csep.Status.SETTLED).sum()),
                 "Wrong": int(wrong.sum()),
                 "Silent": int(wrong.sum()) * (not warned),
-                "Silent, after `solve`": int(wrong.sum())
+                "Silent, with the true prior given": int(wrong.sum())
                 * (not warned and traits["call"] == "solve"),
-                "Silent, 100 times out": int((wrong & (excess > 10 * BEYOND)).sum()) * (not warned),
+                "Silent, with an error of over 100 variances": int(
+                    (wrong & (excess > 10 * BEYOND)).sum()
+                )
+                * (not warned),
             }
         )
         if wrong.any():

@@ -35,11 +35,15 @@ NOISY = [
     ("correlated", 4096, 0.15, 0.02),
     ("learned", 4096, 0.02, 0.05),
 ]
+SMALL = "iid", 4096, 0.125, 0.05
 
 
 def _problem(run: Run, case: Case) -> tuple[Tensor, Tensor, Tensor]:
     """In float32 if there is noise."""
-    (kind, batch, rho, noise_std), (m, n) = case, (16, 32) if run.quick else (128, 256)
+    (kind, batch, rho, noise_std), (m, n) = (
+        case,
+        (16, 32) if run.quick or case == SMALL else (128, 256),
+    )
     batch = min(batch, 2) if run.quick else batch
     F, y, w = run.draw(m, n, rho, noise_std, "iid" if kind == "learned" else kind, batch=batch)
     if kind == "learned" and not run.quick:
@@ -113,7 +117,7 @@ def _scores(run: Run, case: Case) -> dict[str, str]:
     slow, misfit = F.astype(float), noise_std * len(F) ** 0.5
     methods = {
         "`solve`": lambda: known().mean.cpu(),
-        "`fit`": lambda: csep.fit(problem[0], problem[1][:1024]).mean.cpu(),
+        "`fit`": lambda: csep.fit(problem[0], problem[1]).mean.cpu(),
         "SPAMS's OMP": omp(F, y, stop),
         "SPAMS's Lasso": lars(F, y, penalty),
         "Algorithm 1": partial(_each, lambda x: algorithm_1(slow, x, rho, noise_std), y),
@@ -127,15 +131,19 @@ def _scores(run: Run, case: Case) -> dict[str, str]:
         )
     else:
         methods["Basis Pursuit"] = partial(_each, lambda x: basis_pursuit(F, x, 0), y)
-    cells, repeats = {}, 1 if run.quick else 5
+
+    def score(found: Array | Tensor) -> str:
+        truth = w[: len(found)]
+        share = (mse(found, truth) < 1e-6).double().mean()
+        return f"{nmse_db(found, truth):.1f} dB" if noise_std else f"{share:.0%}"
+
+    cells, repeats, ours = {}, 1 if run.quick else 5, known().mean.cpu()
     for name, method in methods.items():
         compiled = isinstance(method, _Compiled)
         found, seconds = method.timed(repeats) if compiled else timed(method, repeats)
-        truth = w[: len(found)]
-        share = (mse(found, truth) < 1e-6).double().mean()
-        score = f"{nmse_db(found, truth):.1f} dB" if noise_std else f"{share:.0%}"
-        part = f" (first {len(found)})" if len(found) < len(w) else ""
-        cells[name] = f"{score}, {short(1e3 * seconds / len(found))} ms{part}"
+        cells[name] = f"{score(found)}, {short(1e3 * seconds / len(found))} ms"
+        if len(found) < len(w):
+            cells[name] += f" (first {len(found)}, where `solve` has {score(ours[: len(found)])})"
     return cells
 
 
@@ -159,13 +167,15 @@ def noisy(run: Run) -> Rows:
 
 def headline(run: Run) -> Rows:
     """The error, and the time for each of 4096 noisy signals, in float32 on one thread."""
-    columns = [_scores(run, case) for case in NOISY[1:]]
+    cases = [*NOISY[1:], SMALL]
+    columns = [_scores(run, case) for case in cases]
     yield (
         "",
         "Is told",
         "Random 128 x 256, rho 0.15",
         "The same, correlated",
         "Learned 64 x 256, rho 0.02",
+        "Random 16 x 32, rho 0.125",
     )
     for name, told in {
         "`solve`": "the prior and the noise",
@@ -174,6 +184,16 @@ def headline(run: Run) -> Rows:
         "SPAMS's Lasso": "its best penalty",
     }.items():
         yield name, told, *(column[name] for column in columns)
+    steps = (_training_step(run, case) for case in cases)
+    yield "`EPLayer`, forward and backward", "the prior and the noise", *steps
+
+
+def _training_step(run: Run, case: Case) -> str:
+    """The time for each signal, with a gradient for F and for rho."""
+    (F, y, w), (_, _, rho, noise_std) = _problem(run, case), case
+    layer = csep.EPLayer(F, rho, noise_std=noise_std, learn=("F", "rho"))
+    seconds = timed(lambda: (layer(y) - w).square().sum().backward(), 3)[1]
+    return f"{short(1e3 * seconds / len(y))} ms"
 
 
 def frontier(run: Run) -> Rows:

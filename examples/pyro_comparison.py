@@ -174,7 +174,7 @@ def main() -> None:
                 few = replace(case, y=case.y[:NUTS_SIGNALS], w=case.w[:NUTS_SIGNALS])
                 nuts = methods.nuts(few, 0.1, 4 if args.quick else 600)
                 for label, x in (("EP", methods.ep(few)), ("Horseshoe, NUTS", nuts)):
-                    rows.append([f"{NUTS_SIGNALS} of them", *row(label, x, few)])
+                    rows.append([f"small, first {NUTS_SIGNALS} signals", *row(label, x, few)])
                 notes[-1] += f" NUTS: {nuts.diagnostics}."
                 continue
             plot_calibration(results, case, *(column := next(columns)))

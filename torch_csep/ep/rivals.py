@@ -28,8 +28,8 @@ VAGUER, LEAD = 4.0, 4.0
 def has_vaguer_rival(task: Task, context: Context, state: State, learner: Learner) -> Tensor:
     """(B, 1) whether another answer explains y as well, and is far less sure of w.
 
-    All wrong supports together have about the evidence of a prior without zeros, or that of tied
-    sweeps from a cold start, which commit to no support. A true one has more.
+    A support may fit y by chance. Its evidence is then about that of an answer which commits to no
+    support: one under a prior without zeros, or one from tied sweeps. A true support has more.
     """
     n, answer, plain = task.size[1], state.answer, task.plain()
     suspect = state.status == Status.CONVERGED
