@@ -1,4 +1,4 @@
-"""Walk across sizes and options, so that a sudden rise in the time for a signal shows."""
+"""Walk across sizes and options, so that a sudden jump in the time for a signal shows."""
 
 from collections.abc import Callable
 from functools import partial
@@ -41,18 +41,19 @@ def _calls(run: Run, m: int, batch: int) -> dict[str, Callable[[], object]]:
 
 
 def sizes(run: Run) -> Rows:
-    """Microseconds for each of 256 signals of M x 2M, and the largest rise to the next M."""
+    """Microseconds for each of 256 signals of M x 2M, and the largest jump to the next M."""
     rows, batch = (ROWS[:2], 2) if run.quick else (ROWS, 256)
     times: dict[str, list[float]] = {}
     for m in rows:
         for name, call in _calls(run, m, batch).items():
             times.setdefault(name, []).append(1e6 * timed(call, 1 if run.quick else 3)[1] / batch)
     figure, axis = plt.subplots(figsize=(8, 4), layout="constrained")
-    yield "", *(f"M = {m}" for m in rows[::4]), "Largest rise"
+    yield "", *(f"M = {m}" for m in rows[::4]), "Largest jump, up or down"
     for name, each in times.items():
         axis.loglog(rows, each, ".-", label=name)
-        rise, m = max((b / a, m) for (a, b), m in zip(pairwise(each), rows[1:], strict=True))
-        yield name, *each[::4], f"{short(rise)} times, at {m}"
+        jumps = [max(pair) / min(pair) for pair in pairwise(each)]
+        jump, m = max(zip(jumps, rows[1:], strict=True))
+        yield name, *each[::4], f"{short(jump)} times, at {m}"
     axis.set(xlabel="M, the count of measurements", ylabel="microseconds for each signal")
     figure.legend(loc="outside right center")
     figure.savefig(run.out / "sizes.png", dpi=100)

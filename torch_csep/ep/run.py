@@ -23,15 +23,19 @@ def begin(
     learner: Learner | None = None,
     dtype: torch.dtype = torch.float64,
 ) -> Block:
-    """A block of these signals. The kernels can leave their answers in the user's own `dtype`."""
+    """A block of these signals. Its answers are wanted in `dtype`."""
     forms = Forms(task, context.settings.method, context.cache)
     if context.tracer is not None:
         context.tracer.begin_block(len(task.y))
     tolerance = Tolerance(0.0, 0.0, 0.0)  # while values are learned, only the plan sets one
     if learner is None:
         tolerance = tolerance_for(forms.task, context.settings)
-    dtype = dtype if covers(task) else torch.float64
-    return Block.of(forms, context, tolerance, start, learner, dtype)
+    return Block.of(forms, context, tolerance, start, learner, state_dtype(task, dtype))
+
+
+def state_dtype(task: Task, asked: torch.dtype) -> torch.dtype:
+    """That of a state's means. The kernels can leave their answers in the user's own."""
+    return asked if covers(task) else torch.float64
 
 
 def run(block: Block, routes: Routes) -> None:

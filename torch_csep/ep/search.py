@@ -13,7 +13,7 @@ from .core import Block, Context, Start, is_unresolved
 from .factors.composite import slab_of
 from .gaussian.weighting import weighing_of
 from .lifting import state_on_w, with_sites_on_z
-from .linalg.batch import assemble, choose, indices, over_runs, put, take, unshare
+from .linalg.batch import assemble, choose, indices, over_runs, overwrite, put, take, unshare
 from .policy import (
     AFTER_TIED,
     Routes,
@@ -22,7 +22,7 @@ from .policy import (
     tolerance_for,
     weighs_shared_rows,
 )
-from .run import begin, concluded, run
+from .run import begin, concluded, run, state_dtype
 from .state import Source, State, Status, Task
 from .steps.certify import Certify, Contradiction
 from .support.start import sweep_on_support
@@ -71,7 +71,7 @@ def _solve_with_shared_factors(
     task: Task, context: Context, start: Start, dtype: torch.dtype
 ) -> State:
     """Sweep with sites on z. Only signals for which that will not do get a weighted copy of F."""
-    parts, on_z = [], with_sites_on_z(task)
+    on_z, whole = with_sites_on_z(task), State.blank(task.y, task.width, state_dtype(task, dtype))
     for signals in on_z.blocks():
         part, tied = task.part(signals), context.with_settings(method="tied")
         block = begin(on_z.part(signals), tied, take(start, signals))
@@ -80,8 +80,7 @@ def _solve_with_shared_factors(
         run(block, routes)
         state = state_on_w(part, block.state)
         state.status.masked_fill_(~settles | (state.misfit > 1), Status.UNCONVERGED)
-        parts.append((signals, state))
-    state = assemble(parts)
+        whole = overwrite(whole, signals, state)
 
     def resumed(signals: Tensor, old: State) -> State:
         return _solve_in_blocks(task.part(signals), context, Start(scouted=old), dtype)
@@ -90,9 +89,9 @@ def _solve_with_shared_factors(
         first = replace(take(start, signals), spent=old.iterations)
         return _solve_in_blocks(task.part(signals), context, first, dtype)
 
-    swept = state.tied
-    state = try_again(state, swept & (state.status == Status.UNCONVERGED), resumed)
-    return try_again(state, ~swept, afresh)
+    swept = whole.tied
+    whole = try_again(whole, swept & (whole.status == Status.UNCONVERGED), resumed)
+    return try_again(whole, ~swept, afresh)
 
 
 def _solve_in_blocks(task: Task, context: Context, start: Start, dtype: torch.dtype) -> State:

@@ -157,13 +157,16 @@ class PatchPrior:
             torch.zeros_like(self._cavity.packed).double(),
         )
         outer = torch.zeros_like(covariances[:, 0])
+        # One block of memory: thousands of small ones would leave holes that are never reused.
+        store, width = mean.new_empty(2, *outer.shape[:2], mean[0].numel()), mean.shape[-1]
         stride = min(WIDEST_STRIDE, -(-mean[0].numel() // ENOUGH_PATCHES))
         for number, (top, field) in enumerate(self._fields(site, mean)):
             shares, centre, squares = self._tilt(field)
             if number % stride == 0:
                 moments += squares @ shares.mT
                 counts, outer = counts + shares.sum(-1), outer + centre @ centre.mT
-            strips.append((top, field, centre))
+            kept = store[..., top * width :][..., : field.shape[-1]]
+            strips.append((top, kept[0].copy_(field), kept[1].copy_(centre)))
         moments = covariances @ moments.mT[..., self._places] @ covariances
         values, axes = torch.linalg.eigh(moments)  # rounding can leave some below zero
         moments = (axes * values.clamp_min(0)[..., None, :]) @ axes.mT

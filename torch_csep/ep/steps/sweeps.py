@@ -29,7 +29,7 @@ ROUNDINGS = 10
 # In a null space of fewer dimensions, redistribution overshoots.
 LEAST_NULLITY = 10
 # Linearised sweeps pay from this min(M, N)^2 N on, and up to so many columns for each row.
-LINEARISED_WORK, WIDEST_LINEARISED = 2**18, 6
+LINEARISED_WORK, WIDEST_LINEARISED = 2**22, 6
 
 
 @dataclass(frozen=True)
