@@ -48,7 +48,9 @@ def test_both_take_the_same_steps_and_agree(matrix, slab, dtype):
     assert (fast.status == plain.status).double().mean() > 0.75
     assert (fast.iterations - plain.iterations).abs().median() <= 2
     apart = (fast.mean - plain.mean).square().sum(-1) / plain.variance.sum(-1)
-    assert apart.median() < 0.005 and apart.quantile(0.8) < 0.05
+    # On a learned dictionary, sweeps that do not converge amplify the rounding of each backend.
+    most = 0.02 if matrix == "learned" else 0.005
+    assert apart.median() < most and apart.quantile(0.8) < 10 * most
     assert (fast.free_energy - plain.free_energy).abs().median() < 0.25
 
 
@@ -64,7 +66,6 @@ def test_both_give_the_same_gradients(matrix):
         return torch.autograd.grad(loss, leaf)[0]
 
     fast, plain = both(BUILT[-1], gradient)
-    # On a learned dictionary, sweeps that do not converge amplify the rounding of each backend.
     most = 0.6 if matrix == "learned" else 0.05
     assert ((fast - plain).norm(dim=-1) / plain.norm(dim=-1)).median() < most
 

@@ -38,12 +38,14 @@ def uneven(kind, F, rho, batch):
     return y if mask is None else y.masked_fill(~mask, torch.nan), w, noise, mask
 
 
+@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")  # full EP may oscillate
 @pytest.mark.parametrize("kind", ["mask", "noise", "mask and noise"])
 @pytest.mark.parametrize("matrix", ["random", "learned"])
 def test_uneven_rows_share_one_factorisation(matrix, kind, backend, factorised):
     F, rho = (problems.matrix(96, 128), 0.1) if matrix == "random" else (gabor_atoms(128), 0.03)
     y, w, noise, mask = uneven(kind, F, rho, 24)
     post = csep.solve(F.float(), y, csep.SpikeAndSlab(rho), noise, mask=mask)
+    assert (post.status != csep.Status.UNCONVERGED).all()
     assert factorised[0] == 1 and sum(factorised) <= (2 if matrix == "random" else 12)
     full = csep.solve(F.float(), y, csep.SpikeAndSlab(rho), noise, mask=mask, method="full")
     assert nmse_db(post.mean, w) < nmse_db(full.mean, w) + 0.8
