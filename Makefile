@@ -4,13 +4,16 @@ BIN := .venv/bin
 SOURCES := torch_csep/ep/compiled/src
 CPP := $(shell find $(SOURCES) -type f)
 
-.PHONY: demo test test-aarch64 test-oldest lint docs bench paper publish
+.PHONY: demo test test-slow test-aarch64 test-oldest lint docs bench paper publish
 
 demo: .venv/ready
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/ready
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/ready
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 # It needs Debian's g++-aarch64-linux-gnu and qemu-user.
 test-aarch64: .venv/ready

@@ -44,6 +44,7 @@ def sizes(run: Run) -> Rows:
     """Microseconds for each of 256 signals of M x 2M, and the largest jump to the next M."""
     rows, batch = (ROWS[:2], 2) if run.quick else (ROWS, 256)
     times: dict[str, list[float]] = {}
+    _calls(run, rows[0], 2)["training step"]()  # the first backward pass imports much of torch
     for m in rows:
         for name, call in _calls(run, m, batch).items():
             times.setdefault(name, []).append(1e6 * timed(call, 1 if run.quick else 3)[1] / batch)

@@ -65,6 +65,23 @@ def omp(F: Tensor, y: Tensor, k: int) -> Tensor:
     )
 
 
+def compare(layer: csep.EPLayer, peer: TopK, test: Tensor) -> list[list[str]]:
+    k, rows = peer.k, [["Atoms", "Codes", "Non-zeros", "Unexplained", "Atoms used"]]
+    post, cap = layer(test, return_posterior=True), 3 * k // 2
+    for model, name, method, codes in (
+        (peer, "TopK autoencoder", "its encoder", peer(test)),
+        (peer, "TopK autoencoder", "OMP", omp(peer.F, test - peer.offset, k)),
+        (layer, "`learn_dictionary`", "OMP", omp(layer.F, test - layer.offset, k)),
+        (layer, "`learn_dictionary`", f"`sparse({k})`", post.sparse(k)),
+        (layer, "`learn_dictionary`", f"`sparse({cap})`", post.sparse(cap)),
+        (layer, "`learn_dictionary`", "`sparse()`", post.sparse()),
+    ):
+        left = (test - model.offset - codes @ model.F.T).square().mean() / test.var(0).mean()
+        count, used = (codes != 0).sum(1).float().mean(), codes.any(0).float().mean()
+        rows.append([name, method, f"{count:.1f}", f"{left:.1%}", f"{used:.0%}"])
+    return rows
+
+
 def main() -> None:
     args = arguments(__doc__)
     tokens, atoms, k, steps = (4096, 128, 8, 100) if args.quick else (80_000, 1024, 32, 4000)
@@ -76,20 +93,7 @@ def main() -> None:
 
     layer = csep.learn_dictionary(train, atoms, nonzeros=k, offset=True, progress=False)
     peer = TopK(train, atoms, k).fit(train, steps)
-
-    rows = [["Atoms", "Codes", "Non-zeros", "Unexplained", "Atoms used"]]
-    post = layer(test, return_posterior=True)
-    for model, name, method, codes in (
-        (peer, "TopK autoencoder", "its encoder", peer(test)),
-        (peer, "TopK autoencoder", "OMP", omp(peer.F, test - peer.offset, k)),
-        (layer, "`learn_dictionary`", "OMP", omp(layer.F, test - layer.offset, k)),
-        (layer, "`learn_dictionary`", f"`sparse({k})`", post.sparse(k)),
-        (layer, "`learn_dictionary`", "`sparse()`", post.sparse()),
-    ):
-        left = (test - model.offset - codes @ model.F.T).square().mean() / test.var(0).mean()
-        count, used = (codes != 0).sum(1).float().mean(), codes.any(0).float().mean()
-        rows.append([name, method, f"{count:.1f}", f"{left:.1%}", f"{used:.0%}"])
-    show_table(rows, args.out / "language_model.md")
+    show_table(compare(layer, peer, test), args.out / "language_model.md")
 
 
 if __name__ == "__main__":

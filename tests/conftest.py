@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pyro
@@ -13,6 +14,11 @@ settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    """The imported libraries hold a million objects, which each full collection would visit."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -132,6 +132,7 @@ def learn_on_a_rank(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_ranks_learn_one_dictionary(tmp_path):
     torch.multiprocessing.spawn(learn_on_a_rank, (str(tmp_path),), 2)
     first, second = (torch.load(tmp_path / str(rank)) for rank in range(2))

@@ -29,6 +29,7 @@ def table():
     return (X + 7) * np.logspace(-3, 3, 12), y
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
 @parametrize_with_checks(
     [SpikeAndSlabRegressor(), SpikeAndSlabClassifier(), SpikeAndSlabDictionary(3)]
@@ -70,6 +71,7 @@ def test_a_constant_column_is_left_out(table):
     assert model.coef_[0] == model.inclusion_[0] == 0
 
 
+@pytest.mark.slow
 def test_pipelines_and_selection(table):
     assert SelectFromModel(SpikeAndSlabRegressor()).fit(*table).get_support()[0]
     X, y = load_diabetes(return_X_y=True, scaled=False)

@@ -183,6 +183,7 @@ def test_stored_state_dicts_still_open(slab):
     assert grads(layer, layer(stored["y"]).sum()).all()
 
 
+@pytest.mark.slow
 def test_distributed_gradients_match_one_process(tmp_path):
     command = [sys.executable, str(HERE / "ddp_worker.py"), str(tmp_path)]
     ranks = [subprocess.Popen([*command, str(rank)]) for rank in range(2)]

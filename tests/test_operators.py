@@ -202,6 +202,7 @@ def test_bands_let_fourier_measurements_recover_an_image(real_signal):
     assert ours < plain - 2
 
 
+@pytest.mark.slow
 def test_gradients_with_bands():
     fourier, basis = fourier_of_wavelets(16)
 

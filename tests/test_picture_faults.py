@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from torch_csep import ConvergenceWarning
 from torch_csep.imaging import reconstruct
 from torch_csep.operators import SubsampledFourier
 
@@ -28,15 +29,32 @@ def test_a_texture_that_looks_like_noise_gets_a_warning():
         reconstruct(SAME, x + 0.05 * torch.randn_like(x), x.shape)
 
 
-def test_super_resolution_does_not_learn_its_own_grid():
+@pytest.mark.parametrize(
+    ("name", "noise_std"), [("coins", 0.001), ("camera", 0.01), ("shepp_logan_phantom", 0.01)]
+)
+def test_super_resolution_converges_and_beats_interpolation(name, noise_std):
     def enlarged(y):
         return y.repeat_interleave(2, 0).repeat_interleave(2, 1)
 
-    x = picture((64, 80), "coins")
+    x = picture((64, 80), name)
     F = lambda x: x.view(32, 2, 40, 2).mean((1, 3)), lambda y: enlarged(y) / 4
-    y = F[0](x) + 0.001 * torch.randn(32, 40)
-    found = reconstruct(F, y, x.shape, 0.001)
+    y = F[0](x) + noise_std * torch.randn(32, 40)
+    found = reconstruct(F, y, x.shape, noise_std)
     assert found.converged and psnr(found.mean, x) > psnr(enlarged(y), x) + 2
+
+
+def test_a_run_that_diverges_returns_its_best_sweep():
+    x, kept, calls = picture((32, 32)), torch.rand(32, 32) < 0.5, []
+    F, y = (lambda x: x * kept,) * 2, kept * (x + 0.01 * torch.randn_like(x))
+
+    def denoiser(z, noise_std):
+        smooth = torch.nn.functional.avg_pool2d(z[None], 3, 1, 1, count_include_pad=False)[0]
+        return smooth + 1e3 * (len(calls) >= 5)
+
+    with pytest.warns(ConvergenceWarning):
+        found = reconstruct(F, y, x.shape, 0.01, denoiser=denoiser, tol=1e-6, callback=calls.append)
+    assert calls[-1].residual > 100 * min(sweep.residual for sweep in calls)
+    assert not found.converged and psnr(found.mean, x) > psnr(y, x) + 8
 
 
 @pytest.mark.parametrize("shares", [[1 / 3] * 3, [0.299, 0.587, 0.114]])

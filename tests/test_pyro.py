@@ -122,6 +122,7 @@ def test_sparse_linear_model_with_complex_data():
         csep.SparseLinearModel(F, csep.SpikeAndSlab(0.3), 0.5).sample()
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_exact_posterior_of_rho():
     F, y, _ = problems.draw(10, 10, 0.3, 0.3, batch=3, seed=2)
 

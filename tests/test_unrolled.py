@@ -61,6 +61,7 @@ def test_first_and_second_derivatives(m, n, kind):
     assert gradgradcheck(call, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learn", [(), ("F", "rho")])
 @pytest.mark.parametrize("slab", ["gaussian", "nonnegative"])
 def test_transforms(learn, slab, noisy):

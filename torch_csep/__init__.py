@@ -15,7 +15,7 @@ from .operators import Operator
 from .posterior import Posterior
 from .unrolled import UnrolledEPLayer
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -74,8 +74,8 @@ def solve(
             "auto" goes on to full EP's fixed point. There the default is 1e-6, or 1e-5 in float32,
             and less under very little noise. On other routes it follows each signal's noise.
         max_iter: The most sweeps for one signal, in all stages and learning together.
-        damping: The share of the old moments that a sweep keeps, from 0 to below 1. A signal
-            that stalls gets more.
+        damping: The least share of the old moments that a sweep keeps, from 0 to below 1. A
+            signal that stalls gets more. Only tied sweeps on a matrix ever keep less than 0.2.
         init: An earlier posterior to start from. Learned values are not carried over.
         callback: Called with a `Progress` after every sweep, such as a `TensorBoardMonitor`.
         real_signal: Solve for a real w although F or y is complex.

@@ -70,6 +70,21 @@ def test_both_give_the_same_gradients(matrix):
     assert ((fast - plain).norm(dim=-1) / plain.norm(dim=-1)).median() < most
 
 
+@pytest.mark.parametrize("kind", ["iid", "correlated"])
+def test_noiseless_full_sweeps_take_the_same_way(kind):
+    F, y, _ = problems.draw(30, 60, 0.2, kind=kind, batch=8)
+    traces = []
+
+    def solve():
+        traces.append(trace := [])
+        return csep.solve(F, y, csep.SpikeAndSlab(0.2), method="full", callback=trace.append)
+
+    fast, plain = both(BUILT[-1], solve)
+    assert fast.route[0] == "full, compiled" and fast.status.equal(plain.status)
+    for a, b in zip(traces[0][:8], traces[1][:8], strict=True):
+        assert (a.free_energy, a.residual) == pytest.approx((b.free_energy, b.residual), rel=1e-6)
+
+
 @pytest.mark.parametrize("slab", SLABS)
 @pytest.mark.parametrize("size", [(1, 1), (5, 19), (24, 24), (40, 17)])
 def test_full_sweeps_agree_to_rounding(size, slab):

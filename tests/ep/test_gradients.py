@@ -5,7 +5,7 @@ import torch
 
 import torch_csep as csep
 from torch_csep import Status, problems
-from torch_csep.ep.gradients import implicit as gradients
+from torch_csep.ep.gradients import fixed_point
 from torch_csep.ep.linalg import batch
 
 from ..oracles import assert_close, double
@@ -105,7 +105,7 @@ def test_chunks_and_the_wide_matrix_route_agree(monkeypatch):
 
     expected = grads()
     monkeypatch.setattr(batch, "CHUNK_ELEMENTS", 600)
-    monkeypatch.setattr(gradients, "MOST_COUPLING_ELEMENTS", 0)
+    monkeypatch.setattr(fixed_point, "MOST_COUPLING_ELEMENTS", 0)
     for ours, theirs in zip(grads(), expected, strict=True):
         assert_close(ours, theirs, 1e-8)
 

@@ -136,6 +136,13 @@ def test_signs_without_noise_keep_the_size_of_the_prior(method):
     assert torch.cosine_similarity(post.mean, w).mean() > 0.85
 
 
+@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
+def test_signs_that_no_method_settles_still_keep_their_size_and_direction():
+    F, y, w = (x.float() for x in problems.draw(64, 96, 6 / 96, batch=12, seed=2))
+    post = csep.solve(F, y.sign(), csep.SpikeAndSlab(6 / 96), likelihood=Sign())
+    assert post.mean.norm(dim=-1).min() > 1.2 and torch.cosine_similarity(post.mean, w).min() > 0.7
+
+
 @pytest.mark.parametrize("limit", [0.2, 0.3])
 @pytest.mark.parametrize("stored", ["half", "bfloat16", 16, 8])
 def test_clipping_survives_the_storage_of_y(stored, limit):
@@ -169,6 +176,7 @@ def test_nothing_depends_on_what_a_mask_hides():
     assert_close(a.mean, b.mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernels", ["", "off"])
 @pytest.mark.parametrize("noise_std", [None, 0.05])
 def test_blank_signals_do_not_fail_the_sampler(noise_std, kernels, monkeypatch):

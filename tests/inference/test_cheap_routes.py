@@ -1,6 +1,7 @@
 """Masks, small problems, loose tolerances and own matrices stay on cheap routes, and stay right."""
 
 import math
+import warnings
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ import torch
 import torch_csep as csep
 from torch_csep import problems
 from torch_csep.ep.gaussian import whitening
+from torch_csep.ep.gradients import fixed_point
 from torch_csep.problems import nmse_db
 
 from ..matrices import gabor_atoms, measured
@@ -55,6 +57,16 @@ def test_uneven_rows_share_one_factorisation(matrix, kind, backend, factorised):
     assert 0.8 < spread < 1.25
 
 
+def test_one_open_signal_does_not_factorise_the_matrices_of_the_others(backend, factorised):
+    F = gabor_atoms(128)
+    y, _, _, mask = uneven("mask", F, 0.03, 12)
+    y[5] = torch.randn(len(F))  # no few columns explain it
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        post = csep.solve(F.float(), y, csep.SpikeAndSlab(0.03), 0.05, mask=mask)
+    assert any(step.startswith("full") for step in post.route) and max(factorised) <= 3
+
+
 def test_gradients_under_masks_agree_with_those_of_full_ep():
     F = problems.matrix(96, 128)
     y, w, _, mask = uneven("mask", F, 0.1, 8)
@@ -66,6 +78,7 @@ def test_gradients_under_masks_agree_with_those_of_full_ep():
 
     for cheap, full in zip(gradients(), gradients(method="full"), strict=True):
         assert torch.cosine_similarity(cheap.flatten(), full.flatten(), 0) > 0.9
+        assert 0.8 < cheap.norm() / full.norm() < 1.2
     assert not gradients()[1][~mask].any()
 
 
@@ -146,12 +159,43 @@ def test_a_scout_with_little_evidence_does_not_blur_the_answer():
     assert 0.6 < (post.mean - w).square().sum() / post.variance.sum() < 1.8
 
 
-def test_the_gradient_of_many_tiny_signals_points_the_right_way():
-    F, y, w = (x.float() for x in problems.draw(16, 32, 0.1, 0.05, batch=200))
+@pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("seed", "given", "least"), [(0, (0.5, 0.1), 0.3), (0, (0.2, 0.08), 0.8), (1, (0.1, 0.03), 0.7)]
+)
+def test_the_gradients_of_many_tiny_signals_are_near_those_of_the_fixed_point(seed, given, least):
+    """Under too little noise, some signals are nearly singular."""
+    F, y, w = (x.float() for x in problems.draw(16, 32, 0.1, 0.05, batch=200, seed=seed))
 
-    def gradient(tol):
-        rho = torch.full((200, 1), 0.5, requires_grad=True)
-        post = csep.solve(F, y, csep.SpikeAndSlab(rho), 0.05, tol=tol)
-        return torch.autograd.grad((post.mean - w).square().sum(), rho)[0][:, 0]
+    def gradients(tol):
+        values = [torch.full((200, 1), x, requires_grad=True) for x in given]
+        post = csep.solve(F, y, csep.SpikeAndSlab(values[0]), values[1], tol=tol)
+        return torch.autograd.grad((post.mean - w).square().sum(), values)
 
-    assert torch.cosine_similarity(gradient(None), gradient(1e-6), 0) > 0.7
+    for cheap, tight in zip(gradients(None), gradients(1e-6), strict=True):
+        assert torch.cosine_similarity(cheap, tight, 0) > 0.7
+        assert least < cheap.sum() / tight.sum() < 1.25
+
+
+def test_a_signal_whose_adjoint_is_not_solved_goes_back_through_its_set(
+    monkeypatch, without_kernels
+):
+    F, y, w = (x.float() for x in problems.draw(96, 192, 0.1, 0.05, batch=16))
+
+    def gradient():
+        leaf = y.clone().requires_grad_()
+        loss = (csep.solve(F, leaf, PRIOR, 0.05).mean - w).square().sum()
+        return torch.autograd.grad(loss, leaf)[0]
+
+    solved = gradient()
+    monkeypatch.setattr(fixed_point, "FEW_STEPS", 1)
+    by_set = gradient()
+    assert not by_set.equal(solved) and torch.cosine_similarity(by_set, solved).median() > 0.97
+
+
+@pytest.mark.parametrize(("nonzeros", "needs_set"), [(4, True), (28, False)])
+def test_on_correlated_columns_the_count_of_nonzeros_decides(nonzeros, needs_set, backend):
+    """The prior expects few in both cases."""
+    F, y, _ = problems.draw(128, 256, nonzeros / 256, 0.02, kind="correlated", batch=6)
+    post = csep.solve(F, y, csep.SpikeAndSlab(0.04), 0.02)
+    assert any(step.startswith("working set") for step in post.route) == needs_set

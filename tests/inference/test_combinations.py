@@ -115,6 +115,7 @@ def assert_same(a, b, expected):
     assert ((b.mean - expected)[done].abs() < 0.02).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(cases(**STEADY | {"noise": ["one", "learned"]}, mask=["shared", "own"]))
 def test_what_a_mask_hides_changes_nothing(case):
@@ -123,6 +124,7 @@ def test_what_a_mask_hides_changes_nothing(case):
     assert torch.equal(first.mean, second.mean)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(cases(**STEADY, joint=[False], shared=[False], mask=[None, "shared"]))
 def test_neighbours_change_nothing(case):
@@ -132,6 +134,7 @@ def test_neighbours_change_nothing(case):
     assert not alone.converged[0] or (together.mean[0] - alone.mean[0]).abs().max() < 0.02
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(cases(**STEADY, mask=[None], operator=[False]))
 def test_the_order_of_rows_and_columns_changes_nothing(case):

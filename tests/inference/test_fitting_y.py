@@ -58,8 +58,9 @@ def test_a_noise_that_is_far_too_small_is_not_converged(route):
 
 @pytest.mark.parametrize("likelihood", [None, Clipped(-0.5, 0.5)])
 @pytest.mark.parametrize("damage", [torch.nan, 1.0])
-def test_a_fault_in_the_engine_is_caught_on_the_way_out(likelihood, damage, monkeypatch):
-    F, y, _ = problems.draw(40, 60, 0.1, 0.02, batch=2)
+@pytest.mark.parametrize("batch", [2, 20])
+def test_a_fault_in_the_engine_is_caught_on_the_way_out(batch, likelihood, damage, monkeypatch):
+    F, y, _ = problems.draw(40, 60, 0.1, 0.02, batch=batch)
     y, solve = y if likelihood is None else likelihood.sample(y), csep.ep.solve
 
     def faulty(*arguments):
@@ -70,4 +71,5 @@ def test_a_fault_in_the_engine_is_caught_on_the_way_out(likelihood, damage, monk
     monkeypatch.setattr(csep.ep, "solve", faulty)
     with pytest.warns(csep.ConvergenceWarning, match="misses y"):
         post = csep.solve(F, y, csep.SpikeAndSlab(0.1), 0.02, likelihood=likelihood)
-    assert post.converged.tolist() == [False, True]
+    assert (post.status == csep.Status.UNCONVERGED).tolist() == [True] + (batch - 1) * [False]
+    assert post.converged[1]

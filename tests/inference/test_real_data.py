@@ -29,6 +29,7 @@ def rng(request):
     return np.random.default_rng(request.param)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(st.integers(0, 400))
 def test_what_fit_calls_converged_is_nearly_as_good_as_the_oracle(seed):

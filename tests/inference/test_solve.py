@@ -113,6 +113,7 @@ def test_recovers_below_the_l1_line(kind, method):
     assert not post.variance.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
 def test_full_ep_reaches_the_state_evolution_threshold():
     F, y, _ = problems.draw(round(400 * (csep.theory.ep_threshold(0.6) + 0.03)), 400, 0.6, batch=20)

@@ -88,6 +88,7 @@ class TenBits(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "gibbs"])
 def test_coarse_products_do_no_harm(method, without_kernels):
     F, y, w = problems.draw(96, 128, 0.05, 0.02, batch=2)

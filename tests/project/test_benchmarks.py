@@ -39,6 +39,7 @@ def test_each_baseline_recovers_an_easy_problem(name, seed):
     np.testing.assert_allclose(DECODERS[name](F, y, 8), w, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_paper_runs_and_resumes(tmp_path, monkeypatch):
     arguments = ["--size", "tiny", "--out", str(tmp_path)]
     paper.main(arguments)
@@ -76,6 +77,7 @@ def test_lista_learns():
     assert problems.nmse_db(network(y[500:]), w[500:]) < min(-15, before - 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module", [cliffs, deep, dictionary, hunt, hunt_media, images, peers, priors, scaling, tables]
 )

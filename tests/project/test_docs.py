@@ -21,6 +21,7 @@ def _elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
     [x for x in PAGES if "```python" in x.read_text()],

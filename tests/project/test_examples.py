@@ -12,7 +12,7 @@ import pyro
 import pytest
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-pytestmark = pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")]
 
 
 @pytest.fixture

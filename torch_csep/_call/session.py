@@ -33,7 +33,7 @@ from .warnings import (
 
 METHODS = ("auto", "full", "tied", "gibbs")
 MAX_ITER = 2000
-DAMPING = 0.2
+DAMPING = 0.1
 # The most sweeps that the start of the sampler may take.
 START_SWEEPS = 60
 # The paper's tolerance, and one that float32 outputs can show.
@@ -236,8 +236,7 @@ class Session:
         """Run the engine without a graph, then attach the gradients and restore the shapes."""
         inputs = self.inputs
         fixed = ep.map_tensors(lambda x: x.detach() if x.requires_grad else x, task)
-        shared = isinstance(task.F, Tensor) and len(task.F) == 1
-        known = replace(fixed, norms=fixed.column_power()) if shared else fixed
+        known = replace(fixed, norms=fixed.column_power()) if isinstance(task.F, Tensor) else fixed
         with self.without_graph(task):
             state = self._run(known, start, learned)
         answer = ep.attach_gradients(task, self.context, state)
@@ -266,7 +265,7 @@ class Session:
             state = distrusted(task, self.context, state, self._learner)
         if self._density:
             return state, torch.zeros_like(state.tied)
-        astray = ~ep.fits_y(task, state.answer, self.context.settings.tol)
+        astray = ~ep.fits_y(task, self.context, state)
         if self._replays is not None and task.is_alike and not astray.any():
             loudest = SURPRISING_SIZE**2 * expected_energy(task).item()
             self._replays.append(ep.Replay.of(self.context, state, loudest))
@@ -300,7 +299,7 @@ class Session:
         r_hat, ess = [restore(x[:, 0]) for x in state.diagnostics or ()] or (None, None)
         return Posterior(
             mean=restore(answer.mean, copy=False),
-            variance=restore(answer.variance),
+            variance=restore(answer.variance, copy=False),
             inclusion=restore(answer.inclusion, copy=False),
             free_energy=restore(answer.free_energy[:, 0]),
             status=named(restore(state.status[:, 0])),

@@ -44,8 +44,7 @@ def warn_of_scale(task: ep.Task, state: ep.State, batch: torch.Size) -> bool:
     if not len(task.y):
         return False
     size = torch.linalg.vector_norm(task.y, dim=-1, keepdim=True) * expected_energy(task).rsqrt()
-    usual = size.max().item() <= SURPRISING_SIZE and state.misfit.max().item() <= 1
-    if usual and state.status.all():  # and none is EXACT
+    if ((size <= SURPRISING_SIZE) & (state.misfit <= 1) & (state.status != ep.Status.EXACT)).all():
         return False
     found = state.answer.inclusion.sum(-1, keepdim=True)
     # Any y is reproduced by as many columns as it has entries.

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from .. import ep
-from .._call.session import DAMPING
 from ..layer import EPLayer
 from .batches import Batch
 from .shear import sheared
@@ -158,17 +157,21 @@ class OnlineEM:
             logits, zero, scale
         )
 
+    def _centred(self, batch: Batch) -> Tensor:
+        """The rows in the run's units, without the offset, and with zeros for what is missing."""
+        y, mask = batch
+        y = y.double() / self.unit - (0 if self.offset is None else self.offset)
+        return y if mask is None else y * mask
+
     def _sums(self, batch: Batch) -> tuple[list[Tensor], Tensor, Tensor]:
         """The E step. Returns the sums over the batch, its residuals, and its sparse codes."""
-        (y, mask), prior, F = batch, self._prior(), self.F.float()
-        y = y.double() / self.unit - (0 if self.offset is None else self.offset)
-        y = y if mask is None else y * mask
+        y, mask, prior, F = self._centred(batch), batch[1], self._prior(), self.F.float()
         excess = excess_of(y)
         y, self.loudest = y / excess, max(self.loudest, float(excess.max()))
         noise = y.new_full((1, 1), self.noise_var**0.5)
         owner = torch.zeros(len(y), dtype=torch.long, device=y.device)
         task = ep.Task(self.F[None], owner, y, noise, prior, torch.finfo(torch.float32).eps, mask)
-        found, y = ep.cast(ep.codes(task, SWEEPS, DAMPING), torch.float32), y.float()
+        found, y = ep.cast(ep.codes(task, SWEEPS), torch.float32), y.float()
         seen = torch.ones_like(y) if mask is None else mask.float()
         residual = (y - found.mean @ F.mT) * seen
         sane = ep.squared_norm(residual) <= 2 * ep.squared_norm(y) + y.shape[1] * self.noise_var
@@ -199,8 +202,14 @@ class OnlineEM:
     def free_energy(self, batch: Batch) -> float:
         """The mean over these rows, in the user's units. Nothing is learned from them."""
         second, *_, seen, totals = self._sums(batch)[0]
-        total = float(totals[2]) + float(seen.sum()) * math.log(self.unit)
-        return total / count if (count := float(second[-1, -1])) > len(batch[0]) / 2 else math.inf
+        count = float(second[-1, -1])
+        if count <= len(batch[0]) / 2:
+            return math.inf
+        return self._in_users_units(float(totals[2]), seen) / count
+
+    def _in_users_units(self, energy: float, seen: Tensor) -> float:
+        """A total free energy, given the (M,) counts of the entries that it is for."""
+        return energy + float(seen.sum()) * math.log(self.unit)
 
     def step(self, batch: Batch | None, rate: float, *, revive: bool, pooled: bool) -> bool:
         """Move by this share of the way. Returns false if no rank had any rows."""
@@ -239,7 +248,7 @@ class OnlineEM:
         power = self.powers.sum(0)
         idle = power < IDLE * ep.median(power)
         self.figures = {
-            "free_energy": energy / count + float(seen.sum()) / count * math.log(self.unit),
+            "free_energy": self._in_users_units(energy, seen) / count,
             "nonzeros": active,
             "noise_std": self.noise_var**0.5 * self.unit,
             "idle": float(idle.double().mean()),
@@ -277,8 +286,7 @@ class OnlineEM:
 
         In real data a few rows hold most of the energy, and their pull makes the atoms jitter.
         """
-        y = batch[0] / self.unit - (0 if self.offset is None else self.offset)
-        energy = ep.squared_norm(y if batch[1] is None else y * batch[1])
+        energy = ep.squared_norm(self._centred(batch))
         unevenness = (energy.square().mean() / energy.mean() ** 2).nan_to_num(1.0)
         return int(unevenness.clamp(1, MOST_BATCHES))
 

@@ -19,17 +19,32 @@ from .support.start import allowed_chi_squared
 
 # Signs cannot tell the squared norm of w to within this share, for each non-zero.
 SHARPEST_NORM = 1e-3
+# A sample of the rows has one in so many. It pays for more signals than that.
+SAMPLED = 16
 
 
-def fits_y(task: Task, answer: Answer, tol: float) -> Tensor:
+def fits_y(task: Task, context: Context, state: State) -> Tensor:
     """(B, 1) whether the mean is finite, and about as near to y as the noise says.
 
-    Without noise, it may be off by what a step of `tol` in each coordinate would do. Under a
-    likelihood, the estimate of F w that comes from y stands in for y, with its variance as noise.
+    Where the steps have measured that themselves, a sample of the rows confirms it.
+    """
+    tol, fits = context.settings.tol, state.misfit <= 1
+    if not len(task.y):
+        return fits
+    if len(task.y) > SAMPLED and _knows_misfit(task, context, state):
+        sample = replace(task, F=task.matrix[:, ::SAMPLED], y=task.y[:, ::SAMPLED])
+        if (fits & _explains(sample, state.answer, tol)).all():
+            return fits
+    return _explains(task, state.answer, tol)
+
+
+def _explains(task: Task, answer: Answer, tol: float) -> Tensor:
+    """Without noise, the mean may be off by what a step of `tol` in each coordinate would do.
+
+    Under a likelihood, the estimate of F w that comes from y stands in for y, with its variance as
+    noise.
     """
     plain, n = task.plain(), task.size[1]
-    if not len(task.y):
-        return answer.free_energy == 0
     mean, target, noise_var = answer.mean[:, :n], task.y, plain.noise_std**2
     if task.is_lifted:
         target, noise_var = answer.mean[:, n:], noise_var + answer.variance[:, n:]
@@ -42,6 +57,14 @@ def fits_y(task: Task, answer: Answer, tol: float) -> Tensor:
     if plain.mask is not None:
         misfits = misfits * plain.mask
     return misfits.sum(-1, keepdim=True) <= allowed_chi_squared(plain.count)
+
+
+def _knows_misfit(task: Task, context: Context, state: State) -> bool:
+    """Whether the steps have measured all of it. They leave out what lies outside F's range."""
+    even = task.is_uniform and task.mask is None and task.noise_std.shape[-1] == 1
+    if not (even and task.is_plain and task.is_noisy and state.draws is None):
+        return False
+    return Forms(task, context.settings.method, context.cache).whitening().full_rank
 
 
 def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:

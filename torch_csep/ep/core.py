@@ -156,6 +156,13 @@ class Block:
         """(B or 1, 1) the residual at which each signal has converged."""
         return self.tolerance.of(self.task)
 
+    def tol_of(self, step: "Step") -> Tensor:
+        """The same under the noise as this step sees it."""
+        if step.noise_factor == 1:
+            return self.tol
+        share = step.noise_factor * self.tolerance.noise_share
+        return replace(self.tolerance, noise_share=share).of(self.task)
+
     @property
     def open(self) -> Tensor:
         """(B, 1) the signals that have no status yet, and sweeps left."""
@@ -222,6 +229,12 @@ class Step(ABC):
     """One thing to do to a block. This torch code defines it, and C++ may have a faster twin."""
 
     name: ClassVar[str]  # in `Posterior.route`, unless it is empty
+    noise_factor: float = 1.0  # its tolerance follows so many times the noise
+
+    @property
+    def phase(self) -> str:
+        """What a trace calls its sweeps."""
+        return self.name
 
     def takes(self, block: Block) -> Tensor | bool:
         """(B, 1) the signals that it is for. False says at once that there are none."""

@@ -60,6 +60,8 @@ TIED_START = Tied(final=False, tol=HANDOVER_TOL, share=0.5)
 SCOUT = replace(TIED_START, first_step=0.5, most_sweeps=14, least_power=100.0)
 # Tied sweeps that are meant to be the answer may stall for longer, since what follows costs more.
 PATIENT = Tied(patience=2 * Tied.patience)
+# Factors that columns share make their norms large, and yet tell little of any one coordinate.
+PATIENT_IF_CORRELATED = replace(PATIENT, noise_factor=4.0)
 HELD = Held(first_step=CAREFUL_STEP)
 # What follows on the cheapest route: full sweeps for as long as they make quick progress.
 LAST_RESORTS = Full(first_step=CAREFUL_STEP, patience=2, restart_above=1.0), HELD
@@ -102,17 +104,24 @@ def correlated(forms: Forms) -> Tensor:
     return rank * (1 / task.count + 1 / task.size[1]) < 0.5
 
 
+def resembling(forms: Forms) -> Tensor:
+    """(B or 1, 1) whether each column of a dense F has a near twin."""
+    return forms.per_signal(forms.whitening().coherence > COHERENT)
+
+
 def coherent(forms: Forms) -> Tensor:
-    """(B or 1, 1) the signals whose dense F needs a variance for each coordinate.
+    """(B or 1, 1) the signals whose dense F may need a variance for each coordinate.
 
     Factors that many columns share do no harm, unless the non-zeros are few.
     """
-    alike = forms.per_signal(forms.whitening().coherence > COHERENT)
-    tied = forms.method == "tied" and not (forms.task.is_lifted and forms.task.is_gaussian)
-    if tied or not (shared := correlated(forms)).any():
-        return alike
-    rho = torch.atleast_2d(moments_of(innermost(forms.task.prior)).inclusion)
-    return alike | (shared & (rho.mean(-1, keepdim=True) * forms.task.size[1] < FEW))
+    if forms.method == "tied" and not (forms.task.is_lifted and forms.task.is_gaussian):
+        return resembling(forms)
+    return resembling(forms) | (correlated(forms) & _expects_few(forms.task))
+
+
+def _expects_few(task: Task) -> Tensor:
+    rho = torch.atleast_2d(moments_of(innermost(task.prior)).inclusion)
+    return rho.mean(-1, keepdim=True) * task.size[1] < FEW
 
 
 def tolerance_for(task: Task, settings: Settings) -> Tolerance:
@@ -143,22 +152,28 @@ def routes_for(block: Block, warm: bool) -> Routes:
     if task.is_plain and forms.noiseless:
         return [(True, _noiseless(forms, warm))]
     if method == "tied":
-        careful = forms.dense and not forms.noiseless and coherent(forms)
-        return _either(careful, (Tied(first_step=CAREFUL_STEP), *held), (Tied(), *held))
-    exact: Plan = (TIED_START, Full(restart_above=HANDOVER_TOL), *held)
+        if forms.noiseless or not forms.dense:
+            return [(True, (Tied(), *held))]
+        return _either(coherent(forms), (Tied(first_step=CAREFUL_STEP), *held), (Tied(), *held))
+    exact: Plan = (TIED_START, Full(restart_above=block.tolerance.slack * HANDOVER_TOL), *held)
     if method == "full" or (task.is_plain and (warm or is_small(*task.size, LEAST_WORK))):
         exact = (Full(), *held)
     if is_small(*task.size, TINY_WORK) or not is_cheapest(task, block.settings):
         return [(True, exact)]
-    alike = block.agreed(coherent(forms))
     if not task.is_plain:
+        alike = block.agreed(coherent(forms))
         return _either(alike, exact, (Tied(), Full(restart_above=1.0), *held))
-    # Where columns share no factors, a support of few columns needs no scout.
+    twins, factors = resembling(forms), correlated(forms)
     scouted: Plan = AFTER_TIED if warm else (SCOUT, *AFTER_TIED)
-    routes = _either(alike, scouted, (PATIENT, *AFTER_TIED))
-    if not warm and (easy := alike & ~correlated(forms)).any():
-        routes.insert(0, (_all_or(easy), (WorkingSet(),)))
-    return routes
+    expects_few = factors & _expects_few(task) if factors.any() else factors
+    return _first_that_holds(
+        # Where columns share no factors, a support of few columns needs no scout.
+        (twins & ~factors & (not warm), (WorkingSet(), *scouted)),
+        (twins, scouted),
+        (expects_few, (replace(PATIENT_IF_CORRELATED, least_nonzeros=FEW), *AFTER_TIED)),
+        (factors, (PATIENT_IF_CORRELATED, *AFTER_TIED)),
+        otherwise=(PATIENT, *AFTER_TIED),
+    )
 
 
 def weighs_shared_rows(task: Task, settings: Settings) -> bool:
@@ -172,7 +187,11 @@ def weighs_shared_rows(task: Task, settings: Settings) -> bool:
 def routes_with_sites_on_z(block: Block, weighing: Weighing) -> tuple[Routes, Tensor]:
     """Their tied sweeps, and (B, 1) the signals for which those may be the answer."""
     settles = weighing.at_random & ~coherent(block.forms)
-    routes = _either(settles, (PATIENT,), (replace(SCOUT, least_power=-math.inf),))
+    routes = _first_that_holds(
+        (~settles, (replace(SCOUT, least_power=-math.inf),)),
+        (correlated(block.forms), (PATIENT_IF_CORRELATED,)),
+        otherwise=(PATIENT,),
+    )
     return [(weighing.mild & who, plan) for who, plan in routes], settles
 
 
@@ -223,11 +242,8 @@ def learning_routes_for(block: Block, learner: Learner, sparse: bool) -> Routes:
 
 
 def _learning_sweeps(block: Block, sparse: bool) -> Routes:
-    task, method, cheapest = (
-        block.task,
-        block.settings.method,
-        is_cheapest(block.task, block.settings),
-    )
+    task, method = block.task, block.settings.method
+    cheapest = is_cheapest(task, block.settings)
     tied = Tied(final=False, tol=COARSE_TOL, most_sweeps=EM_SWEEPS)
     full = Full(final=False, tol=COARSE_TOL, most_sweeps=EM_SWEEPS)
     if task.is_plain and block.forms.noiseless:
@@ -248,21 +264,23 @@ def _learning_sweeps(block: Block, sparse: bool) -> Routes:
     # in double precision get a few full ones from a sparse start.
     tied = replace(tied, most_sweeps=EM_SWEEPS // 2)
     brief = replace(full, tol=ROUGH_TOL, first_step=0.5, most_sweeps=EM_SWEEPS // 6)
-    alike = sparse and not task.is_single and block.agreed(coherent(block.forms))
-    return _either(alike, (brief,), (replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)))
+    usual = replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)
+    if task.is_single or not sparse:
+        return [(True, usual)]
+    return _either(block.agreed(coherent(block.forms)), (brief,), usual)
 
 
 def _each_certified(steps: Plan) -> Plan:
     return tuple(x for step in steps for x in (step, Certify()))
 
 
-def _all_or(who: Tensor) -> Tensor | bool:
-    return True if who.all() else who
+def _either(who: Tensor, theirs: Plan, others: Plan) -> Routes:
+    return _first_that_holds((who, theirs), otherwise=others)
 
 
-def _either(who: Tensor | bool, theirs: Plan, others: Plan) -> Routes:
-    if who is False or (isinstance(who, Tensor) and not who.any()):
-        return [(True, others)]
-    if who is True or who.all():
-        return [(True, theirs)]
-    return [(who, theirs), (~who, others)]
+def _first_that_holds(*choices: tuple[Tensor, Plan], otherwise: Plan) -> Routes:
+    """Give each signal the plan of the first (B or 1, 1) condition that holds for it."""
+    conditions = torch.broadcast_tensors(*(holds for holds, _ in choices))
+    choice = (torch.cat(conditions, -1).cumsum(-1) == 0).sum(-1, keepdim=True)
+    plans, taken = [*(plan for _, plan in choices), otherwise], choice.cpu().unique()
+    return [(len(taken) == 1 or choice == number, plans[number]) for number in map(int, taken)]

@@ -12,7 +12,7 @@ from .factors.learner import Learner
 from .gaussian.choice import Forms
 from .linalg.batch import cast, chunks, counts_of, everyone, indices, take
 from .loop.sweep import Model, Sweep, gaussian_where, starting_sites
-from .policy import Routes, tolerance_for
+from .policy import Plan, Routes, tolerance_for
 from .state import Source, State, Status, Task
 
 
@@ -42,7 +42,7 @@ def run(block: Block, routes: Routes) -> None:
     """Take each signal through its plan, until none is left to improve."""
     provable = block.forms.noiseless or block.learner is not None
     for who, plan in routes:
-        for step in plan:
+        for number, step in enumerate(plan):
             if (twin := twin_of(step, block)) is not None:
                 twin.run(step, block, who)
             elif not _run_in_torch(step, block, who):
@@ -50,6 +50,19 @@ def run(block: Block, routes: Routes) -> None:
             status = block.state.status
             if (status == Status.EXACT if provable else status != Status.UNCONVERGED).all():
                 return
+            if not provable and block.forms.dense and len(block.task.matrix) > 1:
+                # Later steps must not factorise the matrices of the signals that are done.
+                signals = indices(block.open & who)
+                if len(signals) < len(status):
+                    _run_part(block, signals, plan[number + 1 :])
+                    break
+
+
+def _run_part(block: Block, signals: Tensor, plan: Plan) -> None:
+    if len(signals):
+        part = block.part(signals)
+        run(part, [(True, plan)])
+        block.merge(signals, part)
 
 
 def _run_in_torch(step: Step, block: Block, who: Tensor | bool) -> bool:

@@ -121,10 +121,11 @@ def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype)
     if block.forms.noiseless:
         unproven = (state.status != Status.EXACT) & (context.settings.method == "auto")
         return try_again(state, unproven, from_greedy, _is_exact)
-    if not state.tied.all():
-        # Under a faint noise, full sweeps can find the support, but would only blur its posterior.
-        faint = is_unresolved(block.task) & ~state.tied
-        state = try_again(state, faint, partial(_from_support, block, greedy=False), _is_sound)
+    if (state.tied & _is_sound(state, state)).all():
+        return state
+    # Under a faint noise, full sweeps can find the support, but would only blur its posterior.
+    faint = is_unresolved(block.task) & ~state.tied
+    state = try_again(state, faint, partial(_from_support, block, greedy=False), _is_sound)
     return try_again(state, ~_is_sound(state, state), from_greedy, _is_sound)
 
 
@@ -168,9 +169,13 @@ def _unless_shrunk(task: Task, context: Context, state: State) -> State:
         tied = context.with_settings(method="tied")
         return solve(task.part(signals), tied, Start(spent=old.iterations))
 
+    def is_better(new: State, old: State) -> Tensor:
+        vanished = size_of_nonzeros(task.part(indices(shrunk)), old.answer) < VANISHED
+        return _is_sound(new, old) | over_runs(torch.amax, vanished, task.channels)
+
     shrunk = (size_of_nonzeros(task, state.answer) < 0.5) & ~state.tied
     shrunk = over_runs(torch.amax, shrunk, task.channels)
-    state = try_again(state, shrunk, by_tied_sweeps, _is_sound)
+    state = try_again(state, shrunk, by_tied_sweeps, is_better)
     vanished = size_of_nonzeros(task, state.answer) < VANISHED
     return replace(state, status=state.status.masked_fill(vanished, Status.UNCONVERGED))
 

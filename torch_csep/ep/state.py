@@ -247,7 +247,7 @@ class Task:
         shared = isinstance(self.F, Tensor) and len(self.F) == 1 and not self.has_own_rows
         return elements_each // max(1, shared * 2 * self.size[0] * self.size[1] // CHUNK_ELEMENTS)
 
-    def blocks(self, wanted: Tensor | None = None) -> Iterator[Tensor]:
+    def blocks(self, wanted: Tensor | None = None, how_many: int | None = None) -> Iterator[Tensor]:
         """Sets of signals that bound the work memory. Each is all noisy or all noiseless."""
         (m, n), count = self.size, len(self.y)
         # A sweep holds a few dozen vectors for each signal, but only a few copies of a matrix.
@@ -257,7 +257,7 @@ class Task:
             each = max(each, m * n * matrices // count // 4 if matrices > 1 else 0)
         run = self.channels
         order = self.owner.argsort(stable=True) if run == 1 else everyone(self.owner)
-        order = order if wanted is None else order[indices(wanted[order])]
+        order = order if wanted is None else order[indices(wanted[order], how_many)]
         if len(self.noise_std) == 1:
             yield from chunks(order, each, run)
             return

@@ -13,7 +13,7 @@ from .. import ep
 from .._input.checks import ArrayLike, as_tensor
 from .._input.foreign import as_matrix
 from ..operators import Operator
-from ._gaussian import FAINTEST_LEVEL, Measurements
+from ._gaussian import FAINTEST_LEVEL, Measurements, cosines
 
 MOST_CHANNELS = 4
 
@@ -211,9 +211,10 @@ def picture_of(task: ep.Task, k: int, canvas: Canvas, dtype: torch.dtype, rotate
     contrast = contrast if math.isfinite(contrast) else 0.0
     unit = max(contrast, 1e-5 * float(level.abs().max())) or float(least) / scale or 1.0
     rotation = _rotation(level, canvas.grid[0]) if rotate else channels
-    powers, colours = torch.linalg.eigh(flat @ flat.mT)
-    if rotate and parts == 1 and powers[0] < FAINTEST_LEVEL * gain < powers[-1]:
-        rotation = colours.mT.flip(0)  # a colour that F does not see gets a channel of its own
+    if rotate and parts == 1:
+        powers, colours = torch.linalg.eigh(flat @ flat.mT)
+        if powers[0] < FAINTEST_LEVEL * gain < powers[-1]:
+            rotation = colours.mT.flip(0)  # a colour that F does not see gets its own channel
     weights = weights / scale
     F = Measurements(
         lambda x: measure(_mixed(rotation.mT, x)) * weights,
@@ -242,11 +243,8 @@ def _level(flat: Tensor, y: Tensor, gain: Tensor) -> Tensor:
 def _rotation(level: Tensor, colours: int) -> Tensor:
     """Cosines across the colours. A real and an imaginary part are turned to the mean phase."""
     colours = 1 if len(level) == 2 else colours
-    steps = torch.arange(colours, dtype=level.dtype, device=level.device)
-    cosines = (math.pi / colours * steps[:, None] * (steps + 0.5)).cos()
-    cosines = cosines / cosines.norm(dim=-1, keepdim=True)
     if len(level) == colours:
-        return cosines
+        return cosines(colours, level)
     angle = torch.atan2(level[colours:].sum(), level[:colours].sum())
     turn = torch.stack([angle.cos(), angle.sin(), -angle.sin(), angle.cos()]).view(2, 2)
-    return torch.kron(turn, cosines)
+    return torch.kron(turn, cosines(colours, level))

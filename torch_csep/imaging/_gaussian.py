@@ -1,5 +1,6 @@
 """The Gaussian step for one picture: the measurements, times a site that is the same everywhere."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,6 +40,13 @@ class Update:
 def filtered(x: Tensor, gain: Tensor) -> Tensor:
     """Each frequency of x times its gain."""
     return irfft2(rfft2(x) * gain, x.shape[-2:])
+
+
+def cosines(size: int, like: Tensor) -> Tensor:
+    """The orthonormal matrix of the discrete cosine transform."""
+    steps = torch.arange(size, dtype=like.dtype, device=like.device)
+    waves = (math.pi / size * steps[:, None] * (steps + 0.5)).cos()
+    return waves / waves.norm(dim=-1, keepdim=True)
 
 
 def blurred(x: Tensor, side: int) -> Tensor:

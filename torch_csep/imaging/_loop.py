@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -17,15 +18,20 @@ from ._noise import visible_noise
 LEAST_NOISE, FIRST_NOISE = 1e-6, 0.03
 # A noise far below the error of a pixel changes nothing, but stalls conjugate gradients.
 STIFFEST = 0.1
+# Under a periodic F, what y says of a patch depends on its place in the grid. The sweeps take all
+# places alike, and diverge unless that error counts as noise.
+STIFFEST_IF_PERIODIC = 2.0
 # A learned noise is a guess if the picture leaves it under this share of the measurements.
 SPARE = 0.25
-# It stays as it is after so many sweeps.
-NOISE_SWEEPS = 40
-# Under a periodic F, the prior stays as it is once a step has been this small. It would go on to
-# learn the pattern of F's grid, and to draw it ever more strongly.
-LEARNED = 0.05
+# So it is with fewer measurements than this.
+FEWEST_MEASUREMENTS = 30
+# It stays as it is after so many sweeps, which are enough to halve it down to the least noise.
+# Later, the prior would slowly take the noise for texture.
+NOISE_SWEEPS = 17
 # A run has diverged once its step is so many times the least so far.
 DIVERGED = 100.0
+# The prior is learned on the way, so progress is slower than in `solve`.
+PATIENCE = 40
 
 
 class Prior(Protocol):
@@ -56,6 +62,17 @@ class Run:
     vague_noise: bool
 
 
+@dataclass(frozen=True)
+class _Sweep:
+    """What it takes to return to a sweep."""
+
+    residual: float
+    mean: Tensor
+    site: Site
+    own_var: float  # the noise's variance, as given or learned
+    noise_var: float  # and as the Gaussian step took it
+
+
 def reconstruct_one(
     picture: Picture,
     prior_for: Callable[[Picture], Prior],
@@ -68,23 +85,24 @@ def reconstruct_one(
     F, y, prior = picture.F, picture.y.detach(), prior_for(picture)
     power, one = max(float(y.square().sum()) / F.count, 0.1), y.new_ones(1, 1)
     own, variance, spare = FIRST_NOISE * power if learn_noise else picture.noise_var, 0.01, 1.0
-    rule = ep.StepRule(patience=40)
+    rule = ep.StepRule(first=0.5, patience=PATIENCE)
     pace = rule.start(tol * one, max_iter * one.long(), one.dtype)
-    site, rate = prior.first_site(), 0.5
-    mean, last, residual = torch.zeros_like(F.like), None, 0.0
-    best = math.inf, mean, site, own, own  # the sweep with the least residual
+    site, mean, residual = prior.first_site(), torch.zeros_like(F.like), 0.0
+    best = _Sweep(math.inf, mean, site, own, own)
     tracer.begin_block(1)
     with torch.no_grad():
         back = F.adjoint_times(y)
         visible = visible_noise(F, back) if learn_noise else 0.0
-        own = visible or own
+        guessed = learn_noise and (F.scrambles or F.count < FEWEST_MEASUREMENTS)
+        own, stiffest = visible or own, STIFFEST_IF_PERIODIC if F.is_periodic else STIFFEST
         for number in range(1, max_iter + 1):
-            noise_var = max(own, LEAST_NOISE * power, STIFFEST * F.mixing * variance)
+            noise_var = max(own, LEAST_NOISE * power, stiffest * F.mixing * variance)
             gaussian = Gaussian(F, noise_var, site.precision)
             step = gaussian.solve((back / noise_var + site.field)[None], mean[None])[0] - mean
             step = step - F.blind * step.mean((-2, -1), keepdim=True)
             mean = mean + step
-            update = prior.update(site, mean, gaussian, not F.is_periodic or best[0] > LEARNED)
+            # The prior would learn the pattern of a periodic F, and draw it ever more strongly.
+            update, rate = prior.update(site, mean, gaussian, not F.is_periodic), float(pace.size)
             variance, figures = update.variance, {"free_energy": one * torch.nan}
             residual = max(float(step.square().mean() / variance) ** 0.5 / (2 * rate), residual / 2)
             if learn_noise and number < NOISE_SWEEPS:
@@ -92,7 +110,7 @@ def reconstruct_one(
                 ratio = float((y - F.times(mean)).square().sum()) / (F.count * spare * noise_var)
                 # MacKay's (1992) fixed point. Where texture passes for noise, too little noise
                 # does far less harm than too much.
-                ratio = min(max(ratio * (0.7 if F.scrambles else 1), 0.5), 2.0)
+                ratio = min(max(ratio * (0.7 if guessed else 1), 0.5), 2.0)
                 ratio = max(ratio, visible / noise_var)
                 residual = max(residual, abs(ratio - 1) / 3 * (noise_var == own))
                 own = noise_var * ratio
@@ -100,13 +118,15 @@ def reconstruct_one(
                 figures["noise_std"] = one * own**0.5 * picture.noise_unit
             pace, going = rule.judge(pace, one * residual, one * variance, number)
             tracer.report("tied", one[0].long() - 1, figures, one * residual, int(going))
-            best = (residual, mean, site, own, noise_var) if residual <= best[0] else best
-            if not going or residual > DIVERGED * best[0]:
+            if residual <= best.residual:
+                best = _Sweep(residual, mean, site, own, noise_var)
+            if not going or residual > DIVERGED * best.residual:
                 break
-            rate, last = _next_rate(rate, step, last), step if number > 1 else None
-            site = Site(*(vars(site)[x].lerp(vars(update.site)[x], rate) for x in vars(site)))
-        if best[1] is not mean:
-            _, mean, site, own, noise_var = best
+            if number > 1:  # the first step only leaves the start
+                pace = rule.adapt(pace, step.reshape(1, -1) / rate)
+            site = ep.map_tensors(partial(torch.lerp, weight=float(pace.size)), site, update.site)
+        if best.mean is not mean:
+            mean, site, own, noise_var = best.mean, best.site, best.own_var, best.noise_var
             gaussian = Gaussian(F, noise_var, site.precision)
             prior.update(site, mean, gaussian, learn=False)
         spread = picture.variance(prior.variance(site, mean, gaussian))
@@ -115,14 +135,8 @@ def reconstruct_one(
     status = ep.Status.CONVERGED if residual <= tol else ep.Status.UNCONVERGED
     noise_std = own**0.5 * picture.noise_unit
     # Where most of y looks like noise, so may all of the picture.
-    vague = learn_noise and (visible > power / 2 if visible else spare < SPARE or F.scrambles)
+    vague = learn_noise and (visible > power / 2 if visible else spare < SPARE or guessed)
     return Run(picture.mean(mean), spread, status, noise_std, number, vague)
-
-
-def _next_rate(rate: float, step: Tensor, last: Tensor | None) -> float:
-    """Longer steps while they keep their direction, and shorter ones if they turn back."""
-    turn = 0.0 if last is None else float((step * last).sum() / last.square().sum())
-    return max(0.6 * rate, 0.1) if turn < 0 else min(1.15 * rate, 1.0) if turn > 0.6 else rate
 
 
 class _FixedPoint(torch.autograd.Function):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import ep
-from ._gaussian import Measurements, filtered
+from ._gaussian import Measurements, cosines, filtered
 
 SIDE = 6
 # This share of the patches, those with the least power in their low frequencies, is looked at.
@@ -32,10 +32,8 @@ def visible_noise(F: Measurements, back: Tensor) -> float:
         return 0.0
     stride = math.ceil((height * width / MOST_PATCHES) ** 0.5)
     patches = filtered(back, gain.rsqrt()).unfold(1, SIDE, stride).unfold(2, SIDE, stride)
-    steps = torch.arange(SIDE, device=back.device).to(back)
-    cosines = (math.pi / SIDE * steps[:, None] * (steps + 0.5)).cos()
-    cosines = cosines / cosines.norm(dim=-1, keepdim=True)
-    power = (cosines @ patches.flatten(0, 2) @ cosines.mT).square()
+    steps, transform = torch.arange(SIDE, device=back.device), cosines(SIDE, back)
+    power = (transform @ patches.flatten(0, 2) @ transform.mT).square()
     frequency = steps[:, None] + steps
     # White noise in the high frequencies is independent of the choice that the low ones make.
     low = power[:, (frequency > 0) & (frequency < SIDE)].sum(-1)

@@ -20,11 +20,11 @@ MOST_ROWS = 128
 
 
 class FullTwin(Twin[Sweeps]):
-    """For full and held sweeps of noisy signals. It takes one signal at a time."""
+    """For full and held sweeps. It takes one signal at a time."""
 
     def supports(self, step: Sweeps, block: Block) -> bool:
         plain = block.learner is None and block.settings.method != "tied"
-        if not plain or block.forms.noiseless or min(block.task.size) > MOST_ROWS:
+        if not plain or min(block.task.size) > MOST_ROWS:
             return False
         return not step.is_linearised(block) and covers(block.task) and sees_all(block)
 
@@ -33,6 +33,7 @@ class FullTwin(Twin[Sweeps]):
         white = block.forms.whitening()
         arguments = once(white, "basis", lambda: {"basis": white.basis.contiguous().flatten(1)})
         arguments = arguments | {"hold": step.holds, "restart_above": step.restart_above}
+        arguments["redistribution"] = step.redistribution_in(block)
         if step.holds or not block.settings.cheapest:
             arguments["single_tol"] = math.inf
         run_sweeps("full", step, block, who, CovarianceForm, arguments)
@@ -71,7 +72,7 @@ def run_sweeps(
         return options | problem | packed_basis(white, dtype) | _rows(white) | more
 
     dtypes = (torch.float32, torch.float64) if options["single_tol"] < 1 else (torch.float64,)
-    return run_kernel(kernel, step.name, block, arguments_for, dtypes)
+    return run_kernel(kernel, step, block, arguments_for, dtypes)
 
 
 def packed_basis(white: Whitening, dtype: torch.dtype) -> Arguments:

@@ -117,7 +117,8 @@ def _edges(lifted: Lifted) -> Arguments | None:
 
 
 def _sweep(step: Tied, block: Block, who: Tensor | bool, form: type[Form], more: Arguments) -> bool:
-    return run_sweeps("tied", step, block, who, form, {"least_power": step.least_power} | more)
+    limits = {"least_power": step.least_power, "least_nonzeros": step.least_nonzeros}
+    return run_sweeps("tied", step, block, who, form, limits | more)
 
 
 def _certificate(block: Block) -> Arguments:

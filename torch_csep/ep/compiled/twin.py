@@ -48,15 +48,15 @@ def widen_variances(block: Block, width: int) -> None:
 
 def run_kernel(
     kernel: str,
-    name: str,
+    step: Step,
     block: Block,
     arguments_for: Callable[[torch.dtype], Arguments],
     dtypes: tuple[torch.dtype, ...] = (torch.float32, torch.float64),
 ) -> bool:
-    """Run the step `name` in each precision in turn. Returns whether it took any signals."""
+    """Run the step in each precision in turn. Returns whether it took any signals."""
     task, context, tolerance, any_taken = block.task, block.context, block.tolerance, False
     common = {
-        "noise_share": tolerance.noise_share,
+        "noise_share": step.noise_factor * tolerance.noise_share,
         "tightest": tolerance.tightest,
         "loosest": tolerance.loosest,
         "evidence": block.settings.evidence,
@@ -69,12 +69,11 @@ def run_kernel(
         result = call(kernel, dtype, work, views_of(state_arguments(block.state) | arguments))
         *trace, taken, passed, _ = result
         if taken:
-            context.ran(f"{name}, compiled")
+            context.ran(f"{step.name}, compiled")
             any_taken = True
         if context.tracer is not None and trace:
             records = torch.tensor(trace, dtype=torch.float64, device="cpu")
-            phase = "full" if kernel == "working set" else name
-            _report(context.tracer, phase, records.view(-1, 2 + len(TRACED)), block)
+            _report(context.tracer, step.phase, records.view(-1, 2 + len(TRACED)), block)
         if not passed:
             break
     return any_taken

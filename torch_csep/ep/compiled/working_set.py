@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..core import Block
 from ..gaussian import Form
+from ..loop import averaging
 from ..state import FLAT_CAVITY, SITE_CAP
 from ..steps import working_set
 from ..steps.working_set import WorkingSet, suits_working_set
@@ -15,7 +16,7 @@ from .twin import Twin, run_kernel, widen_variances
 # Both backends read their constants from the torch code.
 CONSTANTS = {
     name.lower(): value
-    for module in (working_set, selection)
+    for module in (working_set, averaging, selection)
     for name, value in vars(module).items()
     if name.isupper()
 }
@@ -45,4 +46,4 @@ class WorkingSetTwin(Twin[WorkingSet]):
             return options | gram_arguments(block.forms, block.prior, dtype)
 
         dtypes = (torch.float32, torch.float64) if block.task.is_single else (torch.float64,)
-        run_kernel(step.name, step.name, block, arguments_for, dtypes)
+        run_kernel(step.name, step, block, arguments_for, dtypes)

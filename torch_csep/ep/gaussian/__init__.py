@@ -29,8 +29,8 @@ class Form(ABC):
 
     # The least site variance, over the squared unit. It bounds the condition number of C.
     floor: ClassVar[float] = 1e-12
-    # The least damping under which its sweeps are stable.
-    least_damping: ClassVar[float] = 0.0
+    # With less damping than this, its sweeps swing, or lock in a wrong support.
+    least_damping: ClassVar[float] = 0.2
     # The tightest tolerance that its sweeps reach in float32, with room to spare.
     single_tol: ClassVar[float] = math.inf
     # Whether its sweeps must not branch on data, at any precision.

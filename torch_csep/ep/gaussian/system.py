@@ -23,6 +23,7 @@ class System:
     profile: Tensor  # (B, N or 1)
     scales: Tensor  # (B, N or 1) about one over the squared norm of each column
     seen: Tensor  # (B, N) false for a column of zeros
+    all_seen: bool
     rank: Tensor  # (B, 1)
     leftover: Tensor  # (B, 1) the squared norm of y outside the range of F
     power: Tensor  # (B, 1) the squared norm of y
@@ -142,6 +143,7 @@ def build_system(task: Task, white: Whitening, method: str) -> System:
         profile=F.per_signal(profile),
         scales=F.per_signal(white.scales),
         seen=F.per_signal(white.seen),
+        all_seen=white.all_seen,
         rank=rank,
         leftover=leftover,
         power=squared_norm(task.y.detach()),

@@ -23,6 +23,7 @@ class TiedForm(SystemForm, Invertible):
     # No matrix is factorised, so only the range of float32 sets a limit.
     floor: ClassVar[float] = 1e-20
     single_tol: ClassVar[float] = COARSE_TOL
+    least_damping: ClassVar[float] = 0.0
 
     weights: Tensor  # (B, N or 1) the mean of weights * var is var's value of t
     unmeasured: Tensor  # (B, N or 1) added to the cavity variance: infinite for a column of zeros
@@ -37,7 +38,7 @@ class TiedForm(SystemForm, Invertible):
         """Prepare the averages over columns."""
         weights, unmeasured = 1 / system.profile, system.profile.new_zeros(1, 1)
         columns = system.seen.sum(-1, keepdim=True).clamp_min(1).to(weights.dtype)
-        if not system.seen.all():
+        if not system.all_seen:
             system = replace(system, profile=system.profile.expand(-1, system.seen.shape[-1]))
             counted = (system.seen | (system.rank == 0)).to(weights.dtype)
             weights = weights * counted / counted.mean(-1, keepdim=True)

@@ -260,7 +260,8 @@ class WhiteningCache:
             or (entry[0].dtype, entry[0].device) != (F.dtype, F.device)
             or not (entry[0] is F or entry[0].equal(F))
         ):
-            entry = self._entry = F, {}
+            entry = F, {}
+        self._entry = F, entry[1]  # the same tensor then needs no comparison
         if recipe not in entry[1]:
             with torch.inference_mode(False), torch.no_grad():  # a backward pass may need it
                 entry[1][recipe] = whiten(F, recipe)

@@ -93,6 +93,6 @@ def solve_tied(
     length = slope.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(slope.dtype).tiny)
     rows = basis.holding(basis.data * basis.per_matrix(size)[:, None])
     multiplier, left = gmres(
-        lambda v: v - jacobian.times(rows, v), slope / length, tol, *restart, stride=STRIDE
+        lambda v: v - jacobian.times(rows, v), slope / length, tol, *restart, stride=2 * STRIDE
     )
     return (multiplier[:, :-1] * (length / size), multiplier[:, -1:] * (length / root)), left

@@ -6,7 +6,9 @@ mean, v its variances and r = y - F m, the loss has the same gradient as
 
     u' F' r / noise_var  +  (u / v)' (the tilted means, at cavities that stay where they are).
 
-The covariance is that of the columns in doubt, and the others enter to first order. A cavity's
+The covariance is that of the columns in doubt, and the others enter to first order. At a fixed
+point of all columns, a marginal that is wider than its cavity has a site of negative precision.
+For a mixture of sweeps that would be unstable, so there the sites keep their cap. A cavity's
 variance is taken to move as the noise's does, over the column's squared norm.
 """
 
@@ -15,13 +17,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core import Context
 from ..factors.composite import slab_of
 from ..gaussian import Form
+from ..gaussian.weighting import weighted
 from ..linalg.batch import Stack, cast, slots_of
 from ..linalg.numerics import is_moderate, squared_column_norms, squared_norm
-from ..linalg.triangles import diagonal
-from ..state import SITE_CAP, Answer, Normals, Task
+from ..state import SITE_CAP, Answer, Normals, Source, State, Status, Task
 from ..steps.working_set import DOUBT, SINGLE_RANGE
+
+# Negative precisions count by the first share, if the set would be stable even under the second.
+# That bounds the gradient of a nearly singular signal.
+UNCAPPED, STABLE_UP_TO = 0.9, 1.1
 
 
 @dataclass(frozen=True)
@@ -31,26 +38,34 @@ class _Covariance:
     F: Stack
     noise_var: Tensor
     index: Tensor  # (B, K) the columns in doubt
-    root: Tensor  # (B, K) the standard deviations of their sites, or zero in an empty slot
+    root: Tensor  # (B, K) their standard deviations, or zero in an empty slot
     factor: Tensor  # (B, K, K) of their precision, in units of those
     outside: Tensor  # (B, N) the variances of the other columns
 
     @staticmethod
     @torch.no_grad()
-    def of(task: Task, variance: Tensor, width: Tensor) -> "_Covariance":
-        """From the marginals' and the cavities' variances."""
+    def of(task: Task, variance: Tensor, width: Tensor, uncapped: Tensor) -> "_Covariance":
+        """From the marginals' and the cavities' variances. (B, 1) signals may be `uncapped`."""
         F, noise_var = Stack.of(task.matrix.detach(), task.owner), task.noise_std**2
-        cap = SITE_CAP * task.prior.unit() ** 2
-        site_var = variance / (1 - variance / width).maximum(variance / cap)
-        index, used = slots_of(site_var * task.column_power() > DOUBT * noise_var)
-        root = site_var.gather(1, index).sqrt() * used
+        # The part of each marginal's precision that its site gives.
+        own = 1 - variance / width
+        capped = own.maximum(variance / (SITE_CAP * task.prior.unit() ** 2))
+        index, used = slots_of(variance * task.column_power() > DOUBT * noise_var * capped)
+        root = variance.gather(1, index).sqrt() * used
         scaled = _columns(F, index).mul_((root / task.noise_std)[..., None])
-        precision = scaled @ scaled.mT
-        diagonal(precision).add_(1)
+        of_y = scaled @ scaled.mT
+
+        def factorise(of_sites: Tensor) -> tuple[Tensor, Tensor]:
+            precision = of_y + torch.diag_embed(of_sites.gather(1, index).where(used, 1.0))
+            return torch.linalg.cholesky_ex(precision)
+
+        negative = uncapped & (own < 0)
+        if negative.any():
+            failed = factorise(torch.where(negative, STABLE_UP_TO * own, capped))[1]
+            negative &= failed[:, None] == 0
+        factor = factorise(torch.where(negative, UNCAPPED * own, capped))[0]
         outside = variance.scatter(1, index, variance.gather(1, index) * ~used)
-        return _Covariance(
-            F, noise_var, index, root, torch.linalg.cholesky_ex(precision).L, outside
-        )
+        return _Covariance(F, noise_var, index, root, factor, outside)
 
     def _on_set(self, x: Tensor) -> Tensor:
         solved = torch.cholesky_solve((self.root * x.gather(1, self.index))[..., None], self.factor)
@@ -70,8 +85,11 @@ def _columns(F: Stack, index: Tensor) -> Tensor:
     return F.holding(F.data.mT.contiguous()).rows(index)
 
 
-def loss_through_set(task: Task, known: Answer, weights: dict[str, Tensor]) -> Tensor:
-    """A scalar with the gradient of the weighted answer, for a weighted task that has a graph."""
+def loss_through_set(
+    task: Task, context: Context, state: State, weights: dict[str, Tensor]
+) -> Tensor:
+    """A scalar with the gradient of the weighted answer, for a task that has a graph."""
+    task, known = weighted(task), state.answer
     with torch.no_grad():
         in_range = is_moderate(task.prior.unit() ** 2) & is_moderate(task.noise_std**2)
         in_range = in_range & (task.reach() < SINGLE_RANGE * task.noise_std**2)
@@ -80,7 +98,8 @@ def loss_through_set(task: Task, known: Answer, weights: dict[str, Tensor]) -> T
     F, noise_var = Stack.of(task.matrix, task.owner), task.noise_std**2
     mean, width = known.mean, known.cavity.var
     variance = known.variance.maximum(Form.floor * width)
-    covariance = _Covariance.of(task, variance, width)
+    at_fixed_point = (state.status == Status.CONVERGED) & (state.source != Source.WORKING_SET)
+    covariance = _Covariance.of(task, variance, width, at_fixed_point)
     power = F.per_signal(squared_column_norms(F.data))
     power = power.where(power > 0, 1.0)
     stretch = power / power.detach()  # these two are one, and carry only a gradient

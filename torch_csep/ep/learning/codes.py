@@ -10,20 +10,19 @@ from ..run import begin, filled, run
 from ..state import Answer, Settings, Task
 from ..steps.sweeps import Full, Tied
 
+# Few sweeps leave a step rule no time to learn, so they are damped from the start.
+DAMPING, DAMPING_IF_COHERENT = 0.2, 0.5
 
-def codes(task: Task, sweeps: int, damping: float) -> Answer:
+
+def codes(task: Task, sweeps: int) -> Answer:
     """The moments of signals that share F and a noise. A diverged one's energy is infinite."""
     if task.mask is not None:  # so that all signals still share one factorisation
         task, sweeps = with_sites_on_z(task), 2 * sweeps
-    settings = Settings("tied", HANDOVER_TOL, sweeps, damping, False, False, evidence=True)
+    tiny = is_small(*task.size, LEAST_WORK) and task.is_plain
+    method, step = ("full", Full(final=False)) if tiny else ("tied", Tied(final=False))
+    settings = Settings(method, HANDOVER_TOL, sweeps, DAMPING, False, False, evidence=True)
     block = begin(task, Context(settings, WhiteningCache(), None), Start(), dtype=torch.float32)
-    if is_small(*task.size, LEAST_WORK) and task.is_plain:
-        block = begin(
-            task, block.context.with_settings(method="full"), Start(), dtype=torch.float32
-        )
-        run(block, [(True, (Full(final=False),))])
-        return filled(block).answer
-    if coherent(block.forms).any():
-        block.context = block.context.with_settings(damping=0.5)
-    run(block, [(True, (Tied(final=False),))])
+    if not tiny and coherent(block.forms).any():
+        block.context = block.context.with_settings(damping=DAMPING_IF_COHERENT)
+    run(block, [(True, (step,))])
     return answer_on_w(task, filled(block).answer)[0]

@@ -45,6 +45,9 @@ HEAVY_TAILS = 3.0
 # A later start must win by this many nats. On similar columns it needs more: the score of a sparse
 # start leaves out the supports that have a twin in the place of one of its columns.
 MARGIN, MARGIN_IF_ALIKE = 0.3, 3.0
+# Among many correlated columns, one can look as if it were in other units by chance. So only a
+# spread of their squared norms that is so much larger rules out the quick first start.
+BEYOND_CHANCE = 4.0
 # Shared values are learned from as many signals as have matrices of this many elements in all.
 MOST_SHARED_ELEMENTS, FEWEST_SHARED = 2**23, 8
 
@@ -171,7 +174,7 @@ class _Search:
 
     def _has_one_unit(self) -> bool:
         power = self.forms.whitening().power
-        return bool((power.amax(-1) < OTHER_UNITS * power.amin(-1)).all())
+        return bool((power.amax(-1) < BEYOND_CHANCE * OTHER_UNITS * power.amin(-1)).all())
 
     def _is_easy(self, found: Found) -> Tensor:
         """(B, 1) whether y leaves no room for a better optimum.

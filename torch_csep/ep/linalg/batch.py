@@ -90,7 +90,7 @@ def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree
         return function(tree, *others)
     if isinstance(tree, tuple):
         parts = zip(tree, *others, strict=True)
-        return tuple([map_tensors(function, *part) for part in parts])  # type: ignore[return-value]
+        return tuple.__new__(type(tree), [map_tensors(function, *part) for part in parts])
     if not hasattr(tree, "__dataclass_fields__"):
         return tree
     if getattr(tree, "__slots__", ()):
@@ -267,6 +267,12 @@ def slots_of(chosen: Tensor, spare: int = 0) -> tuple[Tensor, Tensor]:
     size = min(chosen.shape[-1], max(1, int(chosen.sum(-1).max()) + spare))
     used, index = chosen.to(torch.uint8).topk(size)
     return index, used.bool()
+
+
+def ranks_of(x: Tensor) -> Tensor:
+    """The place of each entry in its row, from the largest down."""
+    order = x.argsort(descending=True, stable=True)
+    return torch.empty_like(order).scatter_(-1, order, everyone(x.mT).expand_as(order))
 
 
 def everyone(x: Tensor) -> Tensor:

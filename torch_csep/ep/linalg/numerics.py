@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 MODERATE_DIGITS = 9
-# Large matrices go by strips of so many rows, which spares memory or skips a triangle's zeros.
-STRIP = 128
+# On a CPU, a temporary of more elements than this costs more in page faults than in arithmetic.
+STRIP_ELEMENTS = 2**18
 
 
 def abs2(x: Tensor) -> Tensor:
@@ -24,9 +24,8 @@ def squared_norm(x: Tensor) -> Tensor:
 
 def squared_column_norms(matrix: Tensor) -> Tensor:
     """The squared norms of the columns. Going by strips spares a large temporary."""
-    if matrix.shape[-2] <= STRIP:
-        return abs2(matrix).sum(-2)
-    first, *rest = (abs2(strip).sum(-2) for strip in matrix.split(STRIP, -2))
+    strips = min(matrix.shape[-2], 1 + matrix.is_cpu * matrix.numel() // STRIP_ELEMENTS)
+    first, *rest = (abs2(strip).sum(-2) for strip in matrix.tensor_split(strips, -2))
     return sum(rest, first)
 
 

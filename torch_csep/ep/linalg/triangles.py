@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .numerics import STRIP
-
+# Products go by strips of so many rows, and so skip the zeros of a triangle.
+STRIP = 128
 # Relative jitters tried in turn on a matrix that rounding has made indefinite, in units of eps.
 JITTERS = (1e1, 1e3, 1e5)
 # Matrices are inverted by halves, down to this size or to batches of this many elements.

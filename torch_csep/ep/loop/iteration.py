@@ -16,7 +16,7 @@ from ..state import Normals
 from .em import em_step
 from .fusion import fused
 from .rule import Pace, StepRule
-from .sweep import Match, Model, Sweep, next_sites, sweep
+from .sweep import Match, Model, Sweep, Verdict, next_sites, sweep
 
 # So many linearised sweeps cost about one factorisation. They are made below this residual. With
 # larger steps than this, they amplify the error of the expansion.
@@ -58,18 +58,23 @@ class Loop:
             number += 1
             judge = number % self.stride == 0 or number >= first_spent
             judge |= self.hold and number == 1  # so that it never ends worse than it began
-            swept, (match, sites, pace) = model, self._step(model, sites, pace, judge)
-            if self.learner is not None:
-                model, match = em_step(self.learner, model, match)
+            swept = model
+            if self.fused and pace.last_move is not None:
+                arguments = self, model, sites, pace
+                verdict, sites, pace = fused(Loop._lean_step, len(signals), *arguments)
+            else:
+                verdict, sites, pace = self._step(model, sites, pace, judge)
+                if self.learner is not None:
+                    model, verdict = em_step(self.learner, model, verdict)
             if self.channels > 1:
-                match = match.together(self.channels)
-            last, staying = match.last, signals
+                verdict = verdict.together(self.channels)
+            last, staying = verdict.last, signals
             if judge:
                 if self.keep_best and kept is not None:
                     kept = choose(last.residual <= kept.residual, last, kept)
                 else:
                     kept = last
-                figures = match.judged, match.mean_variance
+                figures = verdict.judged, verdict.mean_variance
                 pace, running = self.rule.judge(pace, *figures, number, number - judged_at)
                 staying, judged_at = indices(running), number
             if self.observe is not None:
@@ -88,8 +93,6 @@ class Loop:
         self, model: Model, sites: Normals, pace: Pace, judge: bool
     ) -> tuple[Match, Normals, Pace]:
         """One sweep, the sites that it leads to, and the pace at which it goes there."""
-        if self.fused and pace.last_move is not None:
-            return fused(Loop._advance, len(pace.size), self, model, sites, pace, True, None)
         response = projected = None
         if self.linearised and isinstance(model.form, CovarianceForm):
             response, projected = model.form.respond_with_projection(sites, model.noise_var)
@@ -106,10 +109,15 @@ class Loop:
             following = put(following, near, own)
         return match, following, pace
 
+    def _lean_step(self, model: Model, sites: Normals, pace: Pace) -> tuple[Verdict, Normals, Pace]:
+        """The same for torch's compiler, which need not store what is not returned."""
+        match, sites, pace = self._advance(model, sites, pace, True, None)
+        return Verdict(match.last, match.judged, match.mean_variance), sites, pace
+
     def _advance(
         self, model: Model, sites: Normals, pace: Pace, judge: bool, response: Response | None
     ) -> tuple[Match, Normals, Pace]:
-        """The part of that which is a pure function of tensors, with no branch on their values."""
+        """The part of a step that is a pure function of tensors, with no branch on their values."""
         match = sweep(model, sites, hold=self.hold, judge=judge, response=response)
         pace = self.rule.adapt(pace, (match.wanted.mean - match.present.mean) / model.unit)
         if self.channels > 1:

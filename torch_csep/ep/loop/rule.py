@@ -17,7 +17,7 @@ PROGRESS = 0.9, 0.97
 # More would recover a few more signals at the very threshold, and raise the cost of every failure.
 PATIENCE = 14.0
 # From so many sweeps on, a signal has mostly arrived, but for one or two doubtful coordinates.
-SLOW = 15
+SLOW = 12
 # Sweeps that factorise nothing are judged in threes, since that costs as much as they do.
 STRIDE = 3
 

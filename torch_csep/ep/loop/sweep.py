@@ -104,23 +104,28 @@ class Sweep:
 
 
 @dataclass(frozen=True)
-class Match:
-    """A sweep, and the moments that it asks for."""
+class Verdict:
+    """A sweep, and the figures by which it is judged."""
 
     last: Sweep
-    present: Normals  # the marginals of the Gaussian approximation
-    wanted: Normals  # the tilted moments, as far as sites can give them
-    tilted: Tilted
     # (B, 1) each. The step rule reads only these two, so signals that share them stop together.
     judged: Tensor
     mean_variance: Tensor
 
-    def together(self, run: int) -> "Match":
+    def together(self, run: int) -> "Verdict":
         """With the same figures for each run of so many signals."""
         figures = self.last.residual, self.judged, self.mean_variance
         residual, judged, variance = map_tensors(lambda x: over_runs(torch.amax, x, run), figures)
-        last = replace(self.last, residual=residual)
-        return replace(self, last=last, judged=judged, mean_variance=variance)
+        return Verdict(replace(self.last, residual=residual), judged, variance)
+
+
+@dataclass(frozen=True)
+class Match(Verdict):
+    """The same, with the moments that the sweep asks for."""
+
+    present: Normals  # the marginals of the Gaussian approximation
+    wanted: Normals  # the tilted moments, as far as sites can give them
+    tilted: Tilted
 
 
 def explains_y(form: Form, mean: Tensor) -> Tensor:
@@ -155,7 +160,7 @@ def sweep(
         if response.inexactness is not None:
             residual = torch.maximum(residual, response.inexactness)
     last = Sweep(sites, cavity, response.log_evidence, residual)
-    return Match(last, present, wanted, tilted, residual, mean_variance)
+    return Match(last, residual, mean_variance, present, wanted, tilted)
 
 
 def next_sites(model: Model, match: Match, size: Tensor | float, *, hold: bool = False) -> Normals:

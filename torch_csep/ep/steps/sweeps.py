@@ -37,6 +37,7 @@ class Sweeps(Step):
     """Sweep each signal until the step rule stops it."""
 
     final: bool = True  # give a status to those that meet their tolerance
+    noise_factor: float = 1.0  # as in `Step`
     tol: float = 0.0  # stop here already, even if a signal's own tolerance is tighter
     first_step: float = 1.0
     largest_step: float = 1.0
@@ -62,15 +63,28 @@ class Sweeps(Step):
         """Whether cheap sweeps follow each of its own."""
         return False
 
+    def redistribution_in(self, block: Block) -> float:
+        """The share of the variance lost to the cap that other coordinates get."""
+        return 0.0
+
     def limit(self, block: Block) -> int:
         """The count of sweeps that no signal may pass."""
         return int(self.share * block.settings.max_iter)
 
     def rule(self, block: Block, form: Form | type[Form]) -> StepRule:
         """The user's damping, and that which the form needs, bound the step size."""
-        needed = 0.0 if block.task.is_lifted and block.task.is_gaussian else form.least_damping
+        only_weighs_rows = block.task.is_lifted and block.task.is_gaussian
+        needed = (Form if only_weighs_rows else form).least_damping
         largest = min(self.largest_step, 1 - max(block.settings.damping, needed))
         return StepRule(self.first_step, largest, self.patience, block.tolerance.slack)
+
+    def stops_at(self, block: Block) -> Tensor:
+        """(B or 1, 1) the residual at which each signal ends its sweeps."""
+        return block.tol_of(self).clamp_min(self.tol)
+
+    def has_converged(self, block: Block, last: Sweep) -> Tensor:
+        """(B, 1) whether this sweep is a signal's answer."""
+        return (last.residual <= block.tolerance.slack * block.tol_of(self)) & self.final
 
     def suited(self, block: Block) -> Tensor | bool:
         """(B, 1) the signals that `only_within` and `only_faint` leave."""
@@ -88,7 +102,7 @@ class Sweeps(Step):
             return False
         power = squared_norm(task.y) + block.noise_var
         in_range = is_moderate(block.prior.unit() ** 2) & (is_moderate(power) | (power == 0))
-        return block.agreed(in_range & (block.tol.clamp_min(self.tol) >= form.single_tol))
+        return block.agreed(in_range & (self.stops_at(block) >= form.single_tol))
 
     def prepare(self, block: Block, dtype: torch.dtype) -> tuple[Model, Normals]:
         """The model and the first sites."""
@@ -109,11 +123,11 @@ class Sweeps(Step):
             linearised=self.is_linearised(block),
             channels=block.task.channels,
             learner=block.learner,
-            fused=block.settings.fused and _can_fuse(model) and block.context.tracer is None,
+            fused=block.settings.fused and _can_fuse(block, model),
             observe=partial(self._report, block) if block.context.tracer else None,
         )
         budget = (self.limit(block) - state.iterations).clamp_max(self.most_sweeps)
-        pace = rule.start(block.tol.clamp_min(self.tol), budget, dtype)
+        pace = rule.start(self.stops_at(block), budget, dtype)
         stop = cast(loop.run(model, unshare(sites, len(budget)), pace), torch.float64)
         state.iterations.add_(stop.sweeps)
         least = ROUNDINGS * torch.finfo(dtype).eps
@@ -123,7 +137,7 @@ class Sweeps(Step):
 
     def record(self, block: Block, last: Sweep, sound: Tensor) -> None:
         """Write the answers of the `sound` signals. The others broke down, and stay as before."""
-        met = (last.residual <= block.tolerance.slack * block.tol) & self.final
+        met = self.has_converged(block, last)
         # The working set weighs an answer that it takes over by its evidence.
         evidence = block.settings.evidence or not met.all()
         if last.log_evidence is None and evidence:
@@ -140,10 +154,10 @@ class Sweeps(Step):
             tracer.report(self.name, block.numbers[signals], figures, last.residual, going)
 
 
-def _can_fuse(model: Model) -> bool:
+def _can_fuse(block: Block, model: Model) -> bool:
     """Whether a sweep has no branch on data, and is mostly pointwise work."""
-    form = model.form
-    if not (isinstance(form, TiedForm) and isinstance(model.prior, Gated)):
+    form, alone = model.form, block.context.tracer is None and block.learner is None
+    if not (alone and isinstance(form, TiedForm) and isinstance(model.prior, Gated)):
         return False
     return len(form.system.basis.data) == 1 and form.system.target.dtype == torch.float32
 
@@ -157,6 +171,8 @@ class Tied(Sweeps):
 
     # Take only the signals whose y exceeds the noise by so many noise variances.
     least_power: float = -math.inf
+    # Leave open the signals that turn out to have fewer non-zeros.
+    least_nonzeros: float = 0.0
 
     name: ClassVar[str] = "tied"
 
@@ -167,6 +183,13 @@ class Tied(Sweeps):
 
     def source(self, block: Block) -> Source:
         return Source.TIED
+
+    def has_converged(self, block: Block, last: Sweep) -> Tensor:
+        met = super().has_converged(block, last)
+        if not self.least_nonzeros:
+            return met
+        inclusion = block.prior.tilt(last.cavity.mean, last.cavity.var).inclusion
+        return met & (inclusion.sum(-1, keepdim=True) >= self.least_nonzeros)
 
     def takes(self, block: Block) -> Tensor | bool:
         if self.least_power == -math.inf:
@@ -200,8 +223,8 @@ class Full(Sweeps):
         """Not if a factorisation costs little, or if the N x N matrices of a wide F cost more."""
         m, n = block.task.size
         pays = min(m, n) ** 2 * n >= LINEARISED_WORK and n <= WIDEST_LINEARISED * m
-        exact = not (block.tolerance.slack > 1 or block.learner)  # others stop before it would pay
-        return pays and exact and block.task.is_plain
+        stops_early = block.tolerance.slack > 1 or block.learner is not None
+        return pays and not stops_early and block.task.is_plain
 
     def work(self, block: Block) -> int:
         return block.task.size[1] ** 2 // 2 if self.is_linearised(block) else super().work(block)
@@ -214,9 +237,13 @@ class Full(Sweeps):
             lost = indices(~block.agreed(block.state.residual <= self.restart_above))
             block.set_values(lost, *take((block.task.prior, block.forms.noise_var), lost))
         model, sites = super().prepare(block, dtype)
-        if self.redistribution and block.task.size[1] - block.forms.direct.size >= LEAST_NULLITY:
-            model = replace(model, redistribution=self.redistribution)
-        return model, sites
+        return replace(model, redistribution=self.redistribution_in(block)), sites
+
+    def redistribution_in(self, block: Block) -> float:
+        if not self.redistribution:
+            return 0.0
+        nullity = block.task.size[1] - block.forms.direct.size
+        return self.redistribution * (nullity >= LEAST_NULLITY)
 
 
 @dataclass(frozen=True)

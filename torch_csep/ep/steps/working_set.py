@@ -12,11 +12,11 @@ from ..factors import Tilted
 from ..factors.composite import slab_of
 from ..factors.slabs import Gated, NonNegativeSlab
 from ..gaussian.subset import SubsetForm
-from ..linalg.batch import cast, choose, chunks_by_size, indices, map_tensors, slots_of, take
+from ..linalg.batch import cast, chunks_by_size, indices, map_tensors, ranks_of, slots_of, take
 from ..linalg.numerics import has_exact_products, inner, log_gaussian, squared_norm
 from ..linalg.triangles import apply
-from ..loop.rule import STRIDE
-from ..loop.sweep import Match, Model, Sweep, free_energy, next_sites, sweep
+from ..loop.averaging import STEP, Average, averaged_sweeps, mixture
+from ..loop.sweep import Model, Sweep, free_energy
 from ..state import FLAT_CAVITY, Answer, Normals, Source, State, Status, Task
 from ..support.gram import Gram
 from ..support.regression import Values
@@ -29,12 +29,6 @@ DOUBT, NARROWEST, WIDEST = 0.2, 32, 384
 # Sites begin with this share of the slab's variance. From the support itself they would stay too
 # sure of it. Near copies divide that share, each counted by its correlation to this power.
 FIRST_SITE, COPY_POWER = 0.1, 8
-# The set is swept so many times with steps of this size, and each sweep has the same share in the
-# running average.
-SWEEPS, STEP = 10, 0.4
-# The average is balanced if its tilted and its Gaussian means differ, in y, by no more than the
-# noise's variance and this share of what they explain. Until then, more sweeps get half a share.
-IMBALANCE, MOST_SWEEPS = 0.03, 40
 # Tied sweeps commit to no support. Their answer has this share in the mixture, for the supports
 # that the search has missed. It has less if its evidence is lower, or if it would move F w by more
 # than one noise variance.
@@ -64,6 +58,7 @@ class WorkingSet(Step):
 
     slack: ClassVar[float] = 2.0  # it stops at so many times a signal's tolerance
     name: ClassVar[str] = "working set"
+    phase = "full"
 
     def takes(self, block: Block) -> Tensor | bool:
         if not suits_working_set(block.task):
@@ -87,8 +82,7 @@ class WorkingSet(Step):
     def run(self, block: Block, dtype: torch.dtype) -> None:
         problem = _Problem.of(block, dtype)
         chance, trusted = _chances(block, problem)
-        rank = chance.argsort(descending=True, stable=True).argsort()
-        chosen = (chance > DOUBT) & (rank < problem.count.clamp(NARROWEST, WIDEST))
+        chosen = (chance > DOUBT) & (ranks_of(chance) < problem.count.clamp(NARROWEST, WIDEST))
         wanted = indices(trusted)
         for places in chunks_by_size(chosen[wanted].sum(-1), block.task.size[1]):
             part = block.part(signals := wanted[places])
@@ -97,53 +91,29 @@ class WorkingSet(Step):
 
     def _solve(self, block: Block, problem: "_Problem", chosen: Tensor) -> None:
         """Sweep the (B, N) `chosen` columns of all signals."""
-        subset, size = _Subset.of(problem, chosen), self.step_size(block)
-        model, sites, tracer = subset.model, subset.first_sites(), block.context.tracer
-        going = block.open
-        average = Tilted(sites.mean, sites.mean, sites.mean)  # the first sweep replaces it
-        gap, finished = torch.zeros_like(sites.mean), torch.zeros_like(going)
-        for number in range(1, MOST_SWEEPS + 1):
-            match = sweep(model, sites)
-            block.state.iterations.add_(going)
-            met = _has_converged(block, match)
-            latest = match.tilted._replace(mean=match.tilted.mean.where(met, match.present.mean))
-            share = max(size if number <= SWEEPS else size / 2, 1 / number)
-            shares = torch.where(met, 1.0, share).to(sites.var) * going
-            average = _mixture(average, latest, shares)
-            gap = gap.lerp(match.tilted.mean - match.present.mean, shares)
-            finished = finished | met | (going & (number == MOST_SWEEPS))
-            if number >= SWEEPS:
-                finished = finished | (going & subset.is_balanced(gap, average.mean))
-            swept, going = going, going & ~finished & block.open
-            if tracer is not None and swept.any():
-                energy = subset.answer(block, match, average)[0].free_energy
-                figures = take((block.numbers, energy, match.judged), indices(swept))
-                numbers, energy, residual = figures
-                tracer.report("full", numbers, {"free_energy": energy}, residual, int(going.sum()))
-            if (number - SWEEPS) % STRIDE == 0 and not going.any():
-                break
-            sites = choose(going, next_sites(model, match, size), sites)
+        subset, tracer = _Subset.of(problem, chosen), block.context.tracer
 
-        answer, sites = subset.answer(block, match, average)
+        def report(average: Average, swept: Tensor) -> None:
+            energy, going = subset.answer(block, average)[0].free_energy, int(average.going.sum())
+            numbers, energy, residual = take((block.numbers, energy, average.last.residual), swept)
+            if tracer is not None:
+                tracer.report(self.phase, numbers, {"free_energy": energy}, residual, going)
+
+        tol, budget = self.slack * block.tol, block.settings.max_iter - block.state.iterations
+        start = subset.form, subset.model, subset.first_sites(), self.step_size(block)
+        average = averaged_sweeps(*start, tol, budget, report if tracer else None)
+        block.state.iterations.add_(average.sweeps)
+
+        answer, sites = subset.answer(block, average)
         outside = (answer.variance * block.task.column_power()).masked_fill(chosen, 0)
         complete = outside.sum(-1, keepdim=True) < 2 * problem.count * block.noise_var
-        last = Sweep(sites, answer.cavity, None, match.judged)
+        last = Sweep(sites, answer.cavity, None, average.last.residual)
         state = block.state_at(
             last, Source.WORKING_SET, _with_scout(answer, block.state, problem.count)
         )
-        state.status.fill_(Status.SETTLED).masked_fill_(met, Status.CONVERGED)
-        kept = indices(finished & complete & (state.misfit <= 1))
+        state.status.fill_(Status.SETTLED).masked_fill_(average.converged, Status.CONVERGED)
+        kept = indices(average.finished & complete & (state.misfit <= 1))
         block.write(kept, take(state, kept))
-
-
-def _has_converged(block: Block, match: Match) -> Tensor:
-    return match.judged <= WorkingSet.slack * block.tol
-
-
-def _mixture(old: Tilted, new: Tilted, share: Tensor) -> Tilted:
-    """The moments of a mixture that has this (B, 1) share of `new`."""
-    mean, variance, inclusion = (x.lerp(y, share) for x, y in zip(old, new, strict=True))
-    return Tilted(mean, variance + share * (1 - share) * (new.mean - old.mean) ** 2, inclusion)
 
 
 def _with_scout(answer: Answer, before: State, count: Tensor) -> Answer:
@@ -154,7 +124,7 @@ def _with_scout(answer: Answer, before: State, count: Tensor) -> Answer:
     excess = before.misfit * allowed_chi_squared(count) - count
     behind = (before.answer.free_energy - answer.free_energy).nan_to_num(math.inf).clamp_min(0)
     share = 2 * SCOUT_SHARE * (-TEMPERING * behind).sigmoid()
-    mixed = _mixture(own, scout, share.minimum(excess.clamp_min(1).rsqrt()))
+    mixed = mixture(own, scout, share.minimum(excess.clamp_min(1).rsqrt()))
     return replace(answer, mean=mixed.mean, variance=mixed.variance, inclusion=mixed.inclusion)
 
 
@@ -227,31 +197,28 @@ class _Subset:
         var = prior.as_normal()[1] * share.masked_fill(prior.logits == torch.inf, 1.0)
         return Normals(torch.zeros_like(var), var.where(self.used, self.model.floor))
 
-    def is_balanced(self, gap: Tensor, mean: Tensor) -> Tensor:
-        """(B, 1) whether this gap between the tilted and the Gaussian means is small."""
-        explained = inner(mean, self.form.overlap)
-        return inner(gap, apply(self.form.gram, gap)) <= 1 + IMBALANCE * explained
-
     def _among_all(self, inside: Tensor, outside: Tensor) -> Tensor:
         return outside.scatter(
             1, self.index, inside.where(self.used, outside.gather(1, self.index))
         )
 
-    def answer(self, block: Block, match: Match, average: Tilted) -> tuple[Answer, Normals]:
+    def answer(self, block: Block, average: Average) -> tuple[Answer, Normals]:
         """All columns' moments and sites, in the units of w. The set has the `average`."""
-        problem, gram, sites = self.problem, self.problem.gram, match.last.sites
+        problem, gram, sites = self.problem, self.problem.gram, average.last.sites
         shrinkage, scaled = self.form.shrinkage(sites.var), self.rows * sites.var.sqrt()[..., None]
         left = gram.power - (shrinkage @ scaled).mul_(scaled).sum(1)
         var = left.maximum(LEAST_LEFT * gram.power).reciprocal()
         var = var.minimum(FLAT_CAVITY * problem.prior.unit() ** 2)
-        gaussian = match.present.mean.where(_has_converged(block, match), average.mean)
+        gaussian = average.gaussian.where(average.converged, average.moments.mean)
         score = gram.overlap - apply(self.rows.mT, gaussian)
-        cavity = map_tensors(self._among_all, match.last.cavity, Normals(score * var, var))
-        mean, variance, inclusion = map(self._among_all, average, self._outside(cavity, score))
+        cavity = map_tensors(self._among_all, average.last.cavity, Normals(score * var, var))
+        mean, variance, inclusion = map(
+            self._among_all, average.moments, self._outside(cavity, score)
+        )
         if isinstance(problem.prior, NonNegativeSlab):
             mean = mean.clamp_min(0)
 
-        energy = self._free_energy(block, match, shrinkage, cavity)
+        energy = self._free_energy(block, average, shrinkage, cavity)
         ratio = (variance / (cavity.var - variance).clamp_min(variance)).clamp_min(self.form.floor)
         matched = Normals(mean + ratio * (mean - cavity.mean), ratio * cavity.var)
         sites, size = map_tensors(self._among_all, sites, matched), problem.size
@@ -271,20 +238,20 @@ class _Subset:
             squared_norm(self.problem.gram.vectors.adjoint_times(mean)),
         )
         share = (along / square).where((square > along) & (along > 0), 1.0)
-        return _mixture(Tilted(*map(torch.zeros_like, tilted)), tilted, share)
+        return mixture(Tilted(*map(torch.zeros_like, tilted)), tilted, share)
 
     def _free_energy(
-        self, block: Block, match: Match, shrinkage: Tensor, cavity: Normals
+        self, block: Block, average: Average, shrinkage: Tensor, cavity: Normals
     ) -> Tensor:
         """That of the last sweep, in which the columns outside have sites of zero."""
         task, zero = block.task, torch.zeros_like(cavity.mean)
-        inside = cast((self.form, match.last.sites, match.present.mean, shrinkage), torch.float64)
+        inside = cast((self.form, average.last.sites, average.gaussian, shrinkage), torch.float64)
         distance, log_det = (
             inner(task.y, task.y) / block.noise_var,
             task.count * block.noise_var.log(),
         )
         log_evidence = log_gaussian(distance, log_det, task.count, 0.5) + task.log_jacobian()
         log_evidence = log_evidence + SubsetForm.log_ratio(*inside)
-        sites = map_tensors(self._among_all, match.last.sites, Normals(zero, zero))
-        last = Sweep(sites, cavity, log_evidence, match.judged)
+        sites = map_tensors(self._among_all, average.last.sites, Normals(zero, zero))
+        last = Sweep(sites, cavity, log_evidence, average.last.residual)
         return free_energy(*cast((self.problem.prior, last), torch.float64))

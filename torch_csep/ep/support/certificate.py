@@ -8,7 +8,16 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..factors import Prior
-from ..linalg.batch import Stack, chunks, chunks_by_size, everyone, indices, slots_of, take
+from ..linalg.batch import (
+    Stack,
+    chunks,
+    chunks_by_size,
+    everyone,
+    indices,
+    ranks_of,
+    slots_of,
+    take,
+)
 from ..linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm
 from ..linalg.triangles import cholesky, diagonal, lower_gram
 from ..state import FLAT_CAVITY, Answer, Normals, Task
@@ -122,7 +131,7 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
     point = POINT_CAVITY * task.prior.unit() ** 2
     ungated = task.prior.tilt(task.y.new_zeros(1, 1), point).inclusion.expand(-1, n) > 0.5
     if (support.sum(-1, keepdim=True) > most).any():
-        support &= (inclusion * seen).argsort(descending=True).argsort() < most
+        support &= ranks_of(inclusion * seen) < most
     hopeful = indices((inclusion * seen).sum(-1, keepdim=True) < most + 0.5)
 
     tolerance = precision_of(task)

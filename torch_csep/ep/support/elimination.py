@@ -7,12 +7,13 @@ from torch import Tensor
 
 from ..factors.slabs import NonNegativeSlab
 from ..gaussian.weighting import weighted
-from ..linalg.batch import chunks, map_tensors, take
+from ..linalg.batch import assemble, chunks_by_size, map_tensors, take
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.linear_map import LinearMap, linear
 from ..linalg.numerics import abs2, half_dof, squared_norm
 from ..linalg.triangles import apply
 from ..state import Task, moments_of
+from .certificate import Columns
 from .regression import eliminated
 
 # Columns are candidates from this inclusion on, and are kept on an operator from one half.
@@ -26,17 +27,19 @@ def sparse_mean(task: Task, mean: Tensor, inclusion: Tensor, count: int | None) 
 
     `mean` and `inclusion` are the posterior's. The slab counts as the Normal of its moments.
     """
-    result, (m, n) = torch.zeros_like(mean), task.size
-    widest = min(n, int((inclusion > CANDIDATE).sum(-1).max()) if len(mean) else 0)
-    for block in task.blocks() if widest and count != 0 else ():
-        each = widest * max(m, widest) if isinstance(task.F, Tensor) else n
-        for signals in chunks(block, each):
+    (m, n), sizes = task.size, (inclusion > CANDIDATE).sum(-1)
+    if count == 0 or not sizes.any():
+        return torch.zeros_like(mean)
+    select, each = _on_matrix, task.beside_matrix(max(m, int(sizes.max())))
+    if isinstance(task.F, LinearMap):
+        select, each, sizes = _on_operator, n, torch.ones_like(sizes)
+    parts = []
+    for block in task.blocks():
+        for places in chunks_by_size(sizes[block], each):
+            signals = block[places]
             part, known = weighted(task.part(signals)), take((mean.detach(), inclusion), signals)
-            select = _on_operator if isinstance(part.F, LinearMap) else _on_matrix
-            result = result.index_copy(
-                0, signals, select(part, *known, n if count is None else count)
-            )
-    return result
+            parts.append((signals, select(part, *known, n if count is None else count)))
+    return assemble(parts)
 
 
 def following(task: Task, mean: Tensor) -> Task:
@@ -59,7 +62,7 @@ def _on_matrix(task: Task, mean: Tensor, inclusion: Tensor, count: int) -> Tenso
     *prior, noise_var = _slab(task)
     likely, index = inclusion.topk(max(1, int((inclusion > CANDIDATE).sum(-1).max())))
     logits, loc, var = (x.gather(1, index) for x in prior)
-    chosen = task.matrix.mT[task.owner[:, None], index]
+    chosen = Columns.of(task).vectors.rows(index)
     # In units of each slab, the precision of the candidates and their field.
     scaled = chosen * (var / noise_var).sqrt()[..., None]
     identity = torch.diag_embed(torch.ones_like(var))

@@ -43,8 +43,15 @@ class Gram:
             return self.vectors.times(self.columns(index).conj())
         return self.products.rows(index)
 
+    def block(self, index: Tensor, used: Tensor) -> Tensor:
+        """(B, K, K) the products of those columns with each other. Empty slots have zeros."""
+        if self.products is not None:
+            return self.of_slots(index, used)[1]
+        columns = self.columns(index) * used[..., None]
+        return columns.conj() @ columns.mT
+
     def of_slots(self, index: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-        """Those rows, and their (B, K, K) products with each other. Empty slots have zeros."""
-        rows = self.rows(index) * used[..., None]
+        """Their rows of F' F, and their `block`."""
+        rows = self.rows(index).mul_(used[..., None])
         block = rows.gather(-1, index[:, None].expand(-1, index.shape[-1], -1))
         return rows, block * used[:, None]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from ..linalg.batch import slots_of
+from ..linalg.batch import everyone, slots_of
 from ..linalg.numerics import abs2, half_dof, inner
 from ..linalg.triangles import apply, diagonal, inverse_cholesky
 from .gram import Gram
@@ -62,28 +62,26 @@ class Support:
     @staticmethod
     def of(gram: Gram, values: Values, member: Tensor) -> "Support":
         """Worked out from scratch."""
-        ridge = (values.noise_var / values.slab_var).expand(member.shape)
-        pull, half = ridge * values.loc, half_dof(gram.y)
-        base = values.logits + half * (ridge.log() - abs2(values.loc) / values.slab_var)
+        ridge, pull, base = _terms(gram, values, member)
         index, used = slots_of(member, spare=1)
         rows, block = gram.of_slots(index, used)
-        root = inverse_cholesky(block + torch.diag_embed(ridge.gather(1, index)))
-        covariance = (root.mH @ root) * used[:, None]
-        mean = apply(covariance, (gram.overlap + pull).gather(1, index))
+        mean, covariance = _posterior(block, ridge, gram.overlap + pull, index, used)
         regression = covariance @ rows
-        power = gram.power - (regression * rows.conj()).real.sum(1)
+        power = gram.power - torch.linalg.vecdot(rows, regression, dim=1).real
         score = gram.overlap - apply(rows.mH, mean)
         slots = index, used, mean, covariance, regression
-        return Support(
-            gram, values, ridge, pull, base.clamp_max(CERTAIN), member, *slots, power, score
-        )
+        return Support(gram, values, ridge, pull, base, member, *slots, power, score)
 
     def with_room(self, empty: int = 1) -> "Support":
         """With at least so many empty slots for each signal."""
         lacking = empty - int((~self.used).sum(-1).min())
         if lacking <= 0:
             return self
-        more = 0, max(lacking, SPARE_SLOTS)
+        return self.with_slots(self.used.shape[-1] + max(lacking, SPARE_SLOTS))
+
+    def with_slots(self, count: int) -> "Support":
+        """With so many slots. Those that are cut off must be empty."""
+        more = 0, count - self.used.shape[-1]
         return replace(
             self,
             index=pad(self.index, more),
@@ -110,11 +108,12 @@ class Support:
         odds = member_odds(base, self.mean, spread, self.values.noise_var, self.values.positive)
         return odds.where(self.used, 0.0)
 
-    def candidates(self, slots: Tensor) -> Candidates:
-        """For these (B, S) slots. Another slot's member is no candidate."""
+    def candidates(self, slots: Tensor | None) -> Candidates:
+        """For these (B, S) slots, or for all. Another slot's member is no candidate."""
+        row = self.regression if slots is None else self._regression_of(slots)
+        slots = everyone(self.index.mT).expand_as(self.index) if slots is None else slots
         used, noise_var = self.used.gather(1, slots), self.values.noise_var[..., None]
         gain = diagonal(self.covariance).real.gather(1, slots).reciprocal().where(used, 0.0)
-        row = self._regression_of(slots)
         shift = (self.mean.gather(1, slots) * gain)[..., None]
         field = torch.addcmul((self.score + self.pull)[:, None], shift, row.conj())
         pivot = torch.addcmul(self.power[:, None], gain[..., None], abs2(row))
@@ -132,7 +131,7 @@ class Support:
         return Candidates(odds, mean, noise_var / pivot)
 
     def _regression_of(self, slots: Tensor) -> Tensor:
-        return self.regression.gather(1, slots[..., None].expand(-1, -1, self.member.shape[-1]))
+        return self.regression[everyone(slots)[:, None], slots]
 
     def removed(self, slot: Tensor, going: Tensor) -> "Support":
         """Without the member of this (B, 1) slot, for the signals that are `going`.
@@ -187,6 +186,30 @@ class Support:
         )
 
 
+def _terms(gram: Gram, values: Values, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The `ridge`, `pull` and `base` of a `Support`."""
+    ridge = (values.noise_var / values.slab_var).expand(member.shape)
+    base = values.logits + half_dof(gram.y) * (ridge.log() - abs2(values.loc) / values.slab_var)
+    return ridge, ridge * values.loc, base.clamp_max(CERTAIN)
+
+
+def _posterior(
+    block: Tensor, ridge: Tensor, field: Tensor, index: Tensor, used: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Its `mean` and `covariance`."""
+    root = inverse_cholesky(block + torch.diag_embed(ridge.gather(1, index)))
+    covariance = (root.mH @ root) * used[:, None]
+    return apply(covariance, field.gather(1, index)), covariance
+
+
+def pruned(gram: Gram, values: Values, member: Tensor) -> Tensor:
+    """(B, N) those of these columns that pay for their place, under unit noise."""
+    (ridge, pull, base), (index, used) = _terms(gram, values, member), slots_of(member)
+    moments = _posterior(gram.block(index, used), ridge, gram.overlap + pull, index, used)
+    kept = eliminated(base.gather(1, index), *moments, used, values.positive, index.shape[-1])
+    return torch.zeros_like(member).scatter(1, index, kept)
+
+
 def member_odds(
     base: Tensor, mean: Tensor, spread: Tensor, noise_var: Tensor | float, positive: bool
 ) -> Tensor:
@@ -202,7 +225,7 @@ def eliminated(
 ) -> Tensor:
     """(B, K) the members left once the least useful have gone, one at a time, under unit noise.
 
-    In the end each pays for its place, and they are at most so many.
+    In the end each pays for its place, and they are at most so many. It overwrites `covariance`.
     """
     while True:
         spread = diagonal(covariance).real
@@ -214,5 +237,5 @@ def eliminated(
         column = covariance.take_along_dim(slot[..., None], -1)[..., 0]
         gain = column * going / spread.gather(1, slot).where(going, 1.0)
         mean = mean - gain * mean.gather(1, slot)
-        covariance = torch.addcmul(covariance, gain[..., None], column.conj()[:, None], value=-1)
+        covariance.addcmul_(gain[..., None], column.conj()[:, None], value=-1)
         kept = kept & ~torch.zeros_like(kept).scatter(1, slot, going)

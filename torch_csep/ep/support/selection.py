@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..linalg.batch import assemble, chunks_by_size, everyone, indices, put, take
+from ..linalg.batch import assemble, chunks_by_size, everyone, indices, put, ranks_of, take
 from ..linalg.triangles import diagonal
 from .gram import Gram
-from .regression import Support, Values, eliminated
+from .regression import SPARE_SLOTS, Support, Values, pruned
 
 # After forward selection, a search makes at most so many more moves. Each must gain so many nats.
 MOVES, LEAST_GAIN = 6, 1e-3
@@ -53,9 +53,8 @@ def columns_in_doubt(
     size = first.member.sum(-1, keepdim=True)
     rivals = first.rivalry * (first.rivalry > RIVAL_SHARE)
     hint = hint.where(hinted, (rivals / 2).clamp_max(0.5).masked_fill(first.member, 1.0))
-    rank = hint.argsort(descending=True, stable=True).argsort()
     room = torch.minimum(2 * size + MORE_COLUMNS, most)
-    start = _pruned(Support.of(gram, values, forced | ((hint > LEAST_HINT) & (rank < room))))
+    start = pruned(gram, values, forced | ((hint > LEAST_HINT) & (ranks_of(hint) < room)))
     second, other = first, indices((start != first.member).any(-1))
     if len(other):
         support = Support.of(*take((gram, values, start), other))
@@ -65,18 +64,11 @@ def columns_in_doubt(
     return torch.maximum(*chances).masked_fill(forced, torch.inf), size
 
 
-def _pruned(support: Support) -> Tensor:
-    """(B, N) those of its members that pay for their place."""
-    base, positive = support.base.gather(1, support.index), support.values.positive
-    size = support.index.shape[-1]
-    kept = eliminated(base, support.mean, support.covariance, support.used, positive, size)
-    return torch.zeros_like(support.member).scatter(1, support.index, kept)
-
-
 def _climb(support: Support, most: Tensor) -> Summit:
     """Add columns while that pays. Then make the best move of any kind, until none pays."""
     while True:
-        support = support.with_room()
+        if int(support.used.sum(-1).max()) == (slots := support.used.shape[-1]):
+            support = support.with_slots(slots + max(SPARE_SLOTS, slots // 2))
         slot = (~support.used).max(-1, keepdim=True).indices
         odds, column = support.candidates(slot).odds.max(-1)
         going = (odds > 0) & (support.used.sum(-1, keepdim=True) < most)
@@ -85,8 +77,8 @@ def _climb(support: Support, most: Tensor) -> Summit:
         support = support.added(slot, column, going)
     summits, n = [], support.member.shape[-1]
     for signals in chunks_by_size(support.used.sum(-1), SURVEY_ARRAYS * n):
-        own = take((support.gram, support.values, support.member), signals)
-        summits.append((signals, _exchange(Support.of(*own))))
+        own = take(support, signals)  # its members fill its first slots
+        summits.append((signals, _exchange(own.with_slots(int(own.used.sum(-1).max()) + 1))))
     return assemble(summits)
 
 
@@ -111,8 +103,7 @@ def _exchange(support: Support) -> Summit:
 
 def _survey(support: Support) -> tuple[Tensor, Summit]:
     """(B, K, N + 1) the gain of putting each column, or last of all none, in each slot."""
-    slots = everyone(support.index[0]).expand_as(support.index)
-    odds, mean, variance = support.candidates(slots)
+    odds, mean, variance = support.candidates(None)
     gains = pad(odds, (0, 1)).sub_(support.own_odds()[..., None])
     square = mean.mul_(mean)
     work = support.mean**2 / diagonal(support.covariance)

@@ -54,6 +54,11 @@ struct Problem {
   }
   static constexpr double CHI_SQUARED_SLOPE = 4, CHI_SQUARED_MARGIN = 20;
 
+  // Twice the free energy of the part of y, of this squared norm, that F cannot reach.
+  double outside_range(Index b, double square, double noise, double rank) const {
+    return noise > 0 ? square / noise + (measurements(b) - rank) * (std::log(noise) + LOG_TAU) : 0;
+  }
+
   struct Part {
     Array weight, loc, scale;
   };

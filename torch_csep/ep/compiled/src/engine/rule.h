@@ -19,7 +19,7 @@ struct Move {
 struct StepRule {
   static constexpr double OVERSHOOT = 0.25, SHRINK = 0.75, GROW = 1.1, SMALLEST_STEP = 0.1;
   static constexpr double RESIDUAL_PROGRESS = 0.9, VARIANCE_PROGRESS = 0.97;
-  static constexpr Index SLOW = 15, STRIDE = 3;
+  static constexpr Index SLOW = 12, STRIDE = 3;
 
   explicit StepRule(const Call& call)
       : first(call.number("first_step")),

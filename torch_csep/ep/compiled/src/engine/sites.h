@@ -34,14 +34,19 @@ class Sites {
   }
 
   // Tilt the cavities, and return the residual. With `hold`, only the means need to match.
-  double match(bool hold = false) {
-    V worst{}, total{}, square{}, along_last{}, variances{};
+  double match(bool hold = false, T redistribution = 0) {
     tilt<T>(prior, cavity, cavity_var + 0, size, [&](Index i, const Tilted<V>& x) {
-      const V width = load(cavity_var + i), unit = load(unit_var + i);
-      const V widest = cap * unit * (width / (cap * unit + width));
+      store(tilted + i, load(resolution + i) > 0 ? x.mean : V{});
+      store(tilted_var + i, x.variance);
+      store(inclusion + i, x.inclusion);
+      store(wanted_var + i, vmin(vmax(x.variance, load(floor + i) * T(0.5)), widest(i)));
+    });
+    if (redistribution > 0) redistribute(redistribution);
+    V worst{}, total{}, square{}, along_last{}, variances{};
+    for (Index i = 0; i < stride; i += LANES<T>) {
       const auto live = load(resolution + i) > 0;
-      const V wanted = vmin(vmax(x.variance, load(floor + i) * T(0.5)), widest);
-      const V way = (x.mean - load(present + i)) * load(resolution + i);
+      const V wanted = load(wanted_var + i), unit = load(unit_var + i);
+      const V way = (load(tilted + i) - load(present + i)) * load(resolution + i);
       const V of_var = vabs(wanted - load(present_var + i)) / unit;
       const V mismatch = hold ? vabs(way) : vmax(vabs(way), live ? of_var : V{});
       worst = vmax(worst, mismatch);
@@ -50,11 +55,7 @@ class Sites {
       along_last += way * load(last_move + i);
       variances += live ? wanted * load(square_size + i) : V{};
       store(last_move + i, way);
-      store(tilted + i, live ? x.mean : V{});
-      store(tilted_var + i, x.variance);
-      store(inclusion + i, x.inclusion);
-      store(wanted_var + i, wanted);
-    });
+    }
     move = {sum(square), sum(along_last)};
     total_variance = sum(variances);
     return std::isfinite(sum(total)) ? largest(worst) : std::nan("");
@@ -101,6 +102,26 @@ class Sites {
 
  private:
   static constexpr Index VECTORS = 15;
+
+  // The largest marginal variances that capped sites can give, from coordinate i on.
+  V widest(Index i) const {
+    const V width = load(cavity_var + i), most = cap * load(unit_var + i);
+    return most * (width / (most + width));
+  }
+
+  // Hand this share of the variance that the cap removes to the coordinates that have room for it.
+  void redistribute(T share) {
+    V lost{}, room{};
+    for (Index i = 0; i < stride; i += LANES<T>) {
+      const V weight = load(resolution + i) > 0 ? 1 / load(cavity_var + i) : V{};
+      lost += weight * (load(tilted_var + i) - load(wanted_var + i));
+      room += weight * (widest(i) - load(wanted_var + i));
+    }
+    if (!(sum(lost) > 0)) return;
+    const T way = share * std::min(sum(lost) / sum(room), T(1));
+    for (Index i = 0; i < stride; i += LANES<T>)
+      store(wanted_var + i, load(wanted_var + i) + way * (widest(i) - load(wanted_var + i)));
+  }
 
   Buffer<T> memory;
   const Slabs<T> prior;

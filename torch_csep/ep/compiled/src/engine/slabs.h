@@ -206,8 +206,8 @@ INLINE void tilt_as(const Slabs<T>& slabs, const T* cavity, Width width, Index n
     tilt.set_width(all(width));
     tilt.set_coordinates(0);
   }
-  // Three short loops overlap their rounds, where one long loop would wait for each exponential.
-  constexpr Index L = LANES<T>, GROUP = 16;
+  // Short loops overlap their rounds, where one long loop would wait for each exponential.
+  constexpr Index L = LANES<T>, GROUP = 32;
   Vec<T> top[GROUP], mean[GROUP], variance[GROUP], odds[GROUP];
   for (Index first = 0; first < n; first += GROUP * L) {
     const Index count = std::min(GROUP, (n - first + L - 1) / L);
@@ -220,7 +220,8 @@ INLINE void tilt_as(const Slabs<T>& slabs, const T* cavity, Width width, Index n
       variance[g] = x.variance;
       odds[g] = x.inclusion;
     }
-    for (Index g = 0; g < count; ++g) odds[g] = sigmoid(odds[g]);
+    for (Index g = 0; g < count; ++g) odds[g] = vexp(odds[g]);
+    for (Index g = 0; g < count; ++g) odds[g] /= 1 + odds[g];
     for (Index g = 0; g < count; ++g)
       visit(first + g * L, tilt.mixed({top[g], mean[g], variance[g], odds[g]}));
   }

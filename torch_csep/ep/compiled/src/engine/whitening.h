@@ -18,7 +18,9 @@ class Whitener {
         figures(call.whole("figures", count, FIGURES)),
         extreme(call.number("extreme")),
         weak(call.number("weak")),
-        sample(std::max<Index>(1, call.count("sample"))) {}
+        sample(std::max<Index>(1, call.count("sample"))) {
+    for (const Array& x : {transform, basis}) x.prefer_large_pages();
+  }
 
   // The figures are the Gram matrix's condition, the log Jacobian, the effective rank, the largest
   // excess of a column's leverage, and the coherence.

@@ -7,10 +7,11 @@ struct FullArguments : SweepArguments<T> {
       : SweepArguments<T>(call),
         hold(call.flag("hold")),
         restart_above(call.number("restart_above")),
+        redistribution(call.number("redistribution")),
         basis(call.whole("basis", this->problem.matrices, this->rows * this->problem.n)) {}
 
   const bool hold;
-  const double restart_above;
+  const double restart_above, redistribution;
   const Array basis;
 };
 
@@ -35,7 +36,9 @@ class CovarianceForm : public Sites<T> {
         factor(rows * width),
         precision(stride),
         score(stride),
-        white(rows) {
+        white(rows),
+        explained(rows),
+        per_pivot(rows) {
     const double* given = call.basis.template row<double>(matrix);
     for (Index j = 0; j < Base::size; ++j) {
       const double scale = std::sqrt(call.problem.profile(matrix, j));
@@ -58,17 +61,25 @@ class CovarianceForm : public Sites<T> {
     std::fill_n(&precision[0], stride, T(0));
     for (Index k = 0; k < rows; ++k) {
       row(k)[k] += gain[k] > 0 ? T(noise) * gain[k] : 1;
+      per_pivot[k] = row(k)[k];
       std::copy_n(basis + k * stride, stride, row(k) + corner);
-      eliminate(k);
     }
+    Index k = 0;
+    for (; k + TOGETHER <= rows; k += TOGETHER) {
+      subtract_rows<TOGETHER>(k, 0, k);
+      for (Index own = k; own < k + TOGETHER; ++own) eliminate(own, k);
+    }
+    for (; k < rows; ++k) eliminate(k, 0);
   }
 
   // Set the cavities and the marginals, under the site variances that were factorised.
   void respond() {
     for (Index k = 0; k < rows; ++k) white[k] = error_of(site, k);
+    std::fill_n(&explained[0], explained.size, T(0));
     for (Index k = 0; k < rows; ++k) {
-      const T value = white[k] /= row(k)[k];
-      for (Index l = k + 1; l < rows; ++l) white[l] -= value * row(k)[l];
+      white[k] = (white[k] - explained[k]) * per_pivot[k];
+      const Index first = k / LANES<T> * LANES<T>;
+      add_multiple<T>(explained + first, white[k], row(k) + first, rows - first);
     }
     std::fill_n(&score[0], stride, T(0));
     add_multiples<T>(
@@ -88,7 +99,7 @@ class CovarianceForm : public Sites<T> {
   // The log of the determinant of C, plus the squared distance of the target under it.
   double surprise() const {
     double total = 0;
-    for (Index k = 0; k < rows; ++k) total += white[k] * white[k] + 2 * std::log(row(k)[k]);
+    for (Index k = 0; k < rows; ++k) total += white[k] * white[k] - 2 * std::log(per_pivot[k]);
     return total;
   }
 
@@ -115,39 +126,54 @@ class CovarianceForm : public Sites<T> {
     return target[k] - dot<T>(basis + k * stride, means, stride);
   }
 
-  // Take the rows above out of row k. A pivot that rounding has lost keeps the size of that loss.
-  void eliminate(Index k) {
-    T* own = row(k);
-    const T least = rows * std::numeric_limits<T>::epsilon() * own[k];
-    constexpr int WIDE = 8, NARROW = 2;
-    Index j = k / LANES<T> * LANES<T>;
-    for (; j + WIDE * LANES<T> <= width; j += WIDE * LANES<T>) subtract_above<WIDE>(k, j);
-    for (; j + NARROW * LANES<T> <= width; j += NARROW * LANES<T>) subtract_above<NARROW>(k, j);
-    if (j < width) subtract_above<1>(k, j);
-    own[k] = std::max(own[k], least);
-    const T scale = 1 / std::sqrt(own[k]);
-    for (j = k / LANES<T> * LANES<T>; j < corner; j += LANES<T>)
+  // So many rows share each pass over those above them.
+  static constexpr Index TOGETHER = 4;
+
+  // Take the rows from `first` on out of row k, and scale it. `per_pivot` comes in as the diagonal
+  // of C. A pivot that rounding has lost keeps the size of that loss.
+  void eliminate(Index k, Index first) {
+    T *own = row(k), *precisions = precision;
+    const Index columns = stride;
+    subtract_rows<1>(k, first, k);
+    const T least = rows * std::numeric_limits<T>::epsilon() * per_pivot[k];
+    const T scale = per_pivot[k] = 1 / std::sqrt(std::max(own[k], least));
+    for (Index j = k / LANES<T> * LANES<T>; j < corner; j += LANES<T>)
       store(own + j, load(own + j) * scale);
-    for (j = 0; j < stride; j += LANES<T>) {
-      const V projected = load(own + corner + j) * scale;
-      store(own + corner + j, projected);
-      store(precision + j, load<T>(precision + j) + projected * projected);
+    own += corner;
+    for (Index j = 0; j < columns; j += LANES<T>) {
+      const V projected = load(own + j) * scale;
+      store(own + j, projected);
+      store(precisions + j, load(precisions + j) + projected * projected);
     }
   }
 
-  // The same for so many vectors of the row, from entry j on.
-  template <int COUNT>
-  void subtract_above(Index k, Index j) {
-    V sums[COUNT];
-    for (int v = 0; v < COUNT; ++v) sums[v] = load(row(k) + j + v * LANES<T>);
-    for (const T* above = factor; above != row(k); above += width)
-      for (int v = 0; v < COUNT; ++v) sums[v] -= above[k] * load(above + j + v * LANES<T>);
-    for (int v = 0; v < COUNT; ++v) store(row(k) + j + v * LANES<T>, sums[v]);
+  // Take the rows from `first` to before `last` out of so many rows from k on.
+  template <int ROWS>
+  INLINE void subtract_rows(Index k, Index first, Index last) {
+    constexpr Index WIDE = 2;  // vectors at a time
+    if (first == last) return;
+    Index j = k / LANES<T> * LANES<T>;
+    for (; j + WIDE * LANES<T> <= width; j += WIDE * LANES<T>)
+      subtract<ROWS, WIDE>(k, j, first, last);
+    if (j < width) subtract<ROWS, 1>(k, j, first, last);
+  }
+
+  // The same for so many vectors of those rows, from entry j on.
+  template <int ROWS, int COUNT>
+  INLINE void subtract(Index k, Index j, Index first, Index last) {
+    V sums[ROWS][COUNT];
+    for (int r = 0; r < ROWS; ++r)
+      for (int v = 0; v < COUNT; ++v) sums[r][v] = load(row(k + r) + j + v * LANES<T>);
+    for (const T* above = row(first); above != row(last); above += width)
+      for (int r = 0; r < ROWS; ++r)
+        for (int v = 0; v < COUNT; ++v) sums[r][v] -= above[k + r] * load(above + j + v * LANES<T>);
+    for (int r = 0; r < ROWS; ++r)
+      for (int v = 0; v < COUNT; ++v) store(row(k + r) + j + v * LANES<T>, sums[r][v]);
   }
 
   const FullArguments<T>& call;
   const Index matrix, rows;
   const Index corner, width;  // where the basis begins in a row of `factor`, and that row's length
-  Buffer<T> basis, gain, factor, precision, score, white;
+  Buffer<T> basis, gain, factor, precision, score, white, explained, per_pivot;
   Product<T> product;
 };

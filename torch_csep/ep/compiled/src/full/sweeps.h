@@ -1,4 +1,4 @@
-// The steps `Full` and `Held`, for one noisy signal at a time.
+// The steps `Full` and `Held`, for one signal at a time.
 
 template <class T>
 class FullSweeps {
@@ -97,7 +97,7 @@ class FullSweeps {
   double evaluate() {
     if (!call.hold) form->factorise(noise);
     form->respond();
-    return form->match(call.hold);
+    return form->match(call.hold, T(call.redistribution));
   }
 
   // Set the moments in double precision, and return the free energy if anybody will read it.
@@ -118,8 +118,7 @@ class FullSweeps {
     if (!call.evidence) return 0;
     const double noise_var = problem.noise_var(signal), rank = form->rank;
     const double inside = form->surprise() + rank * (2 * std::log(units->unit) + LOG_TAU);
-    const double outside = problem.leftover(signal) / noise_var +
-                           (problem.measurements(signal) - rank) * (std::log(noise_var) + LOG_TAU);
+    const double outside = problem.outside_range(signal, problem.leftover(signal), noise_var, rank);
     const double of_sites = std::accumulate(log_normalizer + 0, log_normalizer + n, 0.0);
     return (inside + outside) / 2 - of_sites - problem.log_jacobian(signal);
   }
@@ -132,7 +131,8 @@ class FullSweeps {
     state.set_sites(b, n, size, form->site, form->site_var);
     const double residual = std::max(last_residual, ROUNDINGS * std::numeric_limits<T>::epsilon());
     const double allowed = problem.allowed_misfit(b, energy, problem.noise_var(b), call.rows);
-    const double misfit = form->misfit(form->tilted) * units->unit * units->unit / allowed;
+    const double square = form->misfit(form->tilted) * units->unit * units->unit;
+    const double misfit = problem.noise_var(b) > 0 ? square / allowed : 0;
     const bool met = call.final && residual <= call.rule.slack * own_tol;
     const Status status = !met ? UNCONVERGED : call.hold ? SETTLED : CONVERGED;
     state.set_figures(b, {status, FULL, free_energy, residual, misfit});

@@ -27,10 +27,77 @@ struct ChainState {
   double log_joint = 0;
 };
 
+// What may fill one slot: for each column its weight, and that times E[w] and E[w^2].
 template <class T>
-class Chain {
+class Lottery {
   using V = Vec<T>;
 
+ public:
+  explicit Lottery(Index n) : chance(n), first(n), second(n) {}
+
+  // For this slot of the support, or -1. To leave it empty has the weight `spare`.
+  void prepare(Support<T>& support, Index slot, double spare) {
+    const double log_spare = std::log(spare), own = slot < 0 ? -INF : support.own_odds(slot);
+    // Half of the member's own odds leave room for any rounding of them.
+    const T least = T(std::max(own / 2, log_spare) - HOPELESS_MOVE);
+    const T top = std::max(support.screen(slot, least, true), T(log_spare));
+    const T *odds = support.odds, *means = support.mean, *precisions = support.precision;
+    T *weights = chance, *firsts = first, *seconds = second;
+    const T noise = T(support.noise);
+    places = support.hopeful;
+    for (const Index j : places) store(weights + j, vexp(load(odds + j) - top));
+    V sums{};
+    for (const Index j : places) {
+      const V spread = 1 / load(precisions + j), mean = load(means + j);
+      const V weight = load(weights + j) * vsqrt(spread);
+      sums += weight;
+      store(weights + j, weight);
+      store(firsts + j, weight * mean);
+      store(seconds + j, weight * (mean * mean + noise * spread));
+    }
+    none = std::exp(log_spare - top);
+    total = none + sum(sums);
+  }
+
+  // The column that wins this uniform lot, or -1. If rounding leaves it unclaimed, `holder` does.
+  Index draw(double lot, Index holder) {
+    ++draws;
+    double left = lot * total - none;
+    if (left < 0) return -1;
+    for (const Index j : places) {
+      if (const T all_lanes = sum(load<T>(chance + j)); left >= all_lanes) {
+        left -= all_lanes;
+        continue;
+      }
+      for (Index k = j; k < j + LANES<T>; ++k) {
+        left -= chance[k];
+        if (left < 0) return k;
+      }
+      break;
+    }
+    return holder;
+  }
+
+  // Add its moments to these sums, once for each draw since it last did.
+  void add_to(T* inclusions, T* firsts, T* seconds) {
+    const T times = T(std::exchange(draws, 0) / total);
+    if (!(times > 0)) return;
+    for (const Index j : places) {
+      store(inclusions + j, load(inclusions + j) + times * load<T>(chance + j));
+      store(firsts + j, load(firsts + j) + times * load<T>(first + j));
+      store(seconds + j, load(seconds + j) + times * load<T>(second + j));
+    }
+  }
+
+ private:
+  Index draws = 0;
+  std::vector<Index> places;  // of the vectors of columns that have a chance
+  Buffer<T> chance, first, second;
+  double none = 0, total = 1;  // the weight of leaving the slot empty, and of all choices
+};
+
+template <class T>
+class Chain {
  public:
   Chain(const Call& call, const Problem& problem, Team& team)
       : problem(problem),
@@ -43,7 +110,9 @@ class Chain {
         residual(problem.m),
         inclusion(n),
         first(n),
-        second(n) {}
+        second(n),
+        for_member(n),
+        for_empty(n) {}
 
   // Returns the values to start from, in the signal's units.
   Values begin(Index b, std::uint64_t seed) {
@@ -75,31 +144,42 @@ class Chain {
     support.reset(prior, values.noise_var);
     for (const Index j : state.members)
       if (prior.on()[at(j)] > -INF) add(j);
-    double log_prior = 0, expected = 0;
+    double expected = 0;
+    log_joint_of_none =
+        log_jacobian -
+        (energy / values.noise_var + count * (std::log(values.noise_var) + LOG_TAU)) / 2;
     for (Index j = 0; j < n; ++j) {
       if (support.is_forced(j) && !support.holds(j)) add(j);
-      log_prior += (support.holds(j) ? prior.on() : prior.off())[at(j)];
-      if (!prior.uniform && !support.is_forced(j)) expected += std::exp(prior.on()[j]);
+      if (support.is_forced(j)) continue;
+      log_joint_of_none += prior.off()[at(j)];
+      if (!prior.uniform) expected += std::exp(prior.on()[j]);
     }
     spare = 2 + std::min(prior.uniform ? n * std::exp(prior.on()[0]) : expected, count) / 2;
-    state.log_joint =
-        log_prior + support.log_ratio + log_jacobian -
-        (energy / values.noise_var + count * (std::log(values.noise_var) + LOG_TAU)) / 2;
+    knows_empty = false;
   }
 
   void add_greedily() {
-    while (support.size() < count && support.consider(-1) > 0) add(support.likeliest());
+    while (support.size() < count && support.consider(-1, 0) > 0) add(support.likeliest(1)[0]);
+  }
+
+  // Move on from the state that was last loaded. Draw number k of a run works its support out anew
+  // if the values have changed, or before rounding errors add up.
+  Index resume(ChainState& state, Index k, Index passes, Tally* tally) {
+    constexpr Index FRESH_PASSES = 8;
+    const bool stale = k % std::max<Index>(1, FRESH_PASSES / passes) == 0;
+    if (stale || hyper.rho || hyper.scale || hyper.noise) load_state(state);
+    return advance(state, passes, tally);
   }
 
   // Make so many passes, and then draw the free values. Returns the number of steps.
   Index advance(ChainState& state, Index passes, Tally* tally) {
     Index steps = 0;
+    state.log_joint = log_joint_of_none + support.log_joint();
     for (T* x : {&inclusion[0], &first[0], &second[0]}) std::fill_n(x, padded(n), T(0));
     for (Index pass = 0; pass < passes; ++pass) {
       slots = support.members;
       slots.resize(slots.size() + std::poisson_distribution<Index>(spare)(random), -1);
       std::shuffle(slots.begin(), slots.end(), random);
-      none = -1;
       team.check();
       for (const Index member : slots) {
         step(member);
@@ -108,6 +188,7 @@ class Chain {
       }
       steps += slots.size();
     }
+    for_empty.add_to(inclusion, first, second);
     for (Index j = 0; tally && j < n; ++j) {
       tally->inclusion[j] += inclusion[j];
       tally->first[j] += first[j];
@@ -141,27 +222,13 @@ class Chain {
       second[member] += T(mean * mean + var);
       return;
     }
-    // Empty slots in a row have the same odds.
-    if (member >= 0 || none < 0) none = support.normalise(support.consider(slot), T(spare));
-    double lot = uniform() - none;
-    Index choice = -1;
-    for (Index j = 0; j < n; j += LANES<T>) {
-      const V p = load<T>(support.odds + j), mean = load<T>(support.mean + j);
-      const V square = mean * mean + T(support.noise) / load<T>(support.precision + j);
-      store(inclusion + j, load<T>(inclusion + j) + p),
-          store(first + j, load<T>(first + j) + p * mean);
-      store(second + j, load<T>(second + j) + p * square);
-      if (!(lot >= 0) || (lot -= sum(p)) >= 0) continue;
-      double rest = lot + sum(p);
-      for (Index k = 0; k < LANES<T> && rest >= 0; ++k)
-        if (p[k] > 0) {
-          choice = j + k;
-          rest -= p[k];
-        }
-    }
-    if (!(lot < 0)) choice = member;  // rounding left a sliver of probability over
-    if (member >= 0 || choice >= 0) none = -1;
+    // All empty slots have the same odds, for as long as the support stays as it is.
+    Lottery<T>& lottery = member < 0 ? for_empty : for_member;
+    if (member >= 0 || !std::exchange(knows_empty, true)) lottery.prepare(support, slot, spare);
+    const Index choice = lottery.draw(uniform(), member);
+    if (member >= 0) for_member.add_to(inclusion, first, second);
     if (choice == member) return;
+    if (std::exchange(knows_empty, false)) for_empty.add_to(inclusion, first, second);
     if (member >= 0) support.remove(slot);
     if (choice >= 0) add(choice);
   }
@@ -218,6 +285,7 @@ class Chain {
   Buffer<T> inclusion, first, second;
   std::vector<Index> slots;
   double count = 0, energy = 0, log_jacobian = 0, spare = 0;
-  T none =
-      -1;  // the probability that an empty slot stays so, if the support's odds are still its own
+  double log_joint_of_none = 0;  // log p(y, support) if that has only the columns without a spike
+  Lottery<T> for_member, for_empty;
+  bool knows_empty = false;  // whether `for_empty` is that of the present support
 };

@@ -94,8 +94,7 @@ class Sampler : SamplerArguments {
       std::vector<double> scores(chains);
       for (Index c = 0; c < chains; ++c)
         for (Index k = 0; k < length; ++k) {
-          chain.load_state(states[c]);
-          chain.advance(states[c], passes, nullptr);
+          chain.resume(states[c], k, passes, nullptr);
           if (k >= length - 2) scores[c] += states[c].log_joint / 2;
         }
       const Index best = std::max_element(scores.begin(), scores.end()) - scores.begin();
@@ -116,8 +115,7 @@ class Sampler : SamplerArguments {
     for (Index c = 0; c < chains; ++c)
       for (Index k = 0; k < draws; ++k) {
         ChainState& x = states[c];
-        chain.load_state(x);
-        made += chain.advance(x, each, &halves[2 * c + 2 * k / draws]);
+        made += chain.resume(x, k, each, &halves[2 * c + 2 * k / draws]);
         const Index number = c * draws + k;
         drawn_size.set(b, number, x.members.size());
         drawn_logit.set(b, number, x.values.logit);
@@ -154,8 +152,8 @@ class Sampler : SamplerArguments {
   void write_moments(Index b) {
     Tally& all = halves[0];
     for (Index k = 1; k < 2 * chains; ++k) {
-      add_multiple<double>(all.inclusion, 1, halves[k].inclusion, n),
-          all.passes += halves[k].passes;
+      add_multiple<double>(all.inclusion, 1, halves[k].inclusion, n);
+      all.passes += halves[k].passes;
       add_multiple<double>(all.first, 1, halves[k].first, n);
       add_multiple<double>(all.second, 1, halves[k].second, n);
       add_multiple<double>(all.joint, 1, halves[k].joint, n);

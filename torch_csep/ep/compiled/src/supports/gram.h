@@ -42,6 +42,12 @@ class Gram {
     }
     product.run(packed, matrix);
   }
+  // One entry. If F is large, that is far quicker than a row.
+  double entry(Index i, Index j) {
+    if (!is_far(i)) return row(i)[j];
+    if (!is_far(j)) return row(j)[i];
+    return dot(column(i), column(j), m) * scale(i) * scale(j);
+  }
   // Whether this row would take a pass over an F too large for the cache. More rows then cost
   // little.
   bool is_far(Index j) const { return !rows[j] && m * n > CACHED_ENTRIES; }

@@ -19,8 +19,9 @@ struct SelectionArguments {
 template <class T>
 std::vector<Index> best_columns(const T* score, Index n, double least, Index room) {
   std::vector<Index> columns;
-  for (Index j = 0; j < n; ++j)
-    if (score[j] > least) columns.push_back(j);
+  for (Index first = 0; first < n; first += LANES<T>)
+    for (unsigned bits = lanes_above(load(score + first), T(least)); bits; bits &= bits - 1)
+      if (const Index j = first + __builtin_ctz(bits); j < n) columns.push_back(j);
   if (Index(columns.size()) <= room) return columns;
   std::stable_sort(columns.begin(), columns.end(),
                    [&](Index a, Index b) { return score[a] > score[b]; });
@@ -57,11 +58,14 @@ class Selection {
     const double first_log_joint = support.log_joint();
     if (!hint) hint = rivals_as_hint();
     const double room = std::min<double>(2 * first.size() + limits.more_columns, largest_size);
-    const std::vector<Index> start = best_columns(hint, n, limits.least_hint, std::ceil(room));
+    std::vector<Index> start = best_columns(hint, n, limits.least_hint, std::ceil(room));
+    for (const Index j : first)
+      if (support.is_forced(j) && !std::count(start.begin(), start.end(), j)) start.push_back(j);
+    if (are_same(start, first)) return;
+    team.check();
+    start = support.pruned(start);
     if (are_same(start, first)) return;
     start_from(start, support.noise);
-    support.prune();
-    if (are_same(support.members, first)) return;
     std::copy_n(&chance[0], n, &first_chance[0]);
     climb(false);
     const double gain = support.log_joint() - first_log_joint;
@@ -74,8 +78,6 @@ class Selection {
   Buffer<T> chance;
 
  private:
-  // A move that loses more nats than this leaves a column no chance worth working out.
-  static constexpr double HOPELESS = 20;
   // The rows of so many likely columns are worked out together.
   static constexpr Index LOOK_AHEAD = 12;
 
@@ -112,10 +114,10 @@ class Selection {
 
   // Add columns while that pays. Then make the best move of any kind, until none pays.
   void climb(bool with_rivalry) {
-    while (support.size() < largest_size && support.consider(-1) > 0) {
-      if (support.gram.is_far(support.likeliest()))
-        support.gram.fetch(best_columns<T>(support.odds, n, 0, LOOK_AHEAD));
-      add(support.likeliest());
+    while (support.size() < largest_size && support.consider(-1, 0) > 0) {
+      const std::vector<Index> likely = support.likeliest(LOOK_AHEAD);
+      if (support.gram.is_far(likely[0])) support.gram.fetch(likely);
+      add(likely[0]);
     }
     for (Index moves_left = limits.moves;; --moves_left) {
       std::fill_n(&chance[0], chance.size, T(0));
@@ -132,12 +134,12 @@ class Selection {
   void survey(Index slot, bool with_rivalry, Exchange& best) {
     if (slot >= 0 && support.is_forced(support.members[slot])) return;
     const double own = slot < 0 ? 0 : support.own_odds(slot), noise = support.noise;
-    const double top = support.consider(slot, false);
+    const double top = support.consider(slot, T(own - HOPELESS_MOVE));
     if (std::max(top, 0.0) - own > best.gain)
-      best = {std::max(top, 0.0) - own, slot, top > 0 ? support.likeliest() : -1};
-    for (Index j = 0; top - own > -HOPELESS && j < n; j += LANES<T>) {
+      best = {std::max(top, 0.0) - own, slot, top > 0 ? support.likeliest(1)[0] : -1};
+    for (const Index j : support.hopeful) {
       const V gain = load<T>(support.odds + j) - T(own), value = load<T>(support.mean + j);
-      if (!lanes_above(gain, T(-HOPELESS))) continue;
+      if (!lanes_above(gain, T(-HOPELESS_MOVE))) continue;
       const V square = value * value + T(noise) / load<T>(support.precision + j);
       store(chance + j, vmax(load<T>(chance + j), sigmoid(gain) * square));
     }
@@ -146,7 +148,10 @@ class Selection {
     T& own_chance = chance[support.members[slot]];
     own_chance = T((square + noise * spread) / 2);
     if (!with_rivalry || !(square / spread > limits.strong * noise)) return;
-    for (Index j = 0; j < n; j += LANES<T>) {
+    // A rival explains at least its share, whatever its prior says.
+    const double least_fit = limits.rival_share * square / (2 * spread * noise);
+    support.screen(slot, T(least_fit) + support.lowest_ceiling, false);
+    for (const Index j : support.hopeful) {
       const V value = load<T>(support.mean + j);
       const V work = value * value * load<T>(support.precision + j);
       store(rivalry + j, vmax(load<T>(rivalry + j), work * T(spread / square)));

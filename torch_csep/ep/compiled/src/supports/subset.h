@@ -73,7 +73,7 @@ class Subset : public Sites<T> {
   static constexpr Index VECTORS = 3;
 
   void respond() {
-    for (Index i = 0; i < size; ++i) root[i] = std::sqrt(site_var[i]);
+    for (Index i = 0; i < stride; i += LANES<T>) store(root + i, vsqrt(load(site_var + i)));
     for (Index i = 0; i < size; ++i) {
       T* row = inverse + i * stride;
       for (Index l = 0; l < stride; l += LANES<T>)
@@ -81,57 +81,69 @@ class Subset : public Sites<T> {
       row[i] += 1;
     }
     invert();
-    for (Index i = 0; i < size; ++i) scratch[i] = root[i] * left_by(site, i);
-    for (Index i = 0; i < size; ++i)
-      present[i] = site[i] + root[i] * dot<T>(inverse + i * stride, scratch, size);
-    for (Index i = 0; i < size; ++i) {
-      const T kept = inverse[i * stride + i];
-      cavity_var[i] =
-          site_var[i] * kept / std::max(removed(i, kept), std::numeric_limits<T>::min());
-      scratch[i] = left_by(present, i);
-    }
+    find_left_by(site);
+    std::fill_n(present, stride, T(0));
+    add_rows(present, inverse, [&](Index l) { return root[l] * scratch[l]; });
+    for (Index i = 0; i < stride; i += LANES<T>)
+      store(present + i, load(site + i) + load(root + i) * load(present + i));
+    find_left_by(present);
+    for (Index i = 0; i < size; ++i) cavity_var[i] = inverse[i * stride + i];
     for (Index i = 0; i < stride; i += LANES<T>) {
-      const V var = Base::limited(load(cavity_var + i), i), own = load(site_var + i);
+      const V kept = load(cavity_var + i), own = load(site_var + i);
+      const V share = vmax(removed(i, kept), all(std::numeric_limits<T>::min()));
+      const V var = Base::limited(own * kept / share, i);
       store(cavity_var + i, var);
       store(cavity + i, load(present + i) + var * load(scratch + i));
       store(Base::present_var + i, own * var / (own + var));
     }
   }
 
-  // The product of a member with what these means leave of y, over the noise's variance.
-  T left_by(const T* means, Index i) const {
-    return overlap[i] - dot<T>(coupling + i * stride, means, size);
+  // Add the product of a symmetric matrix with the vector of these entries.
+  template <class Entry>
+  void add_rows(T* to, const T* matrix, Entry entry) const {
+    add_multiples<T>(to, size, entry, [&](Index l) { return matrix + l * stride; }, stride);
   }
 
-  // The share of a site's variance that y removes. It is 1 - kept, which may cancel.
-  T removed(Index i, T kept) const {
-    if (kept < T(0.5)) return 1 - kept;
+  // Set `scratch` to each member's product with what these means leave of y.
+  void find_left_by(const T* means) {
+    std::copy_n(overlap, stride, scratch);
+    add_rows(scratch, coupling, [&](Index l) { return -means[l]; });
+  }
+
+  // The share of a site's variance that y removes, from member i on. 1 - kept may cancel.
+  V removed(Index i, V kept) const {
     V total{};
-    for (Index l = i * stride, k = 0; k < stride; l += LANES<T>, k += LANES<T>)
-      total += load<T>(inverse + l) * load<T>(coupling + l) * load<T>(root + k);
-    return root[i] * sum(total);
+    for (Index l = 0; l < size; ++l)
+      total += root[l] * load(inverse + l * stride + i) * load(coupling + l * stride + i);
+    return kept < T(0.5) ? 1 - kept : load(root + i) * total;
   }
 
   // Gauss-Jordan elimination in place, a few pivots to each pass over the matrix. The matrix is
-  // positive definite, so its pivots need no choosing.
+  // positive definite, so its pivots need no choosing. Rows are only ever written as whole vectors,
+  // since a processor stalls on reading a vector after a write to one of its entries.
   void invert() {
     constexpr Index PIVOTS = 4;
+    const Index rows = size, width = stride;
+    T *matrix = inverse, *outside = scratch;  // zero in the pivots' columns, and else one
     log_det = 0;
-    for (Index first = 0; first < size; first += PIVOTS) {
-      const Index last = std::min(first + PIVOTS, size);
+    for (Index first = 0; first < rows; first += PIVOTS) {
+      const Index last = std::min(first + PIVOTS, rows);
+      for (Index l = 0; l < width; l += LANES<T>)
+        store(outside + l, (places(l) < T(first)) | (places(l) >= T(last)) ? all(T(1)) : V{});
       double volume = 1;
       for (Index p = first; p < last; ++p) volume *= eliminate_within(p, first, last);
       log_det += std::log(volume);
       const T* pivot_rows[PIVOTS];
       for (Index k = 0; k < PIVOTS; ++k)
-        pivot_rows[k] = inverse + std::min(first + k, last - 1) * stride;
-      for (Index i = 0; i < size; ++i) {
+        pivot_rows[k] = matrix + std::min(first + k, last - 1) * width;
+      for (Index i = 0; i < rows; ++i) {
         if (first <= i && i < last) continue;
-        T* row = inverse + i * stride;
-        T factors[PIVOTS] = {};
-        for (Index p = first; p < last; ++p) factors[p - first] = std::exchange(row[p], T(0));
-        for (Index l = 0; l < stride; l += LANES<T>) {
-          V x = load<T>(row + l);
+        T* row = matrix + i * width;
+        V factors[PIVOTS];
+        for (Index k = 0; k < PIVOTS; ++k)
+          factors[k] = first + k < last ? all(row[first + k]) : V{};
+        for (Index l = 0; l < width; l += LANES<T>) {
+          V x = load(row + l) * load(outside + l);
           for (Index k = 0; k < PIVOTS; ++k) x -= factors[k] * load(pivot_rows[k] + l);
           store(row + l, x);
         }
@@ -141,14 +153,25 @@ class Subset : public Sites<T> {
 
   // One pivot, on the rows from `first` to before `last` alone. Returns its value.
   T eliminate_within(Index p, Index first, Index last) {
-    T* own = inverse + p * stride;
-    const T pivot = std::exchange(own[p], T(1));
-    for (Index l = 0; l < stride; l += LANES<T>) store(own + l, load<T>(own + l) * (1 / pivot));
+    const Index width = stride;
+    T* own = inverse + p * width;
+    const T pivot = own[p], scale = 1 / pivot;
+    for (Index l = 0; l < width; l += LANES<T>)
+      store(own + l, (places(l) == T(p) ? all(T(1)) : load(own + l)) * scale);
     for (Index i = first; i < last; ++i) {
-      T* row = inverse + i * stride;
-      if (i != p) add_multiple<T>(row, -std::exchange(row[p], T(0)), own, stride);
+      T* row = inverse + i * width;
+      const T factor = row[p];
+      for (Index l = 0; i != p && l < width; l += LANES<T>)
+        store(row + l, (places(l) == T(p) ? V{} : load(row + l)) - factor * load(own + l));
     }
     return pivot;
+  }
+
+  // The numbers from l on.
+  static V places(Index l) {
+    V lanes{};
+    for (Index k = 0; k < LANES<T>; ++k) lanes[k] = T(k);
+    return lanes + T(l);
   }
 
   Buffer<T> memory;

@@ -4,6 +4,8 @@
 
 // A change of a support with more entries than this is long enough to look for Ctrl-C before it.
 constexpr Index LONG_STEP = 1 << 16;
+// A move that loses more nats than this has no chance worth working out.
+constexpr double HOPELESS_MOVE = 20;
 
 template <class T>
 class Support {
@@ -20,6 +22,7 @@ class Support {
         ridge(n),
         pull(n),
         base(n),
+        ceiling(n),
         barred(n),
         power(n),
         score(n) {}
@@ -36,11 +39,13 @@ class Support {
       ridge[j] = T(noise / var);
       pull[j] = T(loc * noise / var);
       base[j] = T(slabs.on()[j] - slabs.off()[j] + (std::log(noise / var) - loc * loc / var) / 2);
+      ceiling[j] = T(slabs.on()[j] - slabs.off()[j]);
     }
-    for (T* x : {&ridge[0], &pull[0], &base[0]}) {
+    for (T* x : {&ridge[0], &pull[0], &base[0], &ceiling[0]}) {
       if (slabs.uniform) std::fill_n(x, n, x[0]);
       std::fill(x + n, x + padded(n), T(1));
     }
+    lowest_ceiling = *std::min_element(ceiling + 0, ceiling + (slabs.uniform ? 1 : n));
     std::fill_n(&barred[0], n, T(0));
     std::fill(barred + n, barred + padded(n), T(1));
     std::copy_n(&gram.diagonal[0], n, &power[0]);
@@ -59,47 +64,71 @@ class Support {
     return var;
   }
 
-  // Set each column's log `odds`, and its `mean` and `precision` if it entered, with the member in
-  // this slot left out. A slot of -1 is empty. Returns the largest odds.
-  T consider(Index slot, bool may_stay = true) {
-    const T* own = slot < 0 ? &power[0] : &regression[slot][0];
-    const T gain = slot < 0 ? 0 : T(1 / inverse(slot, slot));
-    const T shift = slot < 0 ? 0 : T(means[slot] * gain), half = T(0.5 / noise);
-    const bool positive = prior->family == NON_NEGATIVE;
-    if (slot >= 0 && may_stay) barred[members[slot]] = 0;
+  // Weigh each column in place of the member in this slot. A slot of -1 is empty. It lists the
+  // vectors of columns that may have log-odds above `least` in `hopeful`, and for those it sets the
+  // `odds`, and the `mean` and `precision` if they entered. Returns the largest odds.
+  T consider(Index slot, T least) {
+    screen(slot, least, false);
     V top = all(-T(INF));
-    for (Index j = 0; j < n; j += LANES<T>) {
-      const V w = load(own + j), field = load<T>(score + j) + shift * w + load<T>(pull + j);
-      const V pivot = vmax(load<T>(power + j) + gain * w * w, V{}) + load<T>(ridge + j);
-      const V value = field / pivot;
-      V x = load<T>(base + j) + half * field * value;
-      if (positive) x = value < 0 ? all(-T(INF)) : x;
-      x = load<T>(barred + j) > 0 ? all(-T(INF)) : x;
-      store(odds + j, x);
-      store(mean + j, value);
-      store(precision + j, pivot);
-    }
-    for (Index j = 0; j < n; j += LANES<T>) {
+    for (const Index j : hopeful) {
       const V x = load<T>(odds + j) - T(0.5) * vlog(load<T>(precision + j));
       store(odds + j, x);
       top = vmax(top, x);
+    }
+    return largest(top);
+  }
+
+  // The same, but the odds still lack their factor of one over the root of the precision.
+  T screen(Index slot, T least, bool may_stay) {
+    const T* own = slot < 0 ? &power[0] : &regression[slot][0];
+    const T gain = slot < 0 ? 0 : T(1 / inverse(slot, slot));
+    const T shift = slot < 0 ? 0 : T(means[slot] * gain), half = T(0.5 / noise);
+    const T *scores = score, *pulls = pull, *powers = power, *ridges = ridge, *ceilings = ceiling;
+    const auto field_at = [=](Index j) {
+      return load(scores + j) + shift * load(own + j) + load(pulls + j);
+    };
+    const auto pivot_at = [=](Index j) {
+      return vmax(load(powers + j) + gain * load(own + j) * load(own + j), V{}) + load(ridges + j);
+    };
+    hopeful.resize(padded(n) / LANES<T>);
+    Index *listed = hopeful.data(), count = 0;
+    for (Index j = 0, end = n; j < end; j += LANES<T>) {
+      const V fit = half * field_at(j) * field_at(j);
+      listed[count] = j;
+      count += lanes_above(fit + (load(ceilings + j) - least) * pivot_at(j), T(0)) != 0;
+    }
+    hopeful.resize(count);
+
+    const bool positive = prior->family == NON_NEGATIVE;
+    const T *bases = base, *bars = barred;
+    T *out = odds, *values = mean, *pivots = precision;
+    if (slot >= 0 && may_stay) barred[members[slot]] = 0;
+    V top = all(-T(INF));
+    for (const Index j : hopeful) {
+      const V field = field_at(j), pivot = pivot_at(j), value = field / pivot;
+      V x = load(bars + j) > 0 ? all(-T(INF)) : load(bases + j) + half * field * value;
+      if (positive) x = value < 0 ? all(-T(INF)) : x;
+      top = vmax(top, x);
+      store(out + j, x);
+      store(values + j, value);
+      store(pivots + j, pivot);
     }
     if (slot >= 0) barred[members[slot]] = 1;
     return largest(top);
   }
 
-  // Turn the odds into probabilities, beside an empty slot of this weight. Returns that slot's.
-  T normalise(T top, T empty) {
-    top = std::max(top, std::log(empty));
-    V total{};
-    for (Index j = 0; j < n; j += LANES<T>) {
-      const V x = vexp(load<T>(odds + j) - top);
-      store(odds + j, x);
-      total += x;
-    }
-    const T none = empty * std::exp(-top), factor = 1 / (sum(total) + none);
-    for (Index j = 0; j < n; j += LANES<T>) store(odds + j, factor * load<T>(odds + j));
-    return none * factor;
+  // The hopeful columns with log-odds above zero, and at most so many, the likeliest first.
+  std::vector<Index> likeliest(Index most) const {
+    std::vector<Index> columns;
+    for (const Index j : hopeful)
+      for (unsigned bits = lanes_above(load<T>(odds + j), T(0)); bits; bits &= bits - 1)
+        columns.push_back(j + __builtin_ctz(bits));
+    const auto end = columns.begin() + std::min<Index>(most, columns.size());
+    std::partial_sort(columns.begin(), end, columns.end(), [&](Index a, Index b) {
+      return odds[a] > odds[b] || (odds[a] == odds[b] && a < b);
+    });
+    columns.erase(end, columns.end());
+    return columns;
   }
 
   void add(Index j) {
@@ -166,28 +195,46 @@ class Support {
 
   // The twin of `member_odds`: the log-odds of the member in this slot against an empty slot.
   double own_odds(Index slot) {
-    const Index j = members[slot];
-    const double var = inverse(slot, slot), value = means[slot];
+    return member_odds(members[slot], means[slot], inverse(slot, slot));
+  }
+  double member_odds(Index j, double value, double var) const {
     if (prior->family == NON_NEGATIVE && !(value > 0) && !is_forced(j))
       return FORBIDDEN * value / std::sqrt(noise) - 1;
     return base[j] + (std::log(var) + value * value / (var * noise)) / 2;
   }
 
-  // Remove members, the least useful first, until each pays for its place.
-  void prune() {
-    while (size()) {
-      Index worst = 0;
-      double least = INF;
-      for (Index i = 0; i < size(); ++i) {
-        const double value = own_odds(i);
-        if (value < least) {
-          least = value;
-          worst = i;
-        }
-      }
-      if (!(least < 0)) return;
-      remove(worst);
+  // The twin of `pruned`: those of these columns that pay for their place once the least useful
+  // have gone. It needs only their products with each other.
+  std::vector<Index> pruned(const std::vector<Index>& columns) const {
+    // Each row holds its part of the precision matrix, and last its part of the field.
+    const Index k = columns.size(), width = padded(k + 1);
+    Buffer<double> rows(k * width);
+    const auto at = [&](Index i, Index l) -> double& { return rows[i * width + l]; };
+    for (Index i = 0; i < k; ++i) {
+      for (Index l = 0; l <= i; ++l) at(i, l) = at(l, i) = gram.entry(columns[i], columns[l]);
+      at(i, i) += ridge[columns[i]];
+      at(i, k) = overlap[columns[i]] + pull[columns[i]];
     }
+    // Gauss-Jordan steps turn those into the covariance and the mean. A second step undoes one.
+    const auto exchange = [&](Index p) {
+      const double scale = 1 / std::exchange(at(p, p), 1.0);
+      for (Index l = 0; l <= k; ++l) at(p, l) *= scale;
+      for (Index i = 0; i < k; ++i)
+        if (i != p) add_multiple(&at(i, 0), -std::exchange(at(i, p), 0.0), &at(p, 0), k + 1);
+    };
+    std::vector<Index> kept(k);
+    std::iota(kept.begin(), kept.end(), 0);
+    for (const Index p : kept) exchange(p);
+    while (!kept.empty()) {
+      std::vector<double> each;
+      for (const Index i : kept) each.push_back(member_odds(columns[i], at(i, k), at(i, i)));
+      const auto worst = std::min_element(each.begin(), each.end());
+      if (!(*worst < 0)) break;
+      exchange(kept[worst - each.begin()]);
+      kept.erase(kept.begin() + (worst - each.begin()));
+    }
+    for (Index& i : kept) i = columns[i];
+    return kept;
   }
 
   // log p(y, support), up to a constant.
@@ -201,7 +248,6 @@ class Support {
   Index slot_of(Index j) const {
     return std::find(members.begin(), members.end(), j) - members.begin();
   }
-  Index likeliest() const { return std::max_element(odds + 0, odds + n) - odds; }
   // The members' covariance, over the noise's variance.
   double& inverse(Index i, Index l) { return covariance[i * capacity + l]; }
 
@@ -209,8 +255,9 @@ class Support {
   const Index n;
   Buffer<T> overlap;  // F' y, which the owner sets
   Buffer<T> odds, mean, precision;
-  std::vector<Index> members;
+  std::vector<Index> hopeful, members;
   std::vector<double> means;
+  T lowest_ceiling = 0;  // the least log-odds of the prior
   double noise = 0;
   double log_ratio = 0;  // of the evidence to that of no columns
 
@@ -231,7 +278,9 @@ class Support {
   }
 
   const Slabs<double>* prior = nullptr;
-  Buffer<T> ridge, pull, base, barred;
+  Buffer<T> ridge, pull, base;
+  Buffer<T> ceiling;  // no column has larger log-odds than this, plus what it explains
+  Buffer<T> barred;
   Buffer<T> power, score;  // f' C^-1 f and f' C^-1 (y - F loc) for each column, times the noise
   std::vector<Buffer<T>> regression;  // of every column on the members
   std::vector<double> covariance;

@@ -1,6 +1,6 @@
-// The twin of steps/working_set.py, for one signal at a time.
+// The twin of steps/working_set.py and loop/averaging.py, for one signal at a time.
 
-// What its kernel is told. Most are the constants of that module.
+// What its kernel is told. Most are the constants of those modules.
 struct WorkingSetArguments : StepArguments {
   explicit WorkingSetArguments(const Call& call)
       : StepArguments(call),

@@ -9,6 +9,7 @@ struct TiedArguments : SweepArguments<T> {
       : SweepArguments<T>(call),
         learner(call),
         least_power(call.number("least_power")),
+        least_nonzeros(call.number("least_nonzeros")),
         backward(call, "backward", problem.matrices, rows, problem.n),
         live(problem.n) {
     std::fill_n(&live[0], problem.n, T(1));
@@ -20,7 +21,7 @@ struct TiedArguments : SweepArguments<T> {
   }
 
   const Learner learner;
-  const double least_power;
+  const double least_power, least_nonzeros;
   const Packed<T> backward;
   Array new_logit, new_growth, new_noise_var;  // what is learned
   std::unique_ptr<Censoring> censoring;

@@ -213,9 +213,7 @@ class Tile {
       logs += vlog(1 + T(x.noise / x.tie) * load<T>(spectrum->gain + k));
     const double both = x.width + x.tie, unit = x.units->unit, rank = spectrum->rank;
     double twice = x.distance + sum(logs) + rank * (std::log(x.tie * unit * unit) + LOG_TAU);
-    if (const double noise_var = x.values.noise_var; noise_var > 0)
-      twice += x.leftover / noise_var +
-               (problem.measurements(x.b) - rank) * (std::log(noise_var) + LOG_TAU);
+    twice += problem.outside_range(x.b, x.leftover, x.values.noise_var, rank);
     twice -= sum(offsets) / both + n * std::log(both);
     return twice / 2 - sum(total) - problem.log_jacobian(x.b) + (x.z ? x.z->energy : 0);
   }
@@ -237,9 +235,11 @@ class Tile {
     if (std::isnan(x.residual) || (certificate && prove(x))) return;
     if (x.z) x.z->store_signal(b, x.units->unit);
     const double residual = std::max(x.residual, ROUNDINGS * std::numeric_limits<T>::epsilon());
-    const bool met = call.final && residual <= call.rule.slack * x.own_tol;
+    bool met = call.final && residual <= call.rule.slack * x.own_tol;
     // The working set weighs an answer that it takes over by its evidence.
-    const double free_energy = tilt_exactly(x, call.evidence || !met), *size = x.units->size;
+    const double free_energy = tilt_exactly(x, call.evidence || !met || call.least_nonzeros > 0);
+    met = met && dot<double>(inclusion, live, n) >= call.least_nonzeros;
+    const double* size = x.units->size;
     state.set_moments(b, n, size, mean + 0, variance + 0, inclusion + 0);
     write(state.cavity, b, n, [&](Index j) { return cavity[j] * size[j]; });
     write(state.site, b, n, [&](Index j) { return x.site[j] * size[j]; });
