@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from .core import Context
 from .factors.learner import Learner
@@ -12,28 +13,29 @@ from .gaussian.matrix_free import has_twins
 from .gaussian.whitening import WhiteningCache, twin_coherence
 from .linalg.batch import cast
 from .linalg.linear_map import LinearMap
-from .linalg.numerics import abs2, has_exact_products, squared_norm
+from .linalg.numerics import abs2, has_exact_products, probes, squared_norm
 from .policy import NOISELESS_TOL
 from .state import Answer, State, Status, Task
 from .support.start import allowed_chi_squared
 
 # Signs cannot tell the squared norm of w to within this share, for each non-zero.
 SHARPEST_NORM = 1e-3
-# A sample of the rows has one in so many. It pays for more signals than that.
-SAMPLED = 16
+# A sketch of y has so many random sums of its entries. It pays for more signals than that.
+SKETCHED = 16
 
 
 def fits_y(task: Task, context: Context, state: State) -> Tensor:
     """(B, 1) whether the mean is finite, and about as near to y as the noise says.
 
-    Where the steps have measured that themselves, a sample of the rows confirms it.
+    Where the steps have measured that themselves, a sketch of all rows confirms it.
     """
     tol, fits = context.settings.tol, state.misfit <= 1
     if not len(task.y):
         return fits
-    if len(task.y) > SAMPLED and _knows_misfit(task, context, state):
-        sample = replace(task, F=task.matrix[:, ::SAMPLED], y=task.y[:, ::SAMPLED])
-        if (fits & _explains(sample, state.answer, tol)).all():
+    if min(len(task.y), task.size[0]) > SKETCHED and _knows_misfit(task, context, state):
+        mixing = normalize(probes(task.y, SKETCHED, task.size[0]), dim=-1)
+        sketch = replace(task, F=mixing @ task.matrix, y=task.y @ mixing.mT, norms=None)
+        if (fits & _explains(sketch, state.answer, tol)).all():
             return fits
     return _explains(task, state.answer, tol)
 

@@ -1,6 +1,5 @@
 """A block as the kernels read it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -77,7 +76,7 @@ def _problem_arguments(
 def gram_arguments(forms: Forms, prior: Prior, dtype: torch.dtype) -> Arguments:
     """What `Problem` and `Gram` read in C++. These scale the columns to a norm of about one."""
     task, norms = forms.task, forms.norms
-    packed = once(norms, ("F", dtype), lambda: {"F": pack(task.matrix, dtype, norms.scales)})
+    packed = norms.once(("F", dtype), lambda: {"F": pack(task.matrix, dtype, norms.scales)})
     own = {
         "profile": norms.scales,
         "log_jacobian": task.log_jacobian(),
@@ -90,8 +89,8 @@ def gram_arguments(forms: Forms, prior: Prior, dtype: torch.dtype) -> Arguments:
 
 def column_arguments(task: Task, norms: ColumnNorms) -> Arguments:
     """The columns of F, each in a row."""
-    return once(
-        norms, "columns", lambda: {"columns": padded(task.matrix.mT).contiguous().flatten(1)}
+    return norms.once(
+        "columns", lambda: {"columns": padded(task.matrix.mT).contiguous().flatten(1)}
     )
 
 
@@ -113,10 +112,3 @@ def state_arguments(state: State) -> Arguments:
         "source": state.source,
         "misfit": state.misfit,
     }
-
-
-def once(norms: ColumnNorms, key: object, prepare: Callable[[], Arguments]) -> Arguments:
-    """Arguments that depend only on F, kept with its norms or its factors."""
-    if key not in norms.prepared:
-        norms.prepared[key] = prepare()
-    return norms.prepared[key]

@@ -12,7 +12,7 @@ from ..gaussian.whitening import Whitening
 from ..linalg.native import pack
 from ..state import FLAT_CAVITY, SITE_CAP
 from ..steps.sweeps import Sweeps
-from .problem import Arguments, covers, once, whitened_arguments
+from .problem import Arguments, covers, whitened_arguments
 from .twin import Twin, run_kernel, widen_variances
 
 # Beyond so many whitened rows, LAPACK's factorisations are the faster ones.
@@ -31,7 +31,7 @@ class FullTwin(Twin[Sweeps]):
     def run(self, step: Sweeps, block: Block, who: Tensor | bool) -> None:
         widen_variances(block, block.task.width)
         white = block.forms.whitening()
-        arguments = once(white, "basis", lambda: {"basis": white.basis.contiguous().flatten(1)})
+        arguments = white.once("basis", lambda: {"basis": white.basis.contiguous().flatten(1)})
         arguments = arguments | {"hold": step.holds, "restart_above": step.restart_above}
         arguments["redistribution"] = step.redistribution_in(block)
         if step.holds or not block.settings.cheapest:
@@ -86,10 +86,10 @@ def packed_basis(white: Whitening, dtype: torch.dtype) -> Arguments:
             "rows": white.gain.shape[-1],
         }
 
-    return once(white, dtype, prepare)
+    return white.once(dtype, prepare)
 
 
 def _rows(white: Whitening) -> Arguments:
-    return once(
-        white, "rows", lambda: {"transform": pack(white.transform, torch.float64, transposed=True)}
+    return white.once(
+        "rows", lambda: {"transform": pack(white.transform, torch.float64, transposed=True)}
     )

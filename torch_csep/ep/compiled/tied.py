@@ -24,7 +24,6 @@ from .problem import (
     Arguments,
     column_arguments,
     covers,
-    once,
     state_arguments,
 )
 from .sweeps import run_sweeps, sees_all
@@ -84,7 +83,7 @@ class CensoredTwin(Twin[Tied]):
         assert isinstance(lifted, Lifted)
         widen_variances(block, block.task.width)
         arrays = state_arguments(block.state)
-        back = once(white, "back", lambda: {"transform_back": pack(white.transform, torch.float64)})
+        back = white.once("back", lambda: {"transform_back": pack(white.transform, torch.float64)})
         arguments = {
             "z_noise_var": lifted.noise_var,
             "z_mask": lifted.mask,
@@ -134,4 +133,4 @@ def _certificate(block: Block) -> Arguments:
             "point_cavity": certificate.POINT_CAVITY,
         }
 
-    return once(white, "certificate", prepare) | column_arguments(task, white)
+    return white.once("certificate", prepare) | column_arguments(task, white)

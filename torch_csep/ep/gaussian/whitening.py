@@ -1,6 +1,7 @@
 """Factorise F once: orthonormal rows, and column scales that equalise their leverage."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -35,8 +36,13 @@ class ColumnNorms:
 
     scales: Tensor  # (G, N or 1) squared column scales that even out the norms
     power: Tensor  # (G, N) the squared norms of the columns
-    # The matrices as the kernels read them.
     prepared: dict[object, Any] = field(default_factory=dict, kw_only=True)
+
+    def once(self, key: object, prepare: Callable[[], Any]) -> Any:
+        """Keep what depends only on the matrices, such as a copy in a step's own layout."""
+        if key not in self.prepared:
+            self.prepared[key] = prepare()
+        return self.prepared[key]
 
     @property
     def seen(self) -> Tensor:

@@ -50,7 +50,8 @@ def inverse_of_definite(matrix: Tensor) -> Tensor:
     """The inverse of a real matrix that is known to be well away from singular. Nothing waits."""
     root = torch.zeros_like(matrix)
     broken = _invert_halves(matrix, root) != 0
-    return (root.mT @ root).masked_fill_(broken[:, None, None], math.nan)
+    root[:, -1].masked_fill_(broken[:, None], math.nan)  # it reaches every entry of the product
+    return root.mT @ root
 
 
 def _has_failed(triangle: Tensor, info: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from ..factors import Tilted
 from ..factors.composite import slab_of
 from ..factors.slabs import Gated, NonNegativeSlab
 from ..gaussian.subset import SubsetForm
-from ..linalg.batch import cast, chunks_by_size, indices, map_tensors, ranks_of, slots_of, take
+from ..linalg.batch import cast, chunks_by_size, indices, map_tensors, slots_of, take
 from ..linalg.numerics import has_exact_products, inner, log_gaussian, squared_norm
 from ..linalg.triangles import apply
 from ..loop.averaging import STEP, Average, averaged_sweeps, mixture
@@ -20,7 +20,7 @@ from ..loop.sweep import Model, Sweep, free_energy
 from ..state import FLAT_CAVITY, Answer, Normals, Source, State, Status, Task
 from ..support.gram import Gram
 from ..support.regression import Values
-from ..support.selection import TEMPERING, columns_in_doubt
+from ..support.selection import TEMPERING, best_columns, columns_in_doubt
 from ..support.start import allowed_chi_squared
 
 # A column is in doubt if it may add so many noise variances to y. A set has no more columns than
@@ -73,7 +73,7 @@ class WorkingSet(Step):
 
     def work(self, block: Block) -> int:
         m, n = block.task.size
-        return block.task.beside_matrix(n * round(math.sqrt(2 * m)))
+        return block.task.beside_matrix(n * math.isqrt(m))
 
     def step_size(self, block: Block) -> float:
         """The user's damping may make it smaller."""
@@ -82,9 +82,9 @@ class WorkingSet(Step):
     def run(self, block: Block, dtype: torch.dtype) -> None:
         problem = _Problem.of(block, dtype)
         chance, trusted = _chances(block, problem)
-        chosen = (chance > DOUBT) & (ranks_of(chance) < problem.count.clamp(NARROWEST, WIDEST))
-        wanted = indices(trusted)
-        for places in chunks_by_size(chosen[wanted].sum(-1), block.task.size[1]):
+        chosen = best_columns(chance, DOUBT, problem.count.clamp(NARROWEST, WIDEST))
+        wanted, each = indices(trusted), block.task.beside_matrix(block.task.size[1])
+        for places in chunks_by_size(chosen[wanted].sum(-1), each):
             part = block.part(signals := wanted[places])
             self._solve(part, *take((problem, chosen), signals))
             block.merge(signals, part)
@@ -141,9 +141,14 @@ class _Problem:
     def of(block: Block, dtype: torch.dtype) -> "_Problem":
         task, power = block.task, block.task.column_power()
         size = task.noise_std * power.where(power > 0, 1.0).rsqrt()
-        lengths = block.forms.norms.power.sqrt().clamp_min(torch.finfo(size.dtype).tiny)
-        inputs = slab_of(task.prior).in_units_of(size), task.matrix / lengths[:, None]
-        prior, F, y = cast((*inputs, task.y / task.noise_std), dtype)
+        prior, y = cast((slab_of(task.prior).in_units_of(size), task.y / task.noise_std), dtype)
+        norms = block.forms.norms
+
+        def unit_columns() -> Tensor:
+            lengths = norms.power.sqrt().clamp_min(torch.finfo(size.dtype).tiny)
+            return (task.matrix / lengths[:, None]).to(dtype).mT.contiguous()
+
+        F = norms.once(("unit columns", dtype), unit_columns).mT
         return _Problem(size, prior, Gram.of(F, task.owner, y), task.count)
 
 
@@ -205,8 +210,9 @@ class _Subset:
     def answer(self, block: Block, average: Average) -> tuple[Answer, Normals]:
         """All columns' moments and sites, in the units of w. The set has the `average`."""
         problem, gram, sites = self.problem, self.problem.gram, average.last.sites
-        shrinkage, scaled = self.form.shrinkage(sites.var), self.rows * sites.var.sqrt()[..., None]
-        left = gram.power - (shrinkage @ scaled).mul_(scaled).sum(1)
+        shrinkage, root = self.form.shrinkage(sites.var), sites.var.sqrt()
+        covariance = shrinkage * root[:, None] * root[..., None]
+        left = gram.power - (covariance @ self.rows).mul_(self.rows).sum(1)
         var = left.maximum(LEAST_LEFT * gram.power).reciprocal()
         var = var.minimum(FLAT_CAVITY * problem.prior.unit() ** 2)
         gaussian = average.gaussian.where(average.converged, average.moments.mean)

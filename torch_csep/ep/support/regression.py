@@ -108,26 +108,34 @@ class Support:
         odds = member_odds(base, self.mean, spread, self.values.noise_var, self.values.positive)
         return odds.where(self.used, 0.0)
 
+    def newcomers(self) -> Candidates:
+        """For one empty slot."""
+        return self._weighed((self.score + self.pull)[:, None], self.power[:, None].clamp_min(0))
+
     def candidates(self, slots: Tensor | None) -> Candidates:
         """For these (B, S) slots, or for all. Another slot's member is no candidate."""
         row = self.regression if slots is None else self._regression_of(slots)
         slots = everyone(self.index.mT).expand_as(self.index) if slots is None else slots
-        used, noise_var = self.used.gather(1, slots), self.values.noise_var[..., None]
+        used = self.used.gather(1, slots)
         gain = diagonal(self.covariance).real.gather(1, slots).reciprocal().where(used, 0.0)
         shift = (self.mean.gather(1, slots) * gain)[..., None]
         field = torch.addcmul((self.score + self.pull)[:, None], shift, row.conj())
-        pivot = torch.addcmul(self.power[:, None], gain[..., None], abs2(row))
-        pivot = pivot.clamp_min_(0).add_(self.ridge[:, None])
-        mean = field / pivot
-        odds = ((field.conj() * mean).real / noise_var).sub_(pivot.log())
-        odds = torch.add(
-            self.base.masked_fill(self.member, -torch.inf)[:, None], odds, alpha=half_dof(mean)
-        )
-        if self.values.positive:
-            odds.masked_fill_(mean < 0, -torch.inf)
+        power = torch.addcmul(self.power[:, None], gain[..., None], abs2(row))
+        found = self._weighed(field, power.clamp_min_(0))
         own = self.index.gather(1, slots)[..., None]
         own_odds = self.own_odds().gather(1, slots)[..., None]
-        odds.scatter_(-1, own, own_odds.where(used[..., None], odds.gather(-1, own)))
+        found.odds.scatter_(-1, own, own_odds.where(used[..., None], found.odds.gather(-1, own)))
+        return found
+
+    def _weighed(self, field: Tensor, power: Tensor) -> Candidates:
+        """From what the other members leave of y and of each column. It overwrites `power`."""
+        pivot, noise_var = power.add_(self.ridge[:, None]), self.values.noise_var[..., None]
+        mean = field / pivot
+        odds = ((field.conj() * mean).real / noise_var).sub_(pivot.log())
+        base = self.base.masked_fill(self.member, -torch.inf)
+        odds = torch.add(base[:, None], odds, alpha=half_dof(mean))
+        if self.values.positive:
+            odds.add_(mean.sign().clamp_max_(0), alpha=CERTAIN)  # a mask is far slower
         return Candidates(odds, mean, noise_var / pivot)
 
     def _regression_of(self, slots: Tensor) -> Tensor:

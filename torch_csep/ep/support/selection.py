@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..linalg.batch import assemble, chunks_by_size, everyone, indices, put, ranks_of, take
+from ..linalg.batch import assemble, chunks_by_size, everyone, indices, put, take
 from ..linalg.triangles import diagonal
 from .gram import Gram
 from .regression import SPARE_SLOTS, Support, Values, pruned
@@ -54,7 +53,7 @@ def columns_in_doubt(
     rivals = first.rivalry * (first.rivalry > RIVAL_SHARE)
     hint = hint.where(hinted, (rivals / 2).clamp_max(0.5).masked_fill(first.member, 1.0))
     room = torch.minimum(2 * size + MORE_COLUMNS, most)
-    start = pruned(gram, values, forced | ((hint > LEAST_HINT) & (ranks_of(hint) < room)))
+    start = pruned(gram, values, forced | best_columns(hint, LEAST_HINT, room))
     second, other = first, indices((start != first.member).any(-1))
     if len(other):
         support = Support.of(*take((gram, values, start), other))
@@ -64,17 +63,26 @@ def columns_in_doubt(
     return torch.maximum(*chances).masked_fill(forced, torch.inf), size
 
 
+def best_columns(score: Tensor, least: float, room: Tensor) -> Tensor:
+    """(B, N) true where the score is above `least`. Of too many for the `room`, the best."""
+    above = score > least
+    values, index = score.topk(int(above.sum(-1).max()))
+    return above.scatter(1, index, (values > least) & (everyone(index.mT) < room))
+
+
 def _climb(support: Support, most: Tensor) -> Summit:
     """Add columns while that pays. Then make the best move of any kind, until none pays."""
+    slots_left = int((~support.used).sum(-1).min())
     while True:
-        if int(support.used.sum(-1).max()) == (slots := support.used.shape[-1]):
-            support = support.with_slots(slots + max(SPARE_SLOTS, slots // 2))
-        slot = (~support.used).max(-1, keepdim=True).indices
-        odds, column = support.candidates(slot).odds.max(-1)
+        if not slots_left:
+            slots_left = max(SPARE_SLOTS, support.used.shape[-1] // 2)
+            support = support.with_slots(support.used.shape[-1] + slots_left)
+        odds, column = support.newcomers().odds.max(-1)
         going = (odds > 0) & (support.used.sum(-1, keepdim=True) < most)
         if not going.any():
             break
-        support = support.added(slot, column, going)
+        slot = (~support.used).max(-1, keepdim=True).indices
+        support, slots_left = support.added(slot, column, going), slots_left - 1
     summits, n = [], support.member.shape[-1]
     for signals in chunks_by_size(support.used.sum(-1), SURVEY_ARRAYS * n):
         own = take(support, signals)  # its members fill its first slots
@@ -85,29 +93,28 @@ def _climb(support: Support, most: Tensor) -> Summit:
 def _exchange(support: Support) -> Summit:
     signals, summits = everyone(support.index), []
     for moves_left in range(MOVES, -1, -1):
-        support = support.with_room()
-        gains, summit = _survey(support)
-        gain, place = gains.flatten(1).max(-1, keepdim=True)
+        own_odds = support.own_odds()
+        odds, mean, variance = support.candidates(None)
+        gain, slot = (odds.amax(-1).clamp_min(0) - own_odds).max(-1, keepdim=True)
+        best, column = odds[everyone(slot), slot[:, 0]].max(-1, keepdim=True)
         going = (gain > LEAST_GAIN) & (moves_left > 0)
         staying = indices(going)
-        leaving = indices(~going, len(going) - len(staying))
-        summits.append((signals[leaving], take(summit, leaving)))
+        if len(leaving := indices(~going, len(going) - len(staying))):
+            summit = _summit(support, odds.sub_(own_odds[..., None]), mean, variance)
+            summits.append((signals[leaving], take(summit, leaving)))
         if not len(staying):
             break
-        signals, support, place, going = take((signals, support, place, going), staying)
-        n = support.member.shape[-1]
-        slot, column = place // (n + 1), place % (n + 1)
-        support = support.removed(slot, going).added(slot, column.clamp_max(n - 1), column < n)
-    return assemble([x for x in summits if len(x[0])])
+        move = signals, support, slot, column, best > 0, going
+        signals, support, slot, column, joins, going = take(move, staying)
+        support = support.removed(slot, going).added(slot, column, joins).with_room()
+    return assemble(summits)
 
 
-def _survey(support: Support) -> tuple[Tensor, Summit]:
-    """(B, K, N + 1) the gain of putting each column, or last of all none, in each slot."""
-    odds, mean, variance = support.candidates(None)
-    gains = pad(odds, (0, 1)).sub_(support.own_odds()[..., None])
+def _summit(support: Support, gains: Tensor, mean: Tensor, variance: Tensor) -> Summit:
+    """From the (B, K, N) gain and moments of each column in each slot, which it overwrites."""
     square = mean.mul_(mean)
     work = support.mean**2 / diagonal(support.covariance)
     per_work = work.reciprocal().where(support.used & (work > STRONG), 0.0)
     rivalry = (square / variance).mul_(per_work[..., None]).amax(1)
-    chance = square.add_(variance).mul_(gains[..., :-1].sigmoid()).amax(1)
-    return gains, Summit(support.member, support.log_joint(), chance, rivalry)
+    chance = square.add_(variance).mul_(gains.sigmoid_()).amax(1)
+    return Summit(support.member, support.log_joint(), chance, rivalry)
