@@ -43,6 +43,23 @@ def test_super_resolution_converges_and_beats_interpolation(name, noise_std):
     assert found.converged and psnr(found.mean, x) > psnr(enlarged(y), x) + 2
 
 
+def test_the_noise_of_a_picture_with_no_flat_patch_is_called_a_guess():
+    x = picture((20, 40))
+    with pytest.warns(UserWarning, match="does not tell the noise"):
+        found = reconstruct(SAME, x + 0.001 * torch.randn_like(x), x.shape)
+    assert 0.001 < found.noise_std < 0.05
+
+
+def test_the_noise_under_downsampling_is_called_a_guess():
+    x = picture((24, 48), "text")
+    F = (
+        lambda x: x.view(12, 2, 24, 2).mean((1, 3)),
+        lambda y: y.repeat_interleave(2, 0).repeat_interleave(2, 1) / 4,
+    )
+    with pytest.warns(UserWarning, match="does not tell the noise"):
+        reconstruct(F, F[0](x) + 0.003 * torch.randn(12, 24), x.shape)
+
+
 def test_a_run_that_diverges_returns_its_best_sweep():
     x, kept, calls = picture((32, 32)), torch.rand(32, 32) < 0.5, []
     F, y = (lambda x: x * kept,) * 2, kept * (x + 0.01 * torch.randn_like(x))

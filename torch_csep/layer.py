@@ -60,8 +60,6 @@ class EPLayer(Decoder):
         True
     """
 
-    _may_stay_sparse = True
-
     def __init__(
         self,
         F: ArrayLike | Operator,

@@ -11,8 +11,11 @@ from torch import Tensor
 from . import ep
 from ._call.decoder import BOUNDLESS, Decoder
 from ._input.checks import ArrayLike, as_tensor, require
+from ._input.foreign import as_matrix
+from ._input.operator import checked_map
 from ._interop.torch import is_capturing
 from .distributions import FAMILIES
+from .operators import Operator
 
 STALE = "F was changed behind the layer's back. Change it with load_state_dict, or learn it."
 
@@ -26,7 +29,8 @@ class UnrolledEPLayer(Decoder):
     `damping_logit`.
 
     Args:
-        F: (M, N) the measurement matrix, which is copied.
+        F: (M, N) the measurement matrix, which is copied. A large sparse matrix stays sparse,
+            unless it is learned or the noise differs by measurement.
         rho: As for `EPLayer`.
         scale: As for `EPLayer`.
         slab: As for `EPLayer`.
@@ -51,8 +55,9 @@ class UnrolledEPLayer(Decoder):
 
     F: Tensor
     damping_logit: Tensor
-    _factorised: Tensor | None  # the F that the spectrum belongs to
-    _spectrum: tuple[Tensor, ...] | None
+    _entries: Tensor | None  # those that a sparse F stores
+    _factorised: Tensor | None  # the F, or the entries, that the spectrum belongs to
+    _spectrum: tuple[Any, ...] | None
 
     def __init__(
         self,
@@ -70,6 +75,9 @@ class UnrolledEPLayer(Decoder):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
+        noise = as_tensor("noise_std", noise_std)
+        if noise.shape[-1:].numel() > 1:  # every call then weighs the rows of F
+            F = as_matrix(F)
         super().__init__(F, rho, scale, noise_std, learn, slab, weights, prior, device, dtype)
         if not isinstance(self.F, Tensor) or self.F.dim() != 2:
             raise ValueError(
@@ -79,14 +87,13 @@ class UnrolledEPLayer(Decoder):
         if not isinstance(sweeps, Integral) or sweeps < 1:
             raise ValueError(f"sweeps must be a positive integer, but it is {sweeps!r}.")
         if self._has_uneven_noise:
-            noise = as_tensor("noise_std", noise_std)
             if noise.dim() > 1:
                 raise ValueError(
                     "noise_std may differ by signal or by measurement. For both, use EPLayer."
                 )
             require("noise_std", noise, noise > 0, "positive if it differs by measurement")
         if damping is None:
-            coherent = not self.F.is_meta and ep.is_coherent(self.F.detach())
+            coherent = not self.F.is_meta and _has_similar_columns(self.F.detach())
             damping = [0.7 if coherent else min(0.1 + 0.035 * k, 0.6) for k in range(sweeps)]
         keep = as_tensor("damping", damping).double()
         if keep.shape not in ((), (sweeps,)):
@@ -111,11 +118,13 @@ class UnrolledEPLayer(Decoder):
 
     def forward(self, y: Tensor) -> Tensor:
         """Decode y (..., M) to the mean (..., N)."""
-        F, given = self.F, y
+        # Torch cannot compile code that touches a sparse tensor, so its entries stand in for it.
+        F, given = self.F if self._entries is None else self._entries, y
         if not isinstance(y, Tensor):
             y = as_tensor("y", y).to(F.device)
-        if y.dim() == 0 or y.shape[-1] != F.shape[0]:
-            raise ValueError(f"y must be (..., {F.shape[0]}), but it has shape {tuple(y.shape)}.")
+        rows = F.shape[0] if self._entries is None else self._rows
+        if y.dim() == 0 or y.shape[-1] != rows:
+            raise ValueError(f"y must be (..., {rows}), but it has shape {tuple(y.shape)}.")
         dtype = torch.promote_types(torch.promote_types(F.dtype, torch.float32), y.dtype)
         if dtype.is_complex and self._slab == "nonnegative":
             raise ValueError("A non-negative signal is real. Use EPLayer with real_signal=True.")
@@ -131,9 +140,9 @@ class UnrolledEPLayer(Decoder):
                 self.damping_logit.to(real).sigmoid(),
             )
             spectrum = self._stored_spectrum(dtype)
-            moving = spectrum is None
+            moving = spectrum is None and not self.F.is_sparse
             if spectrum is None:
-                F = F.to(dtype)
+                F = self.F.to(dtype)
                 if self._has_uneven_noise:
                     F, y, noise = F / noise[:, None], y / noise, noise.new_ones(1)
                 spectrum = ep.spectrum_of(F)
@@ -154,30 +163,31 @@ class UnrolledEPLayer(Decoder):
     def _factorise(self) -> None:
         """Keep the spectrum of an F that is not learned."""
         F = self.F
+        self._rows, self._entries = len(F), F._values().detach() if F.is_sparse else None
         fixed = "F" not in self._learn and not (self._has_uneven_noise or F.is_meta)
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-            self._factorised = F.clone() if fixed else None
+            self._factorised = (F._values() if F.is_sparse else F).clone() if fixed else None
             self._spectrum = None
             if fixed:
                 with suppress(torch.linalg.LinAlgError):  # after `to_empty`, F holds anything
-                    work = F.cpu().to(
-                        torch.promote_types(F.dtype, torch.float32)
-                    )  # MPS has no eigh
-                    self._spectrum = tuple(x.to(F.device) for x in ep.spectrum_of(work))
+                    dtype = torch.promote_types(F.dtype, torch.float32)
+                    spectrum = ep.spectrum_of(F.cpu().to(dtype))  # MPS has no eigh
+                    self._spectrum = ep.map_tensors(lambda x: x.to(F.device), tuple(spectrum))
         self._source = F, None if F.is_inference() else F._version
 
     def _stored_spectrum(self, dtype: torch.dtype) -> ep.Spectrum | None:
         """None if F is learned, or is not the layer's own, as under `functional_call`."""
-        F, (source, version) = self.F, self._source
         if self._spectrum is None or self._factorised is None:
             return None
+        if not is_capturing():
+            source, version = self._source
+            if self.F is not source:
+                return None
+            if version is not None and self.F._version != version:
+                self._factorise()
+        F = self.F if self._entries is None else self._entries
         if F.requires_grad or self._spectrum[0].dtype != dtype:
             return None
-        if not is_capturing():
-            if F is not source:
-                return None
-            if version is not None and F._version != version:
-                self._factorise()
         same = (self._factorised == F).all()
         if F.device.type == "cpu":
             torch._assert_async(same, STALE)
@@ -202,3 +212,10 @@ class UnrolledEPLayer(Decoder):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, sweeps={len(self.damping_logit)}"
+
+
+def _has_similar_columns(F: Tensor) -> bool:
+    matrix = as_matrix(F, sparse=True)
+    if not isinstance(matrix, Operator):
+        return ep.is_coherent(matrix)
+    return ep.is_coherent(checked_map(matrix, F.values()[:0], stacked=False))

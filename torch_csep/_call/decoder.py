@@ -35,8 +35,6 @@ class Decoder(nn.Module):
         "likelihood",
     )
 
-    _may_stay_sparse: ClassVar[bool] = False
-
     F: Tensor | Operator
     rho_logit: Tensor
     log_scale: Tensor
@@ -134,7 +132,7 @@ class Decoder(nn.Module):
         self, F: ArrayLike | Operator, device: torch.device | str | None, dtype: torch.dtype | None
     ) -> Tensor:
         """Store F, and return a tensor of the dtype and device for all else."""
-        sparse = self._may_stay_sparse and "F" not in self._learn and is_large_and_sparse(F)
+        sparse = "F" not in self._learn and is_large_and_sparse(F)
         given, F = F, as_sparse_tensor(F) if sparse else as_matrix(F)
         if isinstance(F, Operator):
             if "F" in self._learn:

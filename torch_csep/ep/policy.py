@@ -15,9 +15,11 @@ from .factors.composite import innermost
 from .factors.learner import Learner
 from .gaussian import COARSE_TOL
 from .gaussian.choice import Forms
+from .gaussian.matrix_free import coherence_of
 from .gaussian.weighting import Weighing
 from .gaussian.whitening import Recipe, normalising_profile, whiten
 from .linalg.batch import cast
+from .linalg.linear_map import LinearMap
 from .state import Settings, Task, moments_of
 from .steps.certify import Certify, CheckRange
 from .steps.message_passing import MessagePassing
@@ -89,10 +91,12 @@ def is_cheapest(task: Task, settings: Settings) -> bool:
     return task.is_single and suits_working_set(task) and not free
 
 
-def is_coherent(F: Tensor) -> bool:
+def is_coherent(F: Tensor | LinearMap) -> bool:
     """Whether the columns of one large (M, N) matrix resemble each other more than by chance."""
     if is_small(*F.shape):
         return False
+    if isinstance(F, LinearMap):
+        return coherence_of(F) > COHERENT
     recipe = Recipe(0.0, spectral=True, equalise=True)
     return bool(whiten(cast(F[None].cpu(), torch.float64), recipe).coherence > COHERENT)
 

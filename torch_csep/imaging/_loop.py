@@ -92,8 +92,9 @@ def reconstruct_one(
     tracer.begin_block(1)
     with torch.no_grad():
         back = F.adjoint_times(y)
-        visible = visible_noise(F, back) if learn_noise else 0.0
-        guessed = learn_noise and (F.scrambles or F.count < FEWEST_MEASUREMENTS)
+        visible, textured = visible_noise(F, back) if learn_noise else (0.0, False)
+        # What F folds in from other frequencies looks just like noise.
+        guessed = learn_noise and (F.scrambles or F.is_periodic or F.count < FEWEST_MEASUREMENTS)
         own, stiffest = visible or own, STIFFEST_IF_PERIODIC if F.is_periodic else STIFFEST
         for number in range(1, max_iter + 1):
             noise_var = max(own, LEAST_NOISE * power, stiffest * F.mixing * variance)
@@ -135,7 +136,7 @@ def reconstruct_one(
     status = ep.Status.CONVERGED if residual <= tol else ep.Status.UNCONVERGED
     noise_std = own**0.5 * picture.noise_unit
     # Where most of y looks like noise, so may all of the picture.
-    vague = learn_noise and (visible > power / 2 if visible else spare < SPARE or guessed)
+    vague = learn_noise and (textured or visible > power / 2 if visible else spare < SPARE or guessed)
     return Run(picture.mean(mean), spread, status, noise_std, number, vague)
 
 

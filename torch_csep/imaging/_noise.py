@@ -13,30 +13,34 @@ SIDE = 6
 SMOOTHEST = 0.1
 # Their high frequencies show noise, and not texture, if they fall by less than this factor.
 FLAT = 1.3
+# Even those patches have texture if their low frequencies have so many times the power of the high.
+TEXTURED = 2.0
 # Beyond so many patches, they are spaced out.
 MOST_PATCHES = 2**16
 # F must pass this share of its largest gain at every frequency, and mix in less from others.
 LEAST_GAIN = 0.01
 
 
-def visible_noise(F: Measurements, back: Tensor) -> float:
-    """The variance that the back-projection of y shows, or zero if it shows none.
+def visible_noise(F: Measurements, back: Tensor) -> tuple[float, bool]:
+    """The variance that the back-projection of y shows, and whether some of it may be texture.
 
-    F must be a filter that passes all frequencies.
-
-    The evidence cannot find it there, since a learned prior may take all the noise for texture.
+    It is zero unless F is a filter that passes all frequencies. There the evidence cannot find the
+    noise, since a learned prior may take all of it for texture.
     """
     gain, (_, height, width) = F.diagonal, back.shape
     least = LEAST_GAIN * float(gain.max())
     if min(height, width) < 2 * SIDE or F.mixing > least or gain.min() < least:
-        return 0.0
+        return 0.0, False
     stride = math.ceil((height * width / MOST_PATCHES) ** 0.5)
     patches = filtered(back, gain.rsqrt()).unfold(1, SIDE, stride).unfold(2, SIDE, stride)
     steps, transform = torch.arange(SIDE, device=back.device), cosines(SIDE, back)
     power = (transform @ patches.flatten(0, 2) @ transform.mT).square()
     frequency = steps[:, None] + steps
     # White noise in the high frequencies is independent of the choice that the low ones make.
-    low = power[:, (frequency > 0) & (frequency < SIDE)].sum(-1)
-    power = power[low.topk(math.ceil(SMOOTHEST * len(low)), largest=False).indices].mean(0)
+    low = power[:, (frequency > 0) & (frequency < SIDE)].mean(-1)
+    low, smoothest = low.topk(math.ceil(SMOOTHEST * len(low)), largest=False)
+    power = power[smoothest].mean(0)
     high, highest = (ep.median(power[frequency >= edge]) for edge in (SIDE, SIDE + 2))
-    return float(high) if high < FLAT * highest else 0.0
+    if not high < FLAT * highest:
+        return 0.0, False
+    return float(high), bool(low.mean() > TEXTURED * high)

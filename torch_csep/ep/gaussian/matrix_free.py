@@ -157,10 +157,10 @@ def _normalised(F: LinearMap) -> tuple[Tensor | None, LinearMap]:
 
 def has_twins(F: LinearMap) -> bool:
     """Whether columns resemble each other in a way that no bands account for."""
-    return F.bands is None and F.once(_coherence) > twin_coherence(*F.shape)
+    return F.bands is None and F.once(coherence_of) > twin_coherence(*F.shape)
 
 
-def _coherence(F: LinearMap) -> float:
+def coherence_of(F: LinearMap) -> float:
     """As `Whitening.coherence`, from a few columns. It takes their leverage to be even."""
     even = F.once(_normalised)[1]
     (nodes, counts), n = even.spectrum, F.shape[1]
