@@ -50,7 +50,7 @@ def test_the_form_of_a_subset_keeps_its_digits_in_single_precision():
     F, y, _ = csep.problems.draw(20, 8, 0.5, 0.03)
     F, y, a = F / 0.03, y / 0.03, torch.randn(8).double()
     d = torch.logspace(-9, 0.5, 8).double()
-    form = SubsetForm(*(x[None].float() for x in (F.T @ F, F.T @ y, y @ y[:, None])))
+    form = SubsetForm(*(x[None].float() for x in (F.T @ F, F.T @ y, y @ y[:, None])), d[None] > 0)
     response = form.respond(Normals(a[None].float(), d[None].float()), torch.ones(1, 1))
     C = (F * d) @ F.T + torch.eye(20)
     precision = (F * torch.linalg.solve(C, F)).sum(0)

@@ -136,7 +136,9 @@ def reconstruct_one(
     status = ep.Status.CONVERGED if residual <= tol else ep.Status.UNCONVERGED
     noise_std = own**0.5 * picture.noise_unit
     # Where most of y looks like noise, so may all of the picture.
-    vague = learn_noise and (textured or visible > power / 2 if visible else spare < SPARE or guessed)
+    vague = learn_noise and (
+        textured or visible > power / 2 if visible else spare < SPARE or guessed
+    )
     return Run(picture.mean(mean), spread, status, noise_std, number, vague)
 
 

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..linalg.batch import Tree, chunks_by_size, map_tensors, take
 from ..linalg.numerics import inner
 from ..linalg.triangles import apply, diagonal, inverse_of_definite
 from ..state import Normals
 from . import Form, Response
+
+Group = tuple[Tensor, "SubsetForm"]
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,17 @@ class SubsetForm(Form):
     gram: Tensor  # (B, K, K) the products of the columns with each other
     overlap: Tensor  # (B, K) and with y
     energy: Tensor  # (B, 1) the squared norm of y, plus that of the noise
+    used: Tensor  # (B, K) the columns fill the first slots
+
+    def groups(self, elements_each: int) -> list[Group]:
+        """Sets of signals with about as many columns, and their forms without the idle slots."""
+        found = []
+        for signals in chunks_by_size(self.used.sum(-1), elements_each):
+            slots = max(1, int(self.used[signals].sum(-1).max()))
+            gram, overlap, used = self.gram[:, :slots, :slots], self.overlap, self.used
+            narrow = SubsetForm(gram, overlap[:, :slots], self.energy, used[:, :slots])
+            found.append((signals, take(narrow, signals)))
+        return found
 
     def span(self, noise_var: Tensor) -> Tensor:
         return self.energy
@@ -49,3 +63,22 @@ class SubsetForm(Form):
         fit = inner(2 * self.overlap - apply(self.gram, mean), mean)
         volume = torch.linalg.slogdet(shrinkage)[1][:, None]
         return (fit - inner(offset, offset / sites.var) + volume) / 2
+
+
+def of_group(tree: Tree, group: Group) -> Tree:
+    """The signals and the slots of this group, from (B, K) tensors."""
+    signals, form = group
+    return take(map_tensors(lambda x: x[:, : form.used.shape[-1]], tree), signals)
+
+
+def respond_in_groups(groups: list[Group], sites: Normals) -> Response:
+    """The response of the whole form. A group's costs only the cube of its own slots."""
+    score, cavity_var = torch.zeros_like(sites.var), torch.ones_like(sites.var)
+    for signals, form in groups:
+        own, slots = (
+            form.respond(of_group(sites, (signals, form)), form.energy),
+            form.used.shape[-1],
+        )
+        score[:, :slots].index_copy_(0, signals, own.score)
+        cavity_var[:, :slots].index_copy_(0, signals, own.cavity_var)
+    return Response(score, cavity_var, None)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..factors import Tilted
-from ..gaussian.subset import SubsetForm
+from ..gaussian.subset import SubsetForm, respond_in_groups
 from ..linalg.batch import assemble, choose, everyone, indices, take
 from ..linalg.numerics import inner
 from ..linalg.triangles import apply
@@ -21,6 +21,8 @@ SWEEPS, STEP = 10, 0.4
 # The average is balanced if its tilted and its Gaussian means differ, in y, by no more than the
 # noise's variance and this share of what they explain. Until then, more sweeps get half a share.
 IMBALANCE, MOST_SWEEPS = 0.03, 40
+# Inverting a matrix takes room for so many.
+INVERSE_ARRAYS = 4
 
 
 def mixture(old: Tilted, new: Tilted, share: Tensor) -> Tilted:
@@ -81,8 +83,11 @@ def averaged_sweeps(
     `observe` receives each average, and the signals that made that sweep.
     """
     signals, average, stops = everyone(sites.var), Average.before_any(sites), []
+    work = INVERSE_ARRAYS * sites.var.shape[-1]
+    groups = form.groups(work)
     for number in range(1, MOST_SWEEPS + 1):
-        match, swept = sweep(model, sites), average.going
+        match = sweep(model, sites, response=respond_in_groups(groups, sites))
+        swept = average.going
         average = average.after(match, form, number, size, tol)
         average = replace(average, going=average.going & (budget > number))
         if observe is not None and swept.any():
@@ -97,4 +102,5 @@ def averaged_sweeps(
             stops.append((signals[leaving], take(average, leaving)))
             going_on = signals, form, model, sites, average, tol, budget
             signals, form, model, sites, average, tol, budget = take(going_on, staying)
+            groups = form.groups(work)
     return assemble([*stops, (signals, average)])

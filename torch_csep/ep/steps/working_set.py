@@ -11,10 +11,10 @@ from ..core import Block, Step
 from ..factors import Tilted
 from ..factors.composite import slab_of
 from ..factors.slabs import Gated, NonNegativeSlab
-from ..gaussian.subset import SubsetForm
-from ..linalg.batch import cast, chunks_by_size, indices, map_tensors, slots_of, take
+from ..gaussian.subset import Group, SubsetForm, of_group
+from ..linalg.batch import assemble, cast, everyone, indices, map_tensors, slots_of, take
 from ..linalg.numerics import has_exact_products, inner, log_gaussian, squared_norm
-from ..linalg.triangles import apply
+from ..linalg.triangles import diagonal
 from ..loop.averaging import STEP, Average, averaged_sweeps, mixture
 from ..loop.sweep import Model, Sweep, free_energy
 from ..state import FLAT_CAVITY, Answer, Normals, Source, State, Status, Task
@@ -27,14 +27,16 @@ from ..support.start import allowed_chi_squared
 # there are measurements, within these bounds.
 DOUBT, NARROWEST, WIDEST = 0.2, 32, 384
 # Sites begin with this share of the slab's variance. From the support itself they would stay too
-# sure of it. Near copies divide that share, each counted by its correlation to this power.
-FIRST_SITE, COPY_POWER = 0.1, 8
+# sure of it. Near copies divide that share, each counted by its correlation, squared so often.
+FIRST_SITE, SQUARINGS = 0.1, 3
 # Tied sweeps commit to no support. Their answer has this share in the mixture, for the supports
 # that the search has missed. It has less if its evidence is lower, or if it would move F w by more
 # than one noise variance.
 SCOUT_SHARE = 0.2
 # The members leave each other column at least this share of its squared norm.
 LEAST_LEFT = 1e-4
+# A member that moves y by less than this share of the noise's variance takes nothing from them.
+IDLE = 1e-3
 # The Gram matrix resolves a non-zero of so many noise variances in float32, and in float64.
 SINGLE_RANGE, DOUBLE_RANGE = 1e4, 1e6
 
@@ -83,9 +85,8 @@ class WorkingSet(Step):
         problem = _Problem.of(block, dtype)
         chance, trusted = _chances(block, problem)
         chosen = best_columns(chance, DOUBT, problem.count.clamp(NARROWEST, WIDEST))
-        wanted, each = indices(trusted), block.task.beside_matrix(block.task.size[1])
-        for places in chunks_by_size(chosen[wanted].sum(-1), each):
-            part = block.part(signals := wanted[places])
+        if len(signals := indices(trusted)):
+            part = block.part(signals)
             self._solve(part, *take((problem, chosen), signals))
             block.merge(signals, part)
 
@@ -179,44 +180,43 @@ class _Subset:
 
     problem: _Problem
     index: Tensor  # (B, K)
-    used: Tensor  # (B, K)
-    rows: Tensor  # (B, K, N) of F' F
     form: SubsetForm
     model: Model
 
     @staticmethod
     def of(problem: _Problem, chosen: Tensor) -> "_Subset":
         gram, (index, used) = problem.gram, slots_of(chosen)
-        rows, block = gram.of_slots(index, used)
+        block = gram.block(index, used)
+        diagonal(block).add_(~used)
         energy = squared_norm(gram.y) + problem.count.to(gram.y)
-        form = SubsetForm(
-            block + torch.diag_embed(~used), gram.overlap.gather(1, index) * used, energy
-        )
+        form = SubsetForm(block, gram.overlap.gather(1, index) * used, energy, used)
         prior = map_tensors(lambda x: x.expand(chosen.shape).gather(1, index), problem.prior)
         prior = replace(prior, logits=prior.logits.masked_fill(~used, -torch.inf))
-        return _Subset(problem, index, used, rows, form, Model.of(form, prior, energy**0))
+        return _Subset(problem, index, form, Model.of(form, prior, energy**0))
 
     def first_sites(self) -> Normals:
-        prior = slab_of(self.model.prior)
-        share = FIRST_SITE / self.form.gram.pow(COPY_POWER).sum(-1)
+        prior, likeness = slab_of(self.model.prior), self.form.gram.clone()
+        for _ in range(SQUARINGS):
+            likeness.square_()
+        share = FIRST_SITE / likeness.sum(-1)
         var = prior.as_normal()[1] * share.masked_fill(prior.logits == torch.inf, 1.0)
-        return Normals(torch.zeros_like(var), var.where(self.used, self.model.floor))
+        return Normals(torch.zeros_like(var), var.where(self.form.used, self.model.floor))
 
     def _among_all(self, inside: Tensor, outside: Tensor) -> Tensor:
         return outside.scatter(
-            1, self.index, inside.where(self.used, outside.gather(1, self.index))
+            1, self.index, inside.where(self.form.used, outside.gather(1, self.index))
         )
 
     def answer(self, block: Block, average: Average) -> tuple[Answer, Normals]:
         """All columns' moments and sites, in the units of w. The set has the `average`."""
         problem, gram, sites = self.problem, self.problem.gram, average.last.sites
-        shrinkage, root = self.form.shrinkage(sites.var), sites.var.sqrt()
-        covariance = shrinkage * root[:, None] * root[..., None]
-        left = gram.power - (covariance @ self.rows).mul_(self.rows).sum(1)
+        groups = self.form.groups(block.task.beside_matrix(block.task.size[1]))
+        left, log_ratio = assemble([(x[0], self._left_by(x, average)) for x in groups])
+        gaussian = average.gaussian.where(average.converged, average.moments.mean)
+        gaussian = self._among_all(gaussian, torch.zeros_like(left))
+        score = gram.vectors.times(gram.y - gram.vectors.adjoint_times(gaussian))
         var = left.maximum(LEAST_LEFT * gram.power).reciprocal()
         var = var.minimum(FLAT_CAVITY * problem.prior.unit() ** 2)
-        gaussian = average.gaussian.where(average.converged, average.moments.mean)
-        score = gram.overlap - apply(self.rows.mT, gaussian)
         cavity = map_tensors(self._among_all, average.last.cavity, Normals(score * var, var))
         mean, variance, inclusion = map(
             self._among_all, average.moments, self._outside(cavity, score)
@@ -224,12 +224,24 @@ class _Subset:
         if isinstance(problem.prior, NonNegativeSlab):
             mean = mean.clamp_min(0)
 
-        energy = self._free_energy(block, average, shrinkage, cavity)
+        energy = self._free_energy(block, average, log_ratio, cavity)
         ratio = (variance / (cavity.var - variance).clamp_min(variance)).clamp_min(self.form.floor)
         matched = Normals(mean + ratio * (mean - cavity.mean), ratio * cavity.var)
         sites, size = map_tensors(self._among_all, sites, matched), problem.size
         sites, cavity = (Normals(x.mean * size, x.var * size**2) for x in (sites, cavity))
         return Answer(mean * size, variance * size**2, inclusion, energy, cavity), sites
+
+    def _left_by(self, group: Group, average: Average) -> tuple[Tensor, Tensor]:
+        """What the set leaves of each column's squared norm, and its (B, 1) `log_ratio`."""
+        (signals, form), (index, average) = group, of_group((self.index, average), group)
+        gram, sites = take(self.problem.gram, signals), average.last.sites
+        shrinkage, (slots, busy) = form.shrinkage(sites.var), slots_of(sites.var > IDLE)
+        root = sites.var.gather(1, slots).sqrt() * busy
+        kept = shrinkage[everyone(slots)[:, None, None], slots[..., None], slots[:, None]]
+        rows = gram.rows(index.gather(1, slots))
+        explained = ((kept * root[:, None] * root[..., None]) @ rows).mul_(rows).sum(1)
+        exact = cast((form, sites, average.gaussian, shrinkage), torch.float64)
+        return gram.power - explained, SubsetForm.log_ratio(*exact)
 
     def _outside(self, cavity: Normals, score: Tensor) -> Tilted:
         """The moments of the other columns.
@@ -247,17 +259,15 @@ class _Subset:
         return mixture(Tilted(*map(torch.zeros_like, tilted)), tilted, share)
 
     def _free_energy(
-        self, block: Block, average: Average, shrinkage: Tensor, cavity: Normals
+        self, block: Block, average: Average, log_ratio: Tensor, cavity: Normals
     ) -> Tensor:
         """That of the last sweep, in which the columns outside have sites of zero."""
         task, zero = block.task, torch.zeros_like(cavity.mean)
-        inside = cast((self.form, average.last.sites, average.gaussian, shrinkage), torch.float64)
         distance, log_det = (
             inner(task.y, task.y) / block.noise_var,
             task.count * block.noise_var.log(),
         )
         log_evidence = log_gaussian(distance, log_det, task.count, 0.5) + task.log_jacobian()
-        log_evidence = log_evidence + SubsetForm.log_ratio(*inside)
         sites = map_tensors(self._among_all, average.last.sites, Normals(zero, zero))
-        last = Sweep(sites, cavity, log_evidence, average.last.residual)
+        last = Sweep(sites, cavity, log_evidence + log_ratio, average.last.residual)
         return free_energy(*cast((self.problem.prior, last), torch.float64))

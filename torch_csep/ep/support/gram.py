@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..linalg.batch import Stack
+from ..linalg.batch import Stack, chunks, concatenate, everyone, take
 from ..linalg.numerics import squared_norm
 
 # F' F is formed if it has at most so many elements, and at most so many rows for each signal.
@@ -45,10 +45,12 @@ class Gram:
 
     def block(self, index: Tensor, used: Tensor) -> Tensor:
         """(B, K, K) the products of those columns with each other. Empty slots have zeros."""
-        if self.products is not None:
-            return self.of_slots(index, used)[1]
-        columns = self.columns(index) * used[..., None]
-        return columns.conj() @ columns.mT
+        blocks = []
+        for signals in chunks(everyone(index), index.shape[-1] * self.y.shape[-1]):
+            vectors, own, kept = take((self.vectors, index, used), signals)
+            columns = vectors.rows(own).mul_(kept[..., None])
+            blocks.append(columns.conj() @ columns.mT)
+        return concatenate(blocks)
 
     def of_slots(self, index: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
         """Their rows of F' F, and their `block`."""

@@ -14,7 +14,7 @@ from .gram import Gram
 from .regression import SPARE_SLOTS, Support, Values, pruned
 
 # After forward selection, a search makes at most so many more moves. Each must gain so many nats.
-MOVES, LEAST_GAIN = 6, 1e-3
+MOVES, LEAST_GAIN = 3, 1e-3
 # The second start has twice the columns of the first support and so many more, each with a hint of
 # at least this size.
 MORE_COLUMNS, LEAST_HINT = 4, 0.05

@@ -32,13 +32,13 @@ class Subset : public Sites<T> {
     return Base::match();
   }
 
-  // The sum of a member's correlations with all members, each to this power, itself a power of two.
-  T copies(Index i, Index power) const {
+  // The sum of a member's correlations with all members, each squared so many times.
+  T copies(Index i, Index squarings) const {
     T total = 0;
     for (Index l = 0; l < size; ++l) {
       const T product = coupling[i * stride + l];
       T term = product / coupling[i * stride + i] * product / coupling[l * stride + l];
-      for (Index reached = 2; reached < power; reached *= 2) term *= term;
+      for (Index done = 1; done < squarings; ++done) term *= term;
       total += term;
     }
     return total;

@@ -12,18 +12,19 @@ struct WorkingSetArguments : StepArguments {
         scout_share(call.number("scout_share")),
         slack(call.number("slack")),
         least_left(call.number("least_left")),
+        idle(call.number("idle")),
         single_range(call.number("single_range")),
         double_range(call.number("double_range")),
         widest(call.count("widest")),
         sweeps(call.count("sweeps")),
         most_sweeps(call.count("most_sweeps")),
-        copy_power(call.count("copy_power")),
+        squarings(call.count("squarings")),
         narrowest(call.count("narrowest")) {}
 
   const SelectionArguments selection;
-  const double doubt, first_site, step, imbalance, scout_share, slack, least_left, single_range,
-      double_range;
-  const Index widest, sweeps, most_sweeps, copy_power, narrowest;
+  const double doubt, first_site, step, imbalance, scout_share, slack, least_left, idle,
+      single_range, double_range;
+  const Index widest, sweeps, most_sweeps, squarings, narrowest;
 };
 
 // The moments of a mixture of sweeps, for each column of a set.
@@ -79,7 +80,7 @@ class WorkingSet {
     for (Index i = 0; i < set.size; ++i) {
       const Index j = set.columns[i];
       const double share =
-          support.is_forced(j) ? 1 : call.first_site / set.copies(i, call.copy_power);
+          support.is_forced(j) ? 1 : call.first_site / set.copies(i, call.squarings);
       set.site_var[i] = T(share * support.slab_var(j));
     }
     Average<T> average(set.size);
@@ -91,9 +92,6 @@ class WorkingSet {
   Report report;
 
  private:
-  // A member that moves y by less than this share of the noise's variance is passed over.
-  static constexpr double IDLE = 1e-3;
-
   // Load this signal, unless the step is not for it.
   bool admit(Index b) {
     if (!call.who(b) || !state.is_open(b, call.limit)) return false;
@@ -217,7 +215,7 @@ class WorkingSet {
     std::fill_n(&image[0], image.size, 0.0);
     double along = 0;
     for (Index j = 0; j < n; ++j) {
-      if (!(mean[j] * mean[j] * in_y(j) > IDLE)) continue;
+      if (!(mean[j] * mean[j] * in_y(j) > call.idle)) continue;
       add_multiple<double>(image, mean[j] * gram.scale(j), gram.column(j), problem.m);
       along += mean[j] * cavity[j] / cavity_var[j];
     }
@@ -231,7 +229,7 @@ class WorkingSet {
     rows.clear();
     weights.clear();
     for (Index i = 0; i < set.size; ++i) {
-      if (set.site_var[i] * in_y(set.columns[i]) < IDLE) continue;
+      if (set.site_var[i] * in_y(set.columns[i]) < call.idle) continue;
       busy.push_back(i);
       rows.push_back(gram.row(set.columns[i]));
       for (const Index l : busy)
@@ -286,7 +284,7 @@ class WorkingSet {
   // The mean's, over the most that the noise accounts for. It overwrites y.
   double misfit() {
     for (Index j = 0; j < n; ++j)
-      if (mean[j] * mean[j] * in_y(j) > IDLE)
+      if (mean[j] * mean[j] * in_y(j) > call.idle)
         add_multiple<double>(y, -mean[j] * units->size[j], gram.column(j), problem.m);
     const double left = dot<double>(y, y, problem.m) - problem.leftover(signal);
     return left / problem.allowed_misfit(signal, energy, problem.noise_var(signal), n);
