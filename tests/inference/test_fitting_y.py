@@ -56,6 +56,23 @@ def test_a_noise_that_is_far_too_small_is_not_converged(route):
     assert (post.status == Status.UNCONVERGED).tolist() == [False, True]
 
 
+@pytest.mark.parametrize("noise_std", [0.0, 0.02])
+def test_a_fault_that_shows_in_one_row_alone_is_caught_in_a_large_batch(noise_std, monkeypatch):
+    F, _, w = problems.draw(64, 96, 0.1, batch=20)
+    F[:, 0] = torch.eye(64)[5]
+    y, solve = w @ F.T + noise_std * torch.randn(20, 64), csep.ep.solve
+
+    def faulty(*arguments):
+        solution = solve(*arguments)
+        solution.answer.mean[3, 0] += 1
+        return solution
+
+    monkeypatch.setattr(csep.ep, "solve", faulty)
+    with pytest.warns(csep.ConvergenceWarning, match="misses y"):
+        post = csep.solve(F, y, csep.SpikeAndSlab(0.1), noise_std)
+    assert (post.status == Status.UNCONVERGED).nonzero().tolist() == [[3]]
+
+
 @pytest.mark.parametrize("likelihood", [None, Clipped(-0.5, 0.5)])
 @pytest.mark.parametrize("damage", [torch.nan, 1.0])
 @pytest.mark.parametrize("batch", [2, 20])

@@ -64,8 +64,10 @@ def _explains(task: Task, answer: Answer, tol: float) -> Tensor:
 def _knows_misfit(task: Task, context: Context, state: State) -> bool:
     """Whether the steps have measured all of it. They leave out what lies outside F's range."""
     even = task.is_uniform and task.mask is None and task.noise_std.shape[-1] == 1
-    if not (even and task.is_plain and task.is_noisy and state.draws is None):
+    if not (even and task.is_plain and state.draws is None):
         return False
+    if not task.is_noisy:
+        return bool((state.status == Status.EXACT).all())
     return Forms(task, context.settings.method, context.cache).whitening().full_rank
 
 

@@ -126,7 +126,7 @@ def whiten(F: Tensor, recipe: Recipe) -> Whitening:
 
 
 def _merged(white: Whitening, matrices: Tensor, part: Whitening) -> Whitening:
-    """With new factors for some of its matrices. Its `scales` stay as they are."""
+    """With new factors for some of its matrices, which it overwrites. Its `scales` stay."""
     if len(matrices) == len(white.power):
         vars(part).update(scales=white.scales)  # `replace` would lose what has been worked out
         return part
@@ -137,7 +137,10 @@ def _merged(white: Whitening, matrices: Tensor, part: Whitening) -> Whitening:
         transform, basis = (pad(y, (0, 0, 0, more)) if more else y for y in (x.transform, x.basis))
         return transform, basis, pad(x.gain, (0, more)), x.log_jacobian, x.profile
 
-    merged = Whitening(white.scales, white.power, *put(factors(white), matrices, factors(part)))
+    whole, own = factors(white), factors(part)
+    for old, new in zip(whole[:2], own[:2], strict=True):  # these two are too large to copy
+        old[matrices] = new.to(old)
+    merged = Whitening(white.scales, white.power, *whole[:2], *put(whole[2:], matrices, own[2:]))
     for name in {"coherence", "effective_rank"} & vars(white).keys():
         vars(merged)[name] = put(getattr(white, name), matrices, getattr(part, name))
     return merged
