@@ -13,6 +13,7 @@ variance is taken to move as the noise's does, over the column's squared norm.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,8 +22,10 @@ from ..core import Context
 from ..factors.composite import slab_of
 from ..gaussian import Form
 from ..gaussian.weighting import weighted
-from ..linalg.batch import Stack, cast, slots_of
+from ..linalg.batch import Stack, assemble, cast, chunks_by_size, slots_of, take
 from ..linalg.numerics import is_moderate, squared_column_norms, squared_norm
+from ..linalg.triangles import diagonal
+from ..loop.averaging import INVERSE_ARRAYS
 from ..state import SITE_CAP, Answer, Normals, Source, State, Status, Task
 from ..steps.working_set import DOUBT, SINGLE_RANGE
 
@@ -31,45 +34,73 @@ from ..steps.working_set import DOUBT, SINGLE_RANGE
 UNCAPPED, STABLE_UP_TO = 0.9, 1.1
 
 
+class _Sites(NamedTuple):
+    """What an answer says of its sites. Each tensor is (B, N)."""
+
+    doubted: Tensor
+    variance: Tensor  # of the marginal
+    own: Tensor  # the share of the marginal's precision that the site gives
+    capped: Tensor  # the same under the cap on a site's variance
+    negative: Tensor  # the site's precision is negative, and may count so
+
+
+@dataclass(frozen=True)
+class _Sets:
+    """The columns in doubt, for some signals that have about as many."""
+
+    signals: Tensor
+    index: Tensor  # (B, K)
+    root: Tensor  # (B, K) their standard deviations, or zero in an empty slot
+    factor: Tensor  # (B, K, K) of their precision, in units of those
+
+    @staticmethod
+    def of(signals: Tensor, columns: Stack, noise_std: Tensor, sites: _Sites) -> "_Sets":
+        index, used = slots_of(sites.doubted)
+        _, variance, own, capped, negative = (x.gather(1, index) for x in sites)
+        root = variance.sqrt() * used
+        scaled = columns.rows(index).mul_((root / noise_std)[..., None])
+        of_y = scaled @ scaled.mT
+
+        def factorise(share: float) -> tuple[Tensor, Tensor]:
+            precision = of_y.clone()
+            diagonal(precision).add_(torch.where(negative, share * own, capped).where(used, 1.0))
+            return torch.linalg.cholesky_ex(precision)
+
+        if negative.any():
+            negative &= factorise(STABLE_UP_TO)[1][:, None] == 0
+        return _Sets(signals, index, root, factorise(UNCAPPED)[0])
+
+
 @dataclass(frozen=True)
 class _Covariance:
     """That of an answer. It has no graph."""
 
     F: Stack
     noise_var: Tensor
-    index: Tensor  # (B, K) the columns in doubt
-    root: Tensor  # (B, K) their standard deviations, or zero in an empty slot
-    factor: Tensor  # (B, K, K) of their precision, in units of those
-    outside: Tensor  # (B, N) the variances of the other columns
+    sets: list[_Sets]
+    outside: Tensor  # (B, N) the variances of the columns that are not in doubt
 
     @staticmethod
     @torch.no_grad()
     def of(task: Task, variance: Tensor, width: Tensor, uncapped: Tensor) -> "_Covariance":
         """From the marginals' and the cavities' variances. (B, 1) signals may be `uncapped`."""
         F, noise_var = Stack.of(task.matrix.detach(), task.owner), task.noise_std**2
-        # The part of each marginal's precision that its site gives.
         own = 1 - variance / width
         capped = own.maximum(variance / (SITE_CAP * task.prior.unit() ** 2))
-        index, used = slots_of(variance * task.column_power() > DOUBT * noise_var * capped)
-        root = variance.gather(1, index).sqrt() * used
-        scaled = _columns(F, index).mul_((root / task.noise_std)[..., None])
-        of_y = scaled @ scaled.mT
-
-        def factorise(of_sites: Tensor) -> tuple[Tensor, Tensor]:
-            precision = of_y + torch.diag_embed(of_sites.gather(1, index).where(used, 1.0))
-            return torch.linalg.cholesky_ex(precision)
-
-        negative = uncapped & (own < 0)
-        if negative.any():
-            failed = factorise(torch.where(negative, STABLE_UP_TO * own, capped))[1]
-            negative &= failed[:, None] == 0
-        factor = factorise(torch.where(negative, UNCAPPED * own, capped))[0]
-        outside = variance.scatter(1, index, variance.gather(1, index) * ~used)
-        return _Covariance(F, noise_var, index, root, factor, outside)
+        doubted = variance * task.column_power() > DOUBT * noise_var * capped
+        sites = _Sites(doubted, variance, own, capped, uncapped & (own < 0))
+        inputs = _columns(F), task.noise_std, sites
+        groups = chunks_by_size(doubted.sum(-1), task.beside_matrix(INVERSE_ARRAYS * task.size[0]))
+        sets = [_Sets.of(signals, *take(inputs, signals)) for signals in groups]
+        return _Covariance(F, noise_var, sets, variance * ~doubted)
 
     def _on_set(self, x: Tensor) -> Tensor:
-        solved = torch.cholesky_solve((self.root * x.gather(1, self.index))[..., None], self.factor)
-        return torch.zeros_like(x).scatter_(1, self.index, self.root * solved[..., 0])
+        result = torch.zeros_like(x)
+        for sets in self.sets:
+            places = sets.signals[:, None], sets.index
+            solved = torch.cholesky_solve((sets.root * x[places])[..., None], sets.factor)
+            result[places] = sets.root * solved[..., 0]
+        return result
 
     def times(self, slope: Tensor) -> Tensor:
         """Cov slope, for a (B, N) slope: the set, then the others, then the set again."""
@@ -81,8 +112,8 @@ class _Covariance:
         return u + self._on_set(left_by(u))
 
 
-def _columns(F: Stack, index: Tensor) -> Tensor:
-    return F.holding(F.data.mT.contiguous()).rows(index)
+def _columns(F: Stack) -> Stack:
+    return F.holding(F.data.mT.contiguous())
 
 
 def loss_through_set(
@@ -134,13 +165,16 @@ def _energy(task: Task, known: Answer, covariance: _Covariance, length: Tensor) 
     A longer column does the same as a wider slab, and its `length` is passed on that way.
     """
     F, noise_var = Stack.of(task.matrix, task.owner), task.noise_std**2
-    root = covariance.root / length.expand_as(known.mean).gather(1, covariance.index)
-    chosen = _columns(F, covariance.index) * root[..., None]
-    spread = (torch.cholesky_solve(chosen, covariance.factor) * chosen).sum((1, 2))[:, None]
+    columns, spreads = _columns(F), []
+    for sets in covariance.sets:
+        root = sets.root / length.expand_as(known.mean)[sets.signals[:, None], sets.index]
+        chosen = take(columns, sets.signals).rows(sets.index) * root[..., None]
+        each = (torch.cholesky_solve(chosen, sets.factor) * chosen).sum((1, 2))
+        spreads.append((sets.signals, each[:, None]))
     freedom = (covariance.outside / known.cavity.var).sum(-1, keepdim=True)
     misfit = (
         squared_norm(task.y - F.times(known.mean / length))
-        + spread
+        + assemble(spreads)
         + freedom * covariance.noise_var
     )
     prior = slab_of(task.prior).in_units_of(1 / length)
