@@ -53,36 +53,43 @@ def solve(
     seed: int = 0,
     progress: bool = False,
 ) -> Posterior:
-    """The posterior of w under a known prior. Differentiable in F, y, the prior and the noise.
+    """Recover a sparse w from y = F w + noise, when you know the prior and the noise.
 
-    Leading dimensions broadcast, and each signal stops on its own.
+    The solver improves its estimate in passes over all entries of w, which are called sweeps.
+    Leading dimensions broadcast, and each signal of the batch stops on its own. The result is
+    differentiable in F, y, the prior and the noise. To learn the last two, use `fit`.
 
     Args:
         F: (..., M, N) the measurement matrix, or an `Operator`.
         y: (..., M) the measurements. If F or y is complex, so is w.
-        prior: Such as `SpikeAndSlab(rho=0.1, scale=1.0)`. Its parameters broadcast to (..., N).
+        prior: What you know of w beforehand. For example, `SpikeAndSlab(rho=0.1, scale=2.0)` says
+            that a tenth of its entries are not zero, and that those have a standard deviation of
+            2. Its parameters broadcast to (..., N).
         noise_std: The noise's standard deviation in the units of y. It broadcasts to (..., M).
             Infinite noise marks a measurement as missing.
         mask: (..., M) false where a measurement is missing. There y may hold NaN.
         likelihood: For y that is quantised, clipped or corrupted: see `torch_csep.likelihoods`.
-        joint: Whether the signals along the last batch dimension share one support. Their free
-            energies then only have a meaning as a sum.
-        method: "full" is EP with one variance for each coordinate. "tied" has one for each
-            signal, and factorises F only once. "auto" takes the cheapest route that comes close
-            to "full". "gibbs" samples the exact posterior.
-        tol: The mismatch of moments at which to stop, relative to the slab's scale. Under 0.01,
-            "auto" goes on to full EP's fixed point. There the default is 1e-6, or 1e-5 in float32,
-            and less under very little noise. On other routes it follows each signal's noise.
-        max_iter: The most sweeps for one signal, in all stages and learning together.
-        damping: The least share of the old moments that a sweep keeps, from 0 to below 1. A
-            signal that stalls gets more. Only tied sweeps on a matrix ever keep less than 0.2.
+        joint: Whether the signals along the last batch dimension have their non-zeros in the same
+            places. Only the sum of their free energies then has a meaning.
+        method: "full" is the paper's EP, which is accurate but slow. "tied" gives all entries of a
+            signal one variance while it sweeps. It is far faster, but less accurate if columns of
+            F resemble each other. "auto" takes the cheapest steps that come close to "full".
+            "gibbs" draws from the exact posterior, and is the slowest.
+        tol: A signal stops once a sweep would change no mean or variance by more than this,
+            relative to the size of a non-zero. By default it follows each signal's noise. A `tol`
+            under 0.01 makes "auto" finish with the slow sweeps of "full". The default for those
+            is 1e-6, or 1e-5 in float32, and less under very little noise.
+        max_iter: The most sweeps for one signal. Those of all steps and of learning count together.
+        damping: The least share of the old estimate that a sweep keeps, from 0 to below 1. More is
+            slower and steadier. A signal that overshoots gets more by itself. All but tied sweeps
+            on a matrix keep at least 0.2.
         init: An earlier posterior to start from. Learned values are not carried over.
         callback: Called with a `Progress` after every sweep, such as a `TensorBoardMonitor`.
         real_signal: Solve for a real w although F or y is complex.
         restarts: More tries for each noiseless signal that is not `EXACT`. Only an exact answer
             replaces the first.
-        draws: The length of each chain of "gibbs". By default it is 48, and signals whose chains
-            disagree then get a longer run.
+        draws: "gibbs" makes several independent runs, called chains, of so many draws each. By
+            default they have 48, and are made longer for the signals on which they disagree.
         seed: Fixes the random choices of "gibbs" and `restarts`. The global generator is not used.
         progress: Show a bar that counts the sweeps.
 
@@ -148,10 +155,11 @@ def fit(
 
     Args:
         rho: The probability of a non-zero. It broadcasts to (..., N).
-        scale: The slab's standard deviation in the units of w. It broadcasts to (..., N), or to
-            (..., N, K) for a mixture.
+        scale: The standard deviation of the non-zeros, in the units of w. It broadcasts to
+            (..., N), or to (..., N, K) for a mixture.
         noise_std: The noise's standard deviation in the units of y.
-        slab: "gaussian", "nonnegative", or "mixture" for three Normals of learned widths.
+        slab: The distribution of the non-zeros. It is "gaussian", "nonnegative", or "mixture" for
+            three Normals of learned widths.
         groups: (N,) integers or strings. Coordinates with one label share their learned values.
         shared: Learn one set of values for the whole batch, not one for each signal.
 

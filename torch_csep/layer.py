@@ -20,7 +20,9 @@ from .posterior import Posterior
 
 
 class EPLayer(Decoder):
-    """Maps measurements y (..., M) to the posterior mean of w (..., N), with exact gradients.
+    """A layer that recovers a sparse w (..., N) from measurements y = F w + noise (..., M).
+
+    It runs `solve`, and returns the mean. Gradients reach y and everything named in `learn`.
 
     The `state_dict` holds `F`, `rho_logit`, `log_scale` and `log_noise_std`, and `weight_logits`
     for a mixture. Those named in `learn` are parameters and the rest are buffers.
@@ -29,12 +31,12 @@ class EPLayer(Decoder):
         F: (..., M, N) the measurement matrix, which is copied, or an `Operator`. A large sparse
             matrix stays sparse, unless it is learned.
         rho: The probability of a non-zero. It broadcasts to (..., N).
-        scale: The slab's standard deviation in the units of w. It broadcasts to (..., N), or to
-            (..., N, K) for a mixture.
+        scale: The standard deviation of the non-zeros, in the units of w. It broadcasts to
+            (..., N), or to (..., N, K) for a mixture.
         noise_std: The noise's standard deviation in the units of y. It broadcasts to (..., M).
         learn: Any of "rho", "scale", "noise_std" and "F". "rho" includes a mixture's weights.
             With `prior`, "prior" learns all its fields and "prior.name" one of them.
-        slab: "gaussian", "nonnegative" or "mixture".
+        slab: The distribution of the non-zeros: "gaussian", "nonnegative" or "mixture".
         weights: (..., K) the weights of a mixture's components, equal by default.
         prior: A `Prior` of your own, in place of `rho`, `scale` and `slab`. Its tensor fields are
             copied, and stored as `prior_<name>`. They are learned without constraints.

@@ -52,9 +52,9 @@ class SparseLinearModel(TorchDistribution):
         damping: As for `solve`.
         callback: As for `solve`.
         real_signal: As for `solve`.
-        smooth: Whether `log_prob` is that of full EP's fixed point, which is smooth to many digits,
-            as NUTS needs. Otherwise it takes the route of `solve`, which is up to a hundred times
-            faster, is within about a nat of the other, and suits SVI.
+        smooth: Whether `log_prob` must be smooth to many digits, as NUTS needs. It then sweeps as
+            `method="full"` does. For SVI, pass False. It then takes the steps of `solve`, which
+            are about a hundred times faster and agree to within about a nat.
         validate_args: Whether to check the parameters now. `log_prob` always does.
 
     Examples:

@@ -24,15 +24,15 @@ Function = Callable[[Tensor], Tensor]
 class Operator(nn.Module):
     """A matrix F of `shape` (M, N) that exists only as its products with vectors.
 
-    Pass it in place of F, and it is solved by tied EP. `a @ b` composes two operators. An operator
-    is a constant to autograd, so its functions need not be differentiable.
+    Pass it in place of F. The solver then uses `method="tied"`. `a @ b` composes two operators. An
+    operator is a constant to autograd, so its functions need not be differentiable.
 
     Args:
         forward: Maps (..., N) to (..., M). It is called with tensors of y's dtype and device.
         adjoint: The conjugate transpose, which maps (..., M) to (..., N).
         shape: (M, N).
         bands: (N,) integer labels of coordinates that are alike, such as wavelet sub-bands. If
-            F measures some bands much better than others, tied EP needs them to converge.
+            F measures some bands much better than others, the solver needs them to converge.
             A product has those of its right factor.
 
     Examples:

@@ -90,26 +90,28 @@ class _Internals:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """What EP knows about w. `...` is the batch shape. Tensors have the input's dtype and device.
+    """What is known about w once y has been seen.
+
+    In the shapes, `...` stands for the batch. Tensors have the input's dtype and device.
 
     Attributes:
         mean: (..., N) the estimate of w, in its own units.
-        variance: (..., N) E|w - mean|^2.
-        inclusion: (..., N) P(w != 0).
-        free_energy: (...) EP's estimate of -log p(y), in nats. At `Status.EXACT` the density is
-            infinite, and this is its finite part: the density within the support's span.
-            After "gibbs" it is NaN.
+        variance: (..., N) the expected squared error of each entry of `mean`.
+        inclusion: (..., N) the probability that each entry of w is not zero.
+        free_energy: (...) EP's estimate of -log p(y), in nats. A lower one means a better model.
+            At `Status.EXACT` the density is infinite, so this is the density within the span of
+            the columns that were found. After "gibbs" it is NaN.
         status: (...) integers that compare equal to the members of `Status`, and print as them.
         iterations: (...) the sweeps made, in all phases. After "gibbs", the steps of each chain.
-        residual: (...) the last mismatch of moments, relative to the slab's scale.
+        residual: (...) the largest change that the last sweep asked for. Compare it with `tol`.
         prior: The prior, with the learned values after `fit`.
         noise_std: The noise level, in the units of y, given or learned.
-        r_hat: (...) after "gibbs", the largest split R-hat among the coordinates. It is 1 if the
-            chains agree perfectly, and the status is `SAMPLED` up to 1.1.
-        ess: (...) after "gibbs", the least effective sample size among the coordinates.
+        r_hat: (...) after "gibbs", how far the chains disagree on any entry, as the split R-hat. It
+            is 1 if they agree perfectly, and the status is `SAMPLED` up to 1.1.
+        ess: (...) after "gibbs", how many independent draws the chains are worth, at the least.
         likelihood: The likelihood, if there is one, with the learned values after `fit`.
         outliers: (..., M) under `Outliers`, the probability that each measurement is one.
-        route: The kinds of stage that ran for any signal, in order, such as "tied, compiled".
+        route: The steps that ran for any signal, in order, such as "tied, compiled".
 
     Examples:
         >>> F, y, w = csep.problems.draw(40, 80, rho=0.1, noise_std=0.02)
@@ -217,10 +219,10 @@ class Posterior:
             return mean, layout.restore(mixture.variance_along(directions, centre))
 
     def sparse(self, count: int | None = None) -> Tensor:
-        """(..., N) the mean given the likeliest support, with exact zeros elsewhere.
+        """(..., N) an estimate with exact zeros: the mean, given the likeliest set of non-zeros.
 
-        With `count`, the support has at most so many columns. Gradients pass through the values.
-        Its error is a little larger than that of `mean`, which averages over all supports.
+        With `count`, that set has at most so many entries. Gradients pass through the values.
+        Its error is a little larger than that of `mean`, which averages over all such sets.
         """
         if count is not None and not (isinstance(count, Integral) and int(count) >= 0):
             raise ValueError(f"count must be an integer from 0 up, but it is {count!r}.")

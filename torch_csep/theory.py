@@ -24,8 +24,8 @@ def _check_rho(rho: float) -> None:
 def l1_threshold(rho: float) -> float:
     """The least alpha at which L1 minimisation recovers a noiseless signal, by the replica method.
 
-    With z = chi^(-1/2) and H the normal tail, alpha = 2 (1 - rho) H(z) + rho. Eliminating alpha
-    from the equation for chi leaves rho z = 2 (1 - rho) (phi(z) - z H(z)), which has one root.
+    Let phi be the normal density and H its tail. Then alpha = 2 (1 - rho) H(z) + rho, where z is
+    the one root of rho z = 2 (1 - rho) (phi(z) - z H(z)).
     """
     _check_rho(rho)
     if rho == 0:
@@ -54,7 +54,9 @@ def _mmse(rho: float, noise_var: Tensor) -> Tensor:
 def ep_threshold(rho: float) -> float:
     """The least alpha at which EP recovers a noiseless signal, by state evolution.
 
-    The error e obeys e <- mmse(e / alpha), which falls to zero if alpha > mmse(s) / s for all s.
+    Let mmse(s) be the least error with which one entry can be estimated under a noise of variance
+    s. A sweep turns an error e into mmse(e / alpha). So the error falls to zero if alpha is above
+    mmse(s) / s for all s.
     """
     _check_rho(rho)
     if rho in (0, 1):

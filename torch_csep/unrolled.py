@@ -21,7 +21,9 @@ STALE = "F was changed behind the layer's back. Change it with load_state_dict, 
 
 
 class UnrolledEPLayer(Decoder):
-    """Maps y (..., M) to the mean of w (..., N) by a fixed number of tied sweeps.
+    """A layer that recovers w (..., N) from y (..., M) in a fixed number of passes, or sweeps.
+
+    The sweeps are those of `method="tied"`.
 
     Unlike `EPLayer`, it has no branch on data, so it works with `torch.compile(fullgraph=True)`,
     `torch.export`, `torch.func` and second derivatives. It reports no status, checks no values of
@@ -39,9 +41,10 @@ class UnrolledEPLayer(Decoder):
         device: As for `EPLayer`.
         dtype: As for `EPLayer`.
         noise_std: A number, (..., 1) for each signal, or (M,) for each measurement.
-        sweeps: How many to make. Each costs two products with F.
-        damping: The share of the old moments kept, or one for each sweep. By default it rises
-            from 0.1 to 0.6. It is 0.7 if the columns of F resemble each other: use 20 sweeps then.
+        sweeps: How many passes to make. Each costs two products with F.
+        damping: The share of the old estimate that a sweep keeps, as one number or one for each
+            sweep. By default it rises from 0.1 to 0.6. If the columns of F resemble each other it
+            is 0.7, and you should ask for 20 sweeps.
         learn: As for `EPLayer`, and "damping".
 
     Examples:

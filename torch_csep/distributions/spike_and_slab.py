@@ -16,6 +16,8 @@ from .gated import GatedDistribution
 class SpikeAndSlab(GatedDistribution):
     """Zero with probability `1 - rho`, or else Normal(`loc`, `scale`).
 
+    The point at zero is the spike, and the Normal is the slab.
+
     The parameters broadcast to `batch_shape`. As a prior they broadcast to (..., N).
 
     Args:

@@ -42,15 +42,15 @@ class Status(IntEnum):
     """How the solver ended for one signal. Compare with the tensor `Posterior.status`."""
 
     EXACT = 0
-    """Noiseless, and least squares on the support found reproduces y."""
+    """There is no noise, and a few columns of F reproduce y exactly."""
     CONVERGED = 1
-    """The means and variances of EP match to `tol`."""
+    """The sweeps have come to rest, to within `tol`."""
     SETTLED = 2
-    """EP swings between explanations of y. The answer averages them, or holds their variances."""
+    """Several different w explain y. The mean is usable, but the variances are rough."""
     UNCONVERGED = 3
-    """Nothing converged, or the mean misses y by more than the noise accounts for."""
+    """The sweeps found no answer that fits y to within the noise. Do not use it."""
     SAMPLED = 4
-    """The chains of `method="gibbs"` agree."""
+    """The independent runs of `method="gibbs"` agree with each other."""
 
 
 @dataclass(frozen=True)

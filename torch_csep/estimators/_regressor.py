@@ -41,9 +41,9 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         rho: The prior probability that a column matters. It is learned by default.
         noise_std: The noise's standard deviation in the units of y. It is learned by default.
         slab: As for `torch_csep.fit`.
-        method: As for `torch_csep.fit`. Where columns that matter resemble others, "auto" goes on
-            to "gibbs" with a fixed seed, since EP is too sure of which ones they are. If the
-            chains disagree and learn over twice EP's noise, it keeps EP's answer.
+        method: As for `torch_csep.fit`. If columns resemble each other, EP is too sure of which
+            ones matter. "auto" then goes on to "gibbs", with a fixed seed. It keeps EP's answer
+            only if the sampler's runs disagree and learn over twice as much noise.
         sparse: Whether `coef_` is exactly zero where `inclusion_` is under one half. With "auto"
             it is, unless that would add over 1% of the noise's variance to a prediction's error.
 

@@ -19,6 +19,9 @@ class Tilted(NamedTuple):
 class Prior(ABC):
     """A prior that is independent across the coordinates of w.
 
+    The solver sums up what y says about one coordinate as a Normal, which is called its cavity.
+    A prior must be able to multiply itself by such a Normal.
+
     Subclass it as a dataclass. Its tensor fields must broadcast to (..., N): the solver selects
     signals from them, changes their precision, and differentiates through them. In the methods
     they and the arguments broadcast to (B, N), and every operation must be pointwise.

@@ -14,10 +14,12 @@ class Progress:
     A large batch is solved in blocks, one after another. The figures describe the current one.
 
     Attributes:
-        phase: "tied", "full", "held" or "gibbs". In the last, a sweep is one draw of each chain,
-            `residual` is R-hat less one, and `free_energy` is the mean of -log p(y, support).
+        phase: The kind of sweep. "tied", "full" and "gibbs" are as for the `method` of `solve`.
+            "held" sweeps keep the variances fixed, to calm a signal that swings. Under "gibbs" a
+            sweep is one draw of each chain, `residual` is `Posterior.r_hat` less one, and
+            `free_energy` is the mean of -log p(y, the drawn set of non-zeros).
         sweep: The number of sweeps so far in this call, from 1.
-        residual: The largest mismatch among the signals still sweeping, relative to the slab.
+        residual: The largest change that this sweep asked of any signal. Compare it with `tol`.
         free_energy: The mean of -log p(y) in nats, each signal at its latest sweep.
         finished: The share of signals that are done with this phase.
         learned: The mean of each of "rho", "scale" and "noise_std" that is being learned.
