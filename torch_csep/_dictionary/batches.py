@@ -107,7 +107,8 @@ def _passes(batches: Iterable[Any], mask: Mask, size: int) -> Iterator[Batch]:
             y, seen = _cleaned(_rows(batch[0] if labelled else batch), mask)
             if (width := width or y.shape[1]) != y.shape[1]:
                 raise ValueError(
-                    f"The batches of y have rows of {width} and of {y.shape[1]} entries. Give all rows one length."
+                    f"The batches of y have rows of {width} and of {y.shape[1]} entries. "
+                    "Give all rows one length."
                 )
             for start in range(0, len(y), size):
                 empty = False
