@@ -72,13 +72,12 @@ def of_group(tree: Tree, group: Group) -> Tree:
 
 
 def respond_in_groups(groups: list[Group], sites: Normals) -> Response:
-    """The response of the whole form. A group's costs only the cube of its own slots."""
+    """The response of the whole form. Each group inverts matrices of only its own size."""
     score, cavity_var = torch.zeros_like(sites.var), torch.ones_like(sites.var)
-    for signals, form in groups:
-        own, slots = (
-            form.respond(of_group(sites, (signals, form)), form.energy),
-            form.used.shape[-1],
-        )
+    unit_noise = cavity_var.new_ones(1, 1)
+    for group in groups:
+        signals, form = group
+        own, slots = form.respond(of_group(sites, group), unit_noise), form.used.shape[-1]
         score[:, :slots].index_copy_(0, signals, own.score)
         cavity_var[:, :slots].index_copy_(0, signals, own.cavity_var)
     return Response(score, cavity_var, None)

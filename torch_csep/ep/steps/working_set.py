@@ -169,9 +169,8 @@ def _chances(block: Block, problem: _Problem) -> tuple[Tensor, Tensor]:
     most = (problem.count / 2).clamp_max(WIDEST)
     chance, size = columns_in_doubt(gram, values, hint.inclusion, hinted, most)
     chance = chance.maximum((FIRST_SITE * (hint.mean**2 + hint.variance)).where(hinted, 0.0))
-    return chance * (gram.power > 0), hinted | (
-        size * math.log(block.task.size[1]) <= problem.count
-    )
+    few = size * math.log(block.task.size[1]) <= problem.count
+    return chance * (gram.power > 0), hinted | few
 
 
 @dataclass(frozen=True)
@@ -203,9 +202,8 @@ class _Subset:
         return Normals(torch.zeros_like(var), var.where(self.form.used, self.model.floor))
 
     def _among_all(self, inside: Tensor, outside: Tensor) -> Tensor:
-        return outside.scatter(
-            1, self.index, inside.where(self.form.used, outside.gather(1, self.index))
-        )
+        in_slots = inside.where(self.form.used, outside.gather(1, self.index))
+        return outside.scatter(1, self.index, in_slots)
 
     def answer(self, block: Block, average: Average) -> tuple[Answer, Normals]:
         """All columns' moments and sites, in the units of w. The set has the `average`."""
@@ -251,10 +249,8 @@ class _Subset:
         """
         tilted = self.problem.prior.fast_tilt(cavity.mean, cavity.var)
         mean = self._among_all(torch.zeros_like(self.form.overlap), tilted.mean)
-        along, square = (
-            inner(mean, score),
-            squared_norm(self.problem.gram.vectors.adjoint_times(mean)),
-        )
+        along = inner(mean, score)
+        square = squared_norm(self.problem.gram.vectors.adjoint_times(mean))
         share = (along / square).where((square > along) & (along > 0), 1.0)
         return mixture(Tilted(*map(torch.zeros_like, tilted)), tilted, share)
 
@@ -263,10 +259,8 @@ class _Subset:
     ) -> Tensor:
         """That of the last sweep, in which the columns outside have sites of zero."""
         task, zero = block.task, torch.zeros_like(cavity.mean)
-        distance, log_det = (
-            inner(task.y, task.y) / block.noise_var,
-            task.count * block.noise_var.log(),
-        )
+        distance = squared_norm(task.y) / block.noise_var
+        log_det = task.count * block.noise_var.log()
         log_evidence = log_gaussian(distance, log_det, task.count, 0.5) + task.log_jacobian()
         sites = map_tensors(self._among_all, average.last.sites, Normals(zero, zero))
         last = Sweep(sites, cavity, log_evidence + log_ratio, average.last.residual)
