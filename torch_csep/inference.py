@@ -116,7 +116,8 @@ def run_solve(
 ) -> Posterior:
     """`solve`, once its keywords have been checked."""
     inputs, with_provenance = without_provenance(F, y, prior, noise_std, request.likelihood)
-    (F, y, prior, noise_std), request = inputs[:4], replace(request, likelihood=inputs[4])
+    F, y, prior, noise_std = inputs[:4]
+    request = replace(request, likelihood=inputs[4])
     with plain_arithmetic(), Session(F, y, noise_std, options, request) as session:
         task = session.task(prior, noise_std)
         return with_provenance(session.solve(task, prior, noise_std, session.start_from(init)))
@@ -209,7 +210,8 @@ def fit(
         start, learned = session.start_from(init), None
         free = first.keys() - given.keys()
         if not len(task.y):
-            given, noise_std = first | given, 1.0 if noise_std is None else noise_std
+            given = first | given
+            noise_std = 1.0 if noise_std is None else noise_std
         elif free or learner.noise or any(outliers):
             learned = session.learn(task, learner, start)
             export = partial(_export, layout=inputs.layout, shared=shared)

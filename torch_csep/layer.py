@@ -172,7 +172,8 @@ class EPLayer(Decoder):
         """The mean by way of the last call's set-up, if the layer still has the same values."""
         if self._replay is None:
             return None
-        (replay, state, dtype, options), now = self._replay, self._tensors()
+        replay, state, dtype, options = self._replay
+        now = self._tensors()
         fits = y.dtype == dtype and y.shape[-1:] == replay.size[:1] and options == self._options
         if not (fits and len(now) == len(state) and all(map(_same, state, now))):
             return None

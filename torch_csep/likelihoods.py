@@ -146,7 +146,8 @@ class Clipped(_BuiltIn):
 
     def _limits(self, y: Tensor, sign: int) -> tuple[Tensor, Tensor]:
         """The limits, moved inwards or outwards by their rounding."""
-        low, high = self.low.detach().to(y), self.high.detach().to(y)
+        low = self.low.detach().to(y)
+        high = self.high.detach().to(y)
         return low * (1 + sign * AT_LIMIT * low.sign()), high * (1 - sign * AT_LIMIT * high.sign())
 
     def _snapped(self, y: Tensor, seen: Tensor, rounding: float) -> Tensor:

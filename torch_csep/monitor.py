@@ -99,7 +99,8 @@ class TensorBoardMonitor:
 
     def finish(self, posterior: Posterior) -> None:
         """Log the result of a call."""
-        (writer, steps), prefix = self._open(), f"{self._prefix}_call"
+        writer, steps = self._open()
+        prefix = f"{self._prefix}_call"
         scalars = {
             status.name.lower(): float((posterior.status == status).sum())
             for status in ep.Status
@@ -130,13 +131,15 @@ class TensorBoardMonitor:
         self, found: "Reconstruction", channels_first: Callable[[Tensor], Tensor]
     ) -> None:
         """Log the result of `imaging.reconstruct`, with its first picture and error map."""
-        (writer, steps), prefix = self._open(), f"{self._prefix}_call"
+        writer, steps = self._open()
+        prefix = f"{self._prefix}_call"
         scalars = {x.name.lower(): float((found.status == x).sum()) for x in ep.Status}
         if found.status.numel():
             scalars["sweeps"], scalars["noise_std"] = (
                 float(x.double().mean()) for x in (found.iterations, found.noise_std)
             )
-            first, mean = (0,) * found.status.dim(), found.mean.detach()
+            first = (0,) * found.status.dim()
+            mean = found.mean.detach()
             for name, x in (
                 ("picture", mean.abs() if mean.is_complex() else mean),
                 ("error", found.variance.sqrt()),
@@ -179,7 +182,8 @@ class TensorBoardMonitor:
         writer = self._writer or event_files.writer_for(self._directory, self)
         if self._steps is None:
             writer.flush()
-            key, tags = (self._directory, self._prefix), ("/residual", "_call/exact")
+            key = (self._directory, self._prefix)
+            tags = ("/residual", "_call/exact")
             self._steps = _STEPS[key] = _STEPS.get(key) or _Steps(
                 *event_files.next_steps(self._directory, [self._prefix + tag for tag in tags])
             )

@@ -62,8 +62,10 @@ class _Internals:
         method, site_var, cavity, stacked = map(
             fields.pop, ("method", "site_var", "cavity", "stacked")
         )
-        tied, variance = fields.pop("tied", None), fields.pop("variance", None)
-        draws, offsets = fields.pop("draws", None), fields.pop("offsets", None)
+        tied = fields.pop("tied", None)
+        variance = fields.pop("variance", None)
+        draws = fields.pop("draws", None)
+        offsets = fields.pop("offsets", None)
         mixed = fields.pop("mixed", None)
         if isinstance(fields["prior"], dict):
             fields["prior"] = public_prior._engine_type(**fields["prior"])
@@ -152,7 +154,8 @@ class Posterior:
         inner = self._internals
         if not isinstance(self.prior, GatedDistribution) or not isinstance(inner.prior, ep.Gated):
             raise TypeError("marginals needs a built-in prior. Use mean, variance and inclusion.")
-        tilted, n = inner.prior.condition(inner.cavity.mean, inner.cavity.var), self.mean.shape[-1]
+        tilted = inner.prior.condition(inner.cavity.mean, inner.cavity.var)
+        n = self.mean.shape[-1]
         # A mixture of sweeps or of draws is no prior times a cavity, so it keeps only its moments.
         mixed = torch.tensor(True) if inner.draws is not None else inner.mixed
         if mixed is not None and mixed.any():
@@ -207,7 +210,8 @@ class Posterior:
     def _along(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         layout, covariance = self._layout, self._internals.covariance
         if rows.is_complex() and not self.mean.is_complex():
-            (real, real_var), (imag, imag_var) = self._along(rows.real), self._along(rows.imag)
+            real, real_var = self._along(rows.real)
+            imag, imag_var = self._along(rows.imag)
             return torch.complex(real, imag), real_var + imag_var
         with torch.autocast(rows.device.type, enabled=False):
             mean = (self.mean[..., None, :] @ rows.to(self.mean.dtype).mT)[..., 0, :]
@@ -226,7 +230,9 @@ class Posterior:
         """
         if count is not None and not (isinstance(count, Integral) and int(count) >= 0):
             raise ValueError(f"count must be an integer from 0 up, but it is {count!r}.")
-        inner, layout, n = self._internals, self._layout, self.mean.shape[-1]
+        inner = self._internals
+        layout = self._layout
+        n = self.mean.shape[-1]
         mean, inclusion = ep.cast(
             (self.mean.reshape(-1, n), self.inclusion.reshape(-1, n)), torch.float64
         )

@@ -71,10 +71,8 @@ def matrix(
     elif m > n:
         raise ValueError(f"A {kind} matrix has only n = {n} rows to choose from, but m = {m}.")
     else:
-        rows, columns = (
-            random.uniform(*batch, n).argsort()[..., :m, None],
-            torch.arange(n, device="cpu"),
-        )
+        rows = random.uniform(*batch, n).argsort()[..., :m, None]
+        columns = torch.arange(n, device="cpu")
         if kind == "dct":
             F = (rows * (columns.double() + 0.5) * (math.pi / n)).cos()
             F = F.where(rows > 0, math.sqrt(0.5))
@@ -128,7 +126,8 @@ def draw(
 
 
 def _pair(estimate: ArrayLike, truth: ArrayLike) -> tuple[Tensor, Tensor]:
-    a, b = as_tensor("estimate", estimate), as_tensor("truth", truth)
+    a = as_tensor("estimate", estimate)
+    b = as_tensor("truth", truth)
     if a.shape != b.shape or not a.dim():
         raise ValueError(
             "estimate and truth must have one shape (..., N), "

@@ -83,10 +83,12 @@ def predicted_mse(rho: float, alpha: float, noise_std: float = 0.0, scale: float
         return 0.0
     # From the prior's error, state evolution descends to the largest e with mmse(s(e)) = e.
     # Each round brackets that root on a finer grid.
-    high, low = math.log(rho), math.log(rho * min(noise_var or 1e-12, 1e-6)) - 5
+    high = math.log(rho)
+    low = math.log(rho * min(noise_var or 1e-12, 1e-6)) - 5
     for _ in range(4):
         error = torch.linspace(high, low, 400, **_DOUBLE).exp()  # type: ignore[call-overload]
         stuck = _mmse(rho, noise_var + error / alpha) >= error
         first = max(1, int(stuck.int().argmax()) if stuck.any() else len(error) - 1)
-        high, low = math.log(error[first - 1]), math.log(error[first])
+        high = math.log(error[first - 1])
+        low = math.log(error[first])
     return math.exp(low) * scale**2

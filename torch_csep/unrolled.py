@@ -122,7 +122,8 @@ class UnrolledEPLayer(Decoder):
     def forward(self, y: Tensor) -> Tensor:
         """Decode y (..., M) to the mean (..., N)."""
         # Torch cannot compile code that touches a sparse tensor, so its entries stand in for it.
-        F, given = self.F if self._entries is None else self._entries, y
+        F = self.F if self._entries is None else self._entries
+        given = y
         if not isinstance(y, Tensor):
             y = as_tensor("y", y).to(F.device)
         rows = F.shape[0] if self._entries is None else self._rows
@@ -138,16 +139,16 @@ class UnrolledEPLayer(Decoder):
             if (offset := self._buffers.get("offset")) is not None:
                 y = y - offset
             real = y.real.dtype
-            noise, damping = (
-                self.log_noise_std.to(real).exp(),
-                self.damping_logit.to(real).sigmoid(),
-            )
+            noise = self.log_noise_std.to(real).exp()
+            damping = self.damping_logit.to(real).sigmoid()
             spectrum = self._stored_spectrum(dtype)
             moving = spectrum is None and not self.F.is_sparse
             if spectrum is None:
                 F = self.F.to(dtype)
                 if self._has_uneven_noise:
-                    F, y, noise = F / noise[:, None], y / noise, noise.new_ones(1)
+                    F = F / noise[:, None]
+                    y = y / noise
+                    noise = noise.new_ones(1)
                 spectrum = ep.spectrum_of(F)
             prior = self._engine_prior(real)
             mean = ep.unrolled_mean(spectrum, y, prior, noise * noise, damping, moving=moving)

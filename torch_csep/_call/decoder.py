@@ -85,7 +85,8 @@ class Decoder(nn.Module):
         self._slab, like = slab, self._register_matrix(F, device, dtype)
         mixture = {"weights": 1.0 if weights is None else weights} if slab == "mixture" else {}
         built_in = family_of(slab)(rho=rho, scale=scale, **mixture, validate_args=True)
-        values, noise = built_in._given, as_tensor("noise_std", noise_std)
+        values = built_in._given
+        noise = as_tensor("noise_std", noise_std)
         check_parameter("noise_std", noise)
         prior_shape = shape_of(self._own_prior or built_in)
         batch_shape_of(tuple(self.F.shape), None, prior_shape, tuple(noise.shape))
@@ -133,7 +134,8 @@ class Decoder(nn.Module):
     ) -> Tensor:
         """Store F, and return a tensor of the dtype and device for all else."""
         sparse = "F" not in self._learn and is_large_and_sparse(F)
-        given, F = F, as_sparse_tensor(F) if sparse else as_matrix(F)
+        given = F
+        F = as_sparse_tensor(F) if sparse else as_matrix(F)
         if isinstance(F, Operator):
             if "F" in self._learn:
                 raise ValueError(

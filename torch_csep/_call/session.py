@@ -176,7 +176,8 @@ class Session:
 
     def _report(self, progress: ep.Progress) -> None:
         if self._bar is not None:
-            done, residual = f"{progress.finished:.0%}", f"{progress.residual:.1e}"
+            done = f"{progress.finished:.0%}"
+            residual = f"{progress.residual:.1e}"
             self._bar.set_postfix(phase=progress.phase, done=done, residual=residual, refresh=False)
             self._bar.update()
         if self._callback is not None:
@@ -216,7 +217,8 @@ class Session:
         self, task: ep.Task, learner: ep.Learner, start: ep.Normals | None
     ) -> ep.Learned | ep.Sampled:
         """The values that `learner` leaves free."""
-        fixed, self._learner = ep.map_tensors(Tensor.detach, task), learner
+        fixed = ep.map_tensors(Tensor.detach, task)
+        self._learner = learner
         if self.sampling and not learner.noise:
             refuse_faint_noise(fixed)
         with self.without_graph(task):
@@ -241,7 +243,8 @@ class Session:
             state = self._run(known, start, learned)
         answer = ep.attach_gradients(task, self.context, state)
         state, astray = self._checked(known, state)
-        plain, (fixed, state) = known.plain(), ep.gaussian_on_w(fixed, state)
+        plain = known.plain()
+        fixed, state = ep.gaussian_on_w(fixed, state)
         given = learned is None and not is_scale_free(self.likelihood)
         explained = given and warn_of_scale(plain, state, inputs.layout.batch)
         astray = astray & (state.status != ep.Status.UNCONVERGED)

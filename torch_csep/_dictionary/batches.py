@@ -81,7 +81,8 @@ def usable_rows(y: Tensor, mask: Mask) -> Tensor:
 
 
 def _sampled(y: Tensor, mask: Mask, size: int, seed: int, first: int) -> Iterator[Batch]:
-    rows, generator = usable_rows(y, mask), torch.Generator()
+    rows = usable_rows(y, mask)
+    generator = torch.Generator()
     for number in count(first) if len(rows) else ():
         generator.manual_seed((seed * 1_000_003 + number) % 2**63)
         if len(rows) > 16 * size:

@@ -77,7 +77,8 @@ class OnlineEM:
         seed: int,
     ) -> "OnlineEM":
         """The atoms are rows of the data, and half of its power is noise."""
-        y, seen = batch[0].double(), torch.ones_like(batch[0]) if batch[1] is None else batch[1]
+        y = batch[0].double()
+        seen = torch.ones_like(batch[0]) if batch[1] is None else batch[1]
         usual = excess_of((y - ep.median(y.mT).mT * offset) * seen)[:, 0] == 1
         y, seen = y[usual], seen[usual]
         centre = y.sum(0) / seen.sum(0).clamp_min(1) * offset
@@ -139,7 +140,8 @@ class OnlineEM:
 
     def values(self) -> dict[str, Any]:
         """The arguments of an `EPLayer`, in the user's units."""
-        scale, rho = (self.powers / self.rates).sqrt().mT * self.unit, self.rates.sum(0)
+        scale = (self.powers / self.rates).sqrt().mT * self.unit
+        rho = self.rates.sum(0)
         mixture = (
             {"scale": scale, "weights": (self.rates / rho).mT} if self.slab == "mixture" else {}
         )
@@ -149,7 +151,8 @@ class OnlineEM:
         return {"F": self.F, "slab": self.slab, "offset": offset} | known | mixture
 
     def _prior(self) -> ep.Gated:
-        logits, scale = self.rates.sum(0, keepdim=True).logit(), (self.powers / self.rates).sqrt()
+        logits = self.rates.sum(0, keepdim=True).logit()
+        scale = (self.powers / self.rates).sqrt()
         zero = logits.new_zeros(1, 1)
         if self.slab == "mixture":
             return ep.MixtureSlab(logits, self.rates.split(1), (zero,) * len(scale), scale.split(1))
@@ -165,30 +168,39 @@ class OnlineEM:
 
     def _sums(self, batch: Batch) -> tuple[list[Tensor], Tensor, Tensor]:
         """The E step. Returns the sums over the batch, its residuals, and its sparse codes."""
-        y, mask, prior, F = self._centred(batch), batch[1], self._prior(), self.F.float()
+        y = self._centred(batch)
+        mask = batch[1]
+        prior = self._prior()
+        F = self.F.float()
         excess = excess_of(y)
-        y, self.loudest = y / excess, max(self.loudest, float(excess.max()))
+        y = y / excess
+        self.loudest = max(self.loudest, float(excess.max()))
         noise = y.new_full((1, 1), self.noise_var**0.5)
         owner = torch.zeros(len(y), dtype=torch.long, device=y.device)
         task = ep.Task(self.F[None], owner, y, noise, prior, torch.finfo(torch.float32).eps, mask)
-        found, y = ep.cast(ep.codes(task, SWEEPS), torch.float32), y.float()
+        found = ep.cast(ep.codes(task, SWEEPS), torch.float32)
+        y = y.float()
         seen = torch.ones_like(y) if mask is None else mask.float()
         residual = (y - found.mean @ F.mT) * seen
         sane = ep.squared_norm(residual) <= 2 * ep.squared_norm(y) + y.shape[1] * self.noise_var
         if len(kept := (sane & found.free_energy.isfinite())[:, 0].nonzero()[:, 0]) < len(y):
             found, seen, residual = ep.map_tensors(lambda x: x[kept], (found, seen, residual))
-        mean, variance, cavity = found.mean, found.variance.sum(0), found.cavity
+        mean = found.mean
+        variance = found.variance.sum(0)
+        cavity = found.cavity
         if self.slab == "mixture":
             rates, powers = (
                 x.sum(1) for x in ep.cast(prior, torch.float32).occupancy(cavity.mean, cavity.var)
             )
         else:
-            rates, powers = found.inclusion.sum(0)[None], (variance + mean.square().sum(0))[None]
+            rates = found.inclusion.sum(0)[None]
+            powers = (variance + mean.square().sum(0))[None]
         codes = mean * (found.inclusion > 0.5)
         force = residual.norm(dim=1) * mean.norm(dim=1)
         weight = (HARDEST_PULL * force.mean() / force).nan_to_num(1.0).clamp_max(1)
         mean = pad(mean * (mean.abs() > 1e-10), (0, 1), value=1.0)  # tiny numbers are slow
-        second, pull = mean.mT @ mean, (weight[:, None] * residual).mT @ mean
+        second = mean.mT @ mean
+        pull = (weight[:, None] * residual).mT @ mean
         second.diagonal()[:-1] += variance
         pull[:, :-1] -= F * variance * seen.mean(0)[:, None].nan_to_num()
         totals = [
@@ -216,7 +228,8 @@ class OnlineEM:
         m, n = self.F.shape
         if batch is None:
             shapes = (n + 1, n + 1), (m, n + 1), self.rates.shape, self.rates.shape, (m,), (4,)
-            sums, residual = [self.second.new_zeros(x) for x in shapes], self.second.new_zeros(0, m)
+            sums = [self.second.new_zeros(x) for x in shapes]
+            residual = self.second.new_zeros(0, m)
             codes = residual.new_zeros(0, n)
         else:
             sums, residual, codes = self._sums(batch)
@@ -296,7 +309,8 @@ class OnlineEM:
 
     def twins(self) -> Tensor:
         """(N,) the weaker of each two atoms that point the same way."""
-        F, order = self.F.float(), self.powers.sum(0).argsort(stable=True).argsort()
+        F = self.F.float()
+        order = self.powers.sum(0).argsort(stable=True).argsort()
         cosines = F.mT @ F if self.slab == "nonnegative" else (F.mT @ F).abs()
         slab_var = (self.powers.sum(0) / self.rates.sum(0))[:, None]
         confused = (1 - cosines**2) * slab_var < TOLD_APART * self.noise_var

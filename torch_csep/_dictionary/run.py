@@ -82,7 +82,8 @@ def learn_dictionary(
     check_arguments(atoms, slab, noise_std, nonzeros, batch_size, max_steps)
     Request(callback, seed=seed)  # which checks them
     pooled = pool and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
-    rank, size = dist.get_rank() if pooled else 0, batch_size or max(256, atoms)
+    rank = dist.get_rank() if pooled else 0
+    size = batch_size or max(256, atoms)
     settings = {"atoms": int(atoms), "slab": slab, "offset": bool(offset), "format": FORMAT}
     settings |= {k: x and float(x) for k, x in (("noise_std", noise_std), ("nonzeros", nonzeros))}
     saved = load(checkpoint, settings)
@@ -90,7 +91,8 @@ def learn_dictionary(
     used = schedule.batches_before(saved["em"]["steps"]) if saved else 0
     if hasattr(callback, "start") and callback.start() is False:  # type: ignore[union-attr]
         callback = None
-    hidden, delay = progress is False or rank > 0, 0 if progress else 10
+    hidden = progress is False or rank > 0
+    delay = 0 if progress else 10
     with (
         plain_arithmetic(),
         torch.no_grad(),

@@ -15,7 +15,8 @@ OFTEN, SAME_RATIO = 0.3, 0.1
 def sheared(F: Tensor, codes: Tensor) -> Tensor:
     """F with each such partner added to its atom. The (B, N) codes have exact zeros."""
     fires = (codes != 0).float()
-    counts, (together, partner) = fires.sum(0), (fires.mT @ fires).fill_diagonal_(0).max(-1)
+    counts = fires.sum(0)
+    together, partner = (fires.mT @ fires).fill_diagonal_(0).max(-1)
     tied = (counts >= FEWEST_ROWS) & (together >= ALWAYS * counts) & (counts < counts[partner])
     new = F.clone()
     for atom in tied.nonzero()[:, 0]:

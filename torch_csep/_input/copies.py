@@ -23,7 +23,8 @@ def originals(F: Tensor | ep.LinearMap, y: Tensor) -> Tensor | None:
     own = first == torch.arange(len(rows), device=y.device)
     if own.all():
         return None
-    pairs, distinct = _pairs(rows), _first_equal(rows, y[0, :, :0]).unique()
+    pairs = _pairs(rows)
+    distinct = _first_equal(rows, y[0, :, :0]).unique()
     blocks = _images(F, min(BLOCKS, F.shape[-1]))[:, distinct]
     chance = len(rows) ** 2 / 2
     for x in blocks:
@@ -58,7 +59,8 @@ def _rounding(F: Tensor | ep.LinearMap) -> float:
 
 def _images(F: Tensor | ep.LinearMap, blocks: int) -> Tensor:
     """(blocks, M, 2) two random sums over each block of columns, in units of the columns."""
-    n, like = F.shape[-1], F if isinstance(F, Tensor) else F.like
+    n = F.shape[-1]
+    like = F if isinstance(F, Tensor) else F.like
     inside = torch.arange(n, device=like.device) % blocks
     inside = inside == torch.arange(blocks, device=like.device)[:, None, None]
     w = ep.probes(like, 2, n) * inside

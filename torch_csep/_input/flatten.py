@@ -125,7 +125,8 @@ class Inputs:
         self, prior: ep.Prior, noise_std: ArrayLike, likelihood: ep.Likelihood | None, joint: bool
     ) -> ep.Task:
         """Check the prior and the noise, settle the batch shape, and flatten everything to it."""
-        prior, noise_std = checked_prior(prior), as_tensor("noise_std", noise_std)
+        prior = checked_prior(prior)
+        noise_std = as_tensor("noise_std", noise_std)
         batch = batch_shape_of(
             *self._shapes, shape_of(prior), with_shape_of(likelihood, tuple(noise_std.shape))
         )
@@ -146,7 +147,8 @@ class Inputs:
         noise_std = self._flatten_parameter("noise_std", noise_std)
         y, noise_std, mask = self._measured(noise_std)
         if self.stacked:
-            y, mask = torch.cat([y.real, y.imag], -1), None if mask is None else mask.repeat(1, 2)
+            y = torch.cat([y.real, y.imag], -1)
+            mask = None if mask is None else mask.repeat(1, 2)
             noise_std = math.sqrt(0.5) * (
                 noise_std.repeat(1, 2) if noise_std.shape[-1] > 1 else noise_std
             )

@@ -57,7 +57,8 @@ def _of_sparse_tensor(given: Tensor) -> Operator:
     F = F.clone()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        rows, columns = F.to_sparse_csr(), F.mT.conj_physical().coalesce().to_sparse_csr()
+        rows = F.to_sparse_csr()
+        columns = F.mT.conj_physical().coalesce().to_sparse_csr()
     operator = Operator(partial(_by_torch, rows), partial(_by_torch, columns), (len(F), F.size(1)))
     _OPERATORS[given] = F, operator
     return operator

@@ -27,7 +27,8 @@ def checked_map(operator: Operator, like: Tensor, stacked: bool) -> ep.LinearMap
             f"The operator is on {elsewhere[0]} but y is on {like.device}. Move it with "
             "operator.to(y.device)."
         )
-    key, probe = (like.dtype, like.device, stacked), ep.probes(like, 2, operator.shape[1])
+    key = (like.dtype, like.device, stacked)
+    probe = ep.probes(like, 2, operator.shape[1])
     probe = probe.real.to(like.dtype) if stacked else probe
     known = vars(operator).get("_checked")
     if known is not None and known[0] == key and known[1] is operator.bands:
@@ -117,7 +118,10 @@ def _checked_rounding(operator: Operator, like: Tensor, real_signal: bool) -> fl
     if real_signal and not (back.is_complex() and back.imag.any()):
         # The map is linear over the reals only, so the real parts of the products must agree.
         image, y = (torch.cat([x.real, x.imag], -1) for x in (image.to(like.dtype), y))
-        own, like, w, back = _as_map(operator, like, True), like.real, w.real, back.real
+        own = _as_map(operator, like, True)
+        like = like.real
+        w = w.real
+        back = back.real
         operator = Operator(own.times, own.adjoint_times, own.shape)
     # Any of its parts may work in a lower precision than it is given.
     roundings = [torch.finfo(like.dtype).eps, torch.finfo(torch.float32).eps]
@@ -140,7 +144,8 @@ def _mistake(
     def same(a: Tensor, b: Tensor, scale: float = 1.0) -> bool:
         return bool((a - b).norm() <= tolerance * scale * (a.norm() + b.norm()))
 
-    left, right = exact[2] @ exact[1].mH, exact[0] @ exact[3].mH
+    left = exact[2] @ exact[1].mH
+    right = exact[0] @ exact[3].mH
     if (left - right).norm() <= tolerance * (image.norm() + left.norm()):
         return ""
     if not same(operator(w[:1] - 2 * w[1:]), image[:1] - 2 * image[1:], 10):

@@ -11,7 +11,8 @@ FAINTEST_SAMPLED_NOISE = 1e-7
 
 def refuse_unsupported(task: ep.Task, settings: ep.Settings, sampling: bool) -> None:
     """Raise for the first feature that does not go with the others."""
-    noise, dense = task.noise_std, isinstance(task.F, Tensor)
+    noise = task.noise_std
+    dense = isinstance(task.F, Tensor)
     if not dense and noise.shape[-1] > 1 and noise.requires_grad:
         raise ValueError(
             "With an operator, gradients reach one noise_std for each signal, not one for each "

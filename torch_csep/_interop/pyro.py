@@ -28,7 +28,8 @@ def without_provenance(*inputs: Any) -> tuple[tuple[Any, ...], Callable[[Posteri
         return inputs, lambda posterior: posterior
 
     def mark(posterior: Posterior) -> Posterior:
-        names, sites = ("mean", "variance", "inclusion", "free_energy"), get_provenance(marked)
+        names = ("mean", "variance", "inclusion", "free_energy")
+        sites = get_provenance(marked)
         fields: dict[str, Any] = {x: ProvenanceTensor(vars(posterior)[x], sites) for x in names}
         return replace(posterior, **fields)
 

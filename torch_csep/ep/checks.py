@@ -47,9 +47,12 @@ def _explains(task: Task, answer: Answer, tol: float) -> Tensor:
     noise.
     """
     plain, n = task.plain(), task.size[1]
-    mean, target, noise_var = answer.mean[:, :n], task.y, plain.noise_std**2
+    mean = answer.mean[:, :n]
+    target = task.y
+    noise_var = plain.noise_std**2
     if task.is_lifted:
-        target, noise_var = answer.mean[:, n:], noise_var + answer.variance[:, n:]
+        target = answer.mean[:, n:]
+        noise_var = noise_var + answer.variance[:, n:]
     reach = plain.reach().mean(-1, keepdim=True) * n
     slack = max(tol, NOISELESS_TOL) ** 2 * (reach + squared_norm(target)) / task.size[0]
     tiny = torch.finfo(slack.dtype).tiny
@@ -77,7 +80,8 @@ def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
         return False
     if isinstance(task.F, LinearMap):
         return has_twins(task.F)
-    cache, level = context.cache, task.noise_std[:1, :1] ** 0
+    cache = context.cache
+    level = task.noise_std[:1, :1] ** 0
     if task.mask is not None or task.noise_std.shape[-1] > 1:  # the cache holds weighted rows
         cache = WhiteningCache()
     white = Forms(replace(task, noise_std=level, mask=None), "tied", cache).whitening()
@@ -86,7 +90,8 @@ def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
 
 def size_of_nonzeros(task: Task, answer: Answer) -> Tensor:
     """(B, 1) their mean square, in units of the slab."""
-    n, power = task.size[1], (answer.mean**2 + answer.variance) / task.prior.unit() ** 2
+    n = task.size[1]
+    power = (answer.mean**2 + answer.variance) / task.prior.unit() ** 2
     return power[:, :n].sum(-1, keepdim=True) / answer.inclusion[:, :n].sum(-1, keepdim=True)
 
 

@@ -121,7 +121,8 @@ class Block:
     ) -> "Block":
         """Before the first step. The state keeps its means in `dtype`."""
         task, cavity = forms.task, start.cavity
-        state, values = State.blank(task.y, task.width, dtype), (task.prior, forms.noise_var)
+        state = State.blank(task.y, task.width, dtype)
+        values = (task.prior, forms.noise_var)
         if start.spent is not None:
             state.iterations.copy_(start.spent)
         trusted = start.trusted or task.is_lifted
@@ -176,7 +177,8 @@ class Block:
 
     def cavities(self, resumed: Tensor | bool) -> Normals:
         """Those in the state for the signals that are `resumed`, and else the first ones."""
-        cavity, first = cast(self.state.answer.cavity, torch.float64), self.first_cavity
+        cavity = cast(self.state.answer.cavity, torch.float64)
+        first = self.first_cavity
         if first is None:
             flat = FLAT_CAVITY * self.task.prior.unit() ** 2
             first = Normals(cavity.mean.new_zeros(1, 1), flat)
@@ -218,7 +220,8 @@ class Block:
                 misfit = squared_norm(error) - forms.unexplainable
                 count = task.count.clamp_max(task.size[1])
             else:
-                misfit, count = forms.direct.misfit(answer.mean), task.count
+                misfit = forms.direct.misfit(answer.mean)
+                count = task.count
             misfit = misfit / allowed_misfit(task, self.noise_var, count)
         status = torch.full_like(state.status, Status.UNCONVERGED)
         sources = torch.full_like(state.source, source)

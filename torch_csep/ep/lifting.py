@@ -43,7 +43,9 @@ def answer_on_w(task: Task, answer: Answer) -> tuple[Answer, Prior, Tensor | Non
     """The answer for w, the prior that its cavities multiply, and (B, M) the odd measurements."""
     prior, outliers = task.prior, None
     if isinstance(prior, Lifted):
-        n, outliers, prior = task.size[1], prior.split(answer.inclusion)[1], prior.prior
+        n = task.size[1]
+        outliers = prior.split(answer.inclusion)[1]
+        prior = prior.prior
         answer = map_tensors(lambda x: x[:, :n], answer)
     if isinstance(prior, SharedGate):
         prior = prior.given_others(answer.cavity.mean, answer.cavity.var)

@@ -130,7 +130,9 @@ def _expects_few(task: Task) -> Tensor:
 
 def tolerance_for(task: Task, settings: Settings) -> Tolerance:
     """The user's `tol`, or by default one that follows each signal's noise."""
-    tol, tied, noisy = settings.tol, settings.method == "tied", task.is_noisy
+    tol = settings.tol
+    tied = settings.method == "tied"
+    noisy = task.is_noisy
     if not settings.adaptive:
         if not (is_cheapest(task, settings) and task.is_plain):
             return Tolerance(0.0, tol, tol)
@@ -206,7 +208,8 @@ def _noiseless(forms: Forms, warm: bool) -> Plan:
         first = (Certify(),)
     elif _is_new_and_large(forms):
         first = (MessagePassing(share=0.25),)
-    rough, coarse = replace(TIED_START, tol=ROUGH_TOL), replace(TIED_START, tol=COARSE_TOL)
+    rough = replace(TIED_START, tol=ROUGH_TOL)
+    coarse = replace(TIED_START, tol=COARSE_TOL)
     # Redistribution moves the fixed point, so what has converged with it must do so without.
     last = Full(only_within=COARSE_TOL)
     sweeps = {
@@ -286,5 +289,6 @@ def _first_that_holds(*choices: tuple[Tensor, Plan], otherwise: Plan) -> Routes:
     """Give each signal the plan of the first (B or 1, 1) condition that holds for it."""
     conditions = torch.broadcast_tensors(*(holds for holds, _ in choices))
     choice = (torch.cat(conditions, -1).cumsum(-1) == 0).sum(-1, keepdim=True)
-    plans, taken = [*(plan for _, plan in choices), otherwise], choice.cpu().unique()
+    plans = [*(plan for _, plan in choices), otherwise]
+    taken = choice.cpu().unique()
     return [(len(taken) == 1 or choice == number, plans[number]) for number in map(int, taken)]

@@ -31,7 +31,9 @@ def has_vaguer_rival(task: Task, context: Context, state: State, learner: Learne
     A support may fit y by chance. Its evidence is then about that of an answer which commits to no
     support: one under a prior without zeros, or one from tied sweeps. A true support has more.
     """
-    n, answer, plain = task.size[1], state.answer, task.plain()
+    n = task.size[1]
+    answer = state.answer
+    plain = task.plain()
     suspect = state.status == Status.CONVERGED
     learned = learner.free_values * (not learner.shared)
     if (
@@ -40,7 +42,8 @@ def has_vaguer_rival(task: Task, context: Context, state: State, learner: Learne
         or not (learned or (suspect & ~state.tied).any())
     ):
         return torch.zeros_like(suspect)
-    count, power = answer.inclusion[:, :n].sum(-1, keepdim=True), signal_power(plain, learner)
+    count = answer.inclusion[:, :n].sum(-1, keepdim=True)
+    power = signal_power(plain, learner)
     crowded = (count > CROWDED * plain.count) & ((~state.tied & (count > FEW)) | bool(learned))
     loud = (plain.noise_std.square().mean(-1, keepdim=True) > LOUD_NOISE * power) | (count < 1)
     suspect = suspect & (power > 0) & ((crowded & (n > plain.count / 2)) | (loud & bool(learned)))
@@ -71,10 +74,8 @@ def has_vaguer_rival(task: Task, context: Context, state: State, learner: Learne
 def _dense_rival(task: Task, fitted: bool) -> Task:
     """Under the Normal prior with the same moments, or with those `fitted` to the size of y."""
     mean, variance, _ = map(torch.atleast_2d, moments_of(innermost(task.prior)))
-    variance, plain = (
-        variance.clamp_min(Form.floor * innermost(task.prior).unit() ** 2),
-        task.plain(),
-    )
+    variance = variance.clamp_min(Form.floor * innermost(task.prior).unit() ** 2)
+    plain = task.plain()
     if fitted:
         reach = (plain.column_power() * variance).expand(-1, task.size[1]).sum(-1, keepdim=True)
         growth = signal_power(plain, Learner()) * task.size[0] / reach

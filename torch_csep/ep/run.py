@@ -92,7 +92,8 @@ def filled(block: Block) -> State:
     """The state, in which a signal without one sound sweep has the moments of its prior."""
     if len(signals := indices(block.state.source == Source.NONE)):
         part = block.part(signals)
-        cavity, never = part.cavities(False), torch.full_like(part.state.residual, torch.inf)
+        cavity = part.cavities(False)
+        never = torch.full_like(part.state.residual, torch.inf)
         sites = starting_sites(Model.of(part.forms.final, part.prior, part.noise_var), cavity)
         source = Source.TIED if block.settings.method == "tied" else Source.FULL
         state = part.state_at(Sweep(sites, cavity, -never, never), source)

@@ -71,9 +71,11 @@ def _solve_with_shared_factors(
     task: Task, context: Context, start: Start, dtype: torch.dtype
 ) -> State:
     """Sweep with sites on z. Only signals for which that will not do get a weighted copy of F."""
-    on_z, whole = with_sites_on_z(task), State.blank(task.y, task.width, state_dtype(task, dtype))
+    on_z = with_sites_on_z(task)
+    whole = State.blank(task.y, task.width, state_dtype(task, dtype))
     for signals in on_z.blocks():
-        part, tied = task.part(signals), context.with_settings(method="tied")
+        part = task.part(signals)
+        tied = context.with_settings(method="tied")
         block = begin(on_z.part(signals), tied, take(start, signals))
         block.tolerance, weighing = tolerance_for(task, context.settings), weighing_of(part)
         routes, settles = routes_with_sites_on_z(block, weighing)
@@ -139,7 +141,8 @@ def _is_sound(new: State, old: State) -> Tensor:
 
 def _from_support(whole: Block, signals: Tensor, old: State, *, greedy: bool) -> State:
     """A second opinion: start from forward selection's support, or from the likeliest columns."""
-    context, start = whole.context, Start(spent=old.iterations)
+    context = whole.context
+    start = Start(spent=old.iterations)
     block = Block.of(
         whole.forms.part(signals), context, whole.tolerance, start, None, torch.float64
     )

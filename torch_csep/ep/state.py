@@ -141,7 +141,8 @@ class Task:
 
     def plain(self) -> "Task":
         """The nearest plain problem: separate channels, and Gaussian noise on a guess of F w."""
-        task, lifted = replace(self, prior=innermost(self.prior)), self.prior
+        task = replace(self, prior=innermost(self.prior))
+        lifted = self.prior
         if not isinstance(lifted, Lifted):
             return task
         mask = None if lifted.mask.all() else lifted.mask

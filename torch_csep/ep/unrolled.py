@@ -47,7 +47,8 @@ class Spectrum(NamedTuple):
         """F' T' z."""
         if self.places is None:
             return z @ self.values.conj()
-        (rows, columns), z = self.places.unbind(), z @ self.transform.conj()
+        rows, columns = self.places.unbind()
+        z = z @ self.transform.conj()
         return _gathered(z, rows, self.values.conj(), columns, self.profile.shape[0])
 
 
@@ -117,7 +118,8 @@ class _SpectralForm(Form):
     change: Tensor | None
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        tie, error = sites.var, self.target - self.spectrum.times(sites.mean)
+        tie = sites.var
+        error = self.target - self.spectrum.times(sites.mean)
         inverse = (self.row_noise + tie).reciprocal()
         precision = inverse.sum(-1, keepdim=True)
         noise_share = (self.live_noise * inverse).sum(-1, keepdim=True)
@@ -127,7 +129,8 @@ class _SpectralForm(Form):
                 solved = (error - tie * (solved @ self.change.mT)) * whole
             gain = self.change.diagonal().real - tie * (whole @ abs2(self.change))
             gain = ((1 - tie * inverse) * whole * gain).sum(-1, keepdim=True)
-            precision, noise_share = precision + gain, noise_share - tie * gain
+            precision = precision + gain
+            noise_share = noise_share - tie * gain
         score = self.spectrum.adjoint_times(solved) * self.spectrum.profile
         return Response(score, (self.nullity + noise_share) / precision, None)
 
@@ -148,7 +151,8 @@ def unrolled_mean(
     transform, gain, live, profile, basis, _ = spectrum
     seen, noise = profile > 0, noise_var * gain
     count = seen.sum(-1, keepdim=True).clamp_min(1)
-    weights, unit = seen / ((profile + ~seen) * count), prior.unit().detach()
+    weights = seen / ((profile + ~seen) * count)
+    unit = prior.unit().detach()
     unit_tie = (unit * unit * weights.detach()).sum(-1, keepdim=True)
     blurred = ~live & (noise > 0)
     gram = _gram(basis, profile) if moving else None
@@ -169,5 +173,6 @@ def unrolled_mean(
     sites = Normals(mean, form.pool(variance).clamp_min(model.floor))
     for keep in damping.unbind():
         match = sweep(model, sites, judge=False)
-        sites, mean = next_sites(model, match, 1 - keep), lerp(match.wanted.mean, mean, keep)
+        sites = next_sites(model, match, 1 - keep)
+        mean = lerp(match.wanted.mean, mean, keep)
     return mean

@@ -25,7 +25,8 @@ class WeightedProbit(ep.Likelihood):
         half = torch.special.ndtri(0.5 ** (1 / weight)).clamp_min(0)
         total = var + 1 / weight
         _, first, second = ep.positive_part(mean - half, total)
-        share, steps = var / total, torch.linspace(-7, 7, 41, device=y.device)[:, None, None]
+        share = var / total
+        steps = torch.linspace(-7, 7, 41, device=y.device)[:, None, None]
         std = (share * (1 / weight + share * second)).sqrt()
         x = mean + share * (first + half - mean) + std * steps
         log_mass = weight * log_ndtr(x) + ep.log_normal(x - mean, var)
@@ -46,11 +47,14 @@ def left_out_margins(signs: Tensor, weight: Tensor, mean: Tensor, var: Tensor) -
 
     These are EP's cavities: those that the row's likelihood turns into the given moments.
     """
-    likelihood, centre, width = WeightedProbit(weight), mean, var.clamp_min(1e-12)
+    likelihood = WeightedProbit(weight)
+    centre = mean
+    width = var.clamp_min(1e-12)
     for _ in range(12):
         tilted, spread = likelihood.tilt(signs, centre, width)
         precision = (1 / var - 1 / spread + 1 / width).clamp_min(0.2 / var)
-        width, centre = 1 / precision.clamp_max(1e12), centre + (mean - tilted)
+        width = 1 / precision.clamp_max(1e12)
+        centre = centre + (mean - tilted)
     return centre / (1 + width).sqrt()
 
 
@@ -59,10 +63,13 @@ def multinomial(margins: Tensor, labels: Tensor, weight: Tensor) -> Tensor:
 
     It is shrunk towards the same slope for each class on its own margin.
     """
-    count, rows = margins.shape[1], pad(margins, (0, 1), value=1.0)
+    count = margins.shape[1]
+    rows = pad(margins, (0, 1), value=1.0)
     own = torch.eye(count + 1, count, dtype=rows.dtype)
     with torch.inference_mode(False), torch.enable_grad():
-        rows, labels, weight = rows.clone(), labels.clone(), weight.clone()
+        rows = rows.clone()
+        labels = labels.clone()
+        weight = weight.clone()
         slope, rest = (
             torch.zeros(x, dtype=rows.dtype, requires_grad=True) for x in ((), own.shape)
         )

@@ -77,14 +77,16 @@ class SpikeAndSlabClassifier(ClassifierMixin, Linear):
             )
         X, n, codes = compact(X), X.shape[1], np.unique(y, return_inverse=True)[1]
         rows, weights = rows_of(X, codes[:, None], self._weights(X, sample_weight))
-        X, (self.classes_, labels) = X[rows], np.unique(y[rows], return_inverse=True)
+        X = X[rows]
+        self.classes_, labels = np.unique(y[rows], return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("y holds only one class. Give rows of at least two.")
         self._centre, self._unit = standards(X, weights, self.fit_intercept, self.standardize)
         self._large, ones = not isinstance(X, np.ndarray), bool(self.fit_intercept)
         F = design(X, self._centre, self._unit, np.ones(len(rows)), ones=ones, direction=None)
         chosen = np.arange(len(self.classes_))[int(len(self.classes_) == 2) :, None]
-        signs, weight = torch.from_numpy(2.0 * (labels == chosen) - 1), torch.from_numpy(weights)
+        signs = torch.from_numpy(2.0 * (labels == chosen) - 1)
+        weight = torch.from_numpy(weights)
         options: dict[str, Any] = {"slab": self.slab, "method": self.method}
         if (weights == 1).all():
             options |= {"noise_std": 1.0, "likelihood": Sign()}
@@ -115,7 +117,8 @@ class SpikeAndSlabClassifier(ClassifierMixin, Linear):
         """(n_samples,) the margin over its standard deviation, or else a logit for each class."""
         check_is_fitted(self)
         mean, variance = self._moments(validate_data(self, X, reset=False, **TABLE))
-        margin, mixing = (mean / np.sqrt(1 + variance)).T, vars(self).get("_mixing")
+        margin = (mean / np.sqrt(1 + variance)).T
+        mixing = vars(self).get("_mixing")
         if mixing is not None:
             return margin @ mixing[:-1] + mixing[-1]
         return margin[:, 0] if len(self.classes_) == 2 else margin

@@ -40,7 +40,8 @@ class Linear(BaseEstimator):
     def _coefficients(self, F: Any, noise_std: Any) -> Array:
         """The posterior mean, with exact zeros in place of the unlikely ones if that is wanted."""
         post, n = self.posterior_, len(self._unit)
-        mean, kept = post.mean.numpy(), post.inclusion.numpy() > 0.5
+        mean = post.mean.numpy()
+        kept = post.inclusion.numpy() > 0.5
         kept[:, n:] = True
         lost = mean * ~kept
         change = lost @ F.T if isinstance(F, np.ndarray) else F(torch.from_numpy(lost)).numpy()

@@ -85,17 +85,22 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         chance, they are observations of their own, and so are whole weights up to a mean of 10.
         """
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **TABLE)
-        X, targets = compact(X), np.asarray(y.toarray() if hasattr(y, "toarray") else y, float)
+        X = compact(X)
+        targets = np.asarray(y.toarray() if hasattr(y, "toarray") else y, float)
         targets = targets.reshape(X.shape[0], -1)
         rows, weights = rows_of(X, targets, self._weights(X, sample_weight))
         weights = merged(X[rows], targets[rows], weights)
-        rows, weights = rows[weights > 0], weights[weights > 0] / weights[weights > 0].mean()
-        X, targets, root = X[rows], targets[rows], np.sqrt(weights)
+        rows = rows[weights > 0]
+        weights = weights[weights > 0] / weights[weights > 0].mean()
+        X = X[rows]
+        targets = targets[rows]
+        root = np.sqrt(weights)
         if len(rows) <= self.fit_intercept:
             raise ValueError("An intercept leaves nothing to learn from 1 sample. Give more rows.")
         self._centre, self._unit = standards(X, weights, self.fit_intercept, self.standardize)
         level = np.average(targets, 0, weights) * self.fit_intercept
-        direction, self._large = root if self.fit_intercept else None, not isinstance(X, np.ndarray)
+        direction = root if self.fit_intercept else None
+        self._large = not isinstance(X, np.ndarray)
         F = design(X, self._centre, self._unit, root, ones=False, direction=direction)
         post = self.posterior_ = self._fit(
             F, without_direction((targets - level) * root[:, None], direction).T
@@ -118,7 +123,9 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         if (narrow := self._narrower_slab(F, y, post)) is not None:
             calm, its_warnings = _fit_quietly(F, y, method=self.method, scale=narrow, **options)
             if _explains_as_much(calm, post, y.shape[1]):
-                post, held, options = calm, its_warnings, options | {"scale": narrow}
+                post = calm
+                held = its_warnings
+                options = options | {"scale": narrow}
         doubted = post.r_hat is None and isinstance(F, np.ndarray) and _is_too_sure(F, y, post)
         if doubted and self.method == "auto" and self.slab == "gaussian":
             sampled, its_warnings = _fit_quietly(F, y, method="gibbs", **options)
@@ -142,7 +149,8 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         if self.noise_std is not None or self.slab == "mixture" or not isinstance(F, np.ndarray):
             return None
         scale = post.prior.scale.numpy()  # type: ignore[attr-defined]
-        column_power, power = (F**2).sum(0), (y**2).sum(1, keepdims=True)
+        column_power = (F**2).sum(0)
+        power = (y**2).sum(1, keepdims=True)
         terms = post.mean.numpy() ** 2 @ column_power[:, None]
         cancels = terms > CANCELLING * power
         if not cancels.any():

@@ -49,14 +49,16 @@ def rows_of(X: Any, y: NDArray[Any], weights: Array) -> tuple[NDArray[np.intp], 
         raise ValueError("Every sample_weight is zero. At least one must be a non-zero number.")
     order = np.lexsort((X @ np.eye(X.shape[1], 1)[:, 0], y[:, 0]))
     if (weights % 1 == 0).all() and weights.mean() <= MOST_REPEATS:
-        order, weights = order.repeat(weights[order].astype(int)), np.ones_like(weights)
+        order = order.repeat(weights[order].astype(int))
+        weights = np.ones_like(weights)
     order = order[weights[order] > 0]
     return order, weights[order]
 
 
 def merged(X: Any, y: Array, weights: Array) -> Array:
     """The weights, with those of exact copies of a row moved to its first."""
-    F, values = as_matrix(X, sparse=True), torch.from_numpy(y)[None]
+    F = as_matrix(X, sparse=True)
+    values = torch.from_numpy(y)[None]
     first = originals(F if isinstance(F, Tensor) else checked_map(F, values, False), values)
     if first is None:
         return weights
@@ -68,7 +70,9 @@ def standards(X: Any, weights: Array, centred: bool, scaled: bool) -> tuple[Arra
     share = weights / weights.sum()
     centre = (share @ X) * centred
     if isinstance(X, np.ndarray):
-        square, low, high = share @ (X - centre) ** 2, X.min(0), X.max(0)
+        square = share @ (X - centre) ** 2
+        low = X.min(0)
+        high = X.max(0)
     else:
         square = np.maximum(share @ X.power(2) - centre**2, np.finfo(float).tiny)
         low, high = (x.toarray().ravel() for x in (X.min(0), X.max(0)))
@@ -111,7 +115,8 @@ class _SparseDesign:
         self.shape = len(rows) - (direction is not None), len(unit) + ones
 
     def matmat(self, w: ArrayLike) -> Array:
-        coef, constant = w[: len(self.unit)] / self.unit, w[len(self.unit) :].sum(0)
+        coef = w[: len(self.unit)] / self.unit
+        constant = w[len(self.unit) :].sum(0)
         image = self.rows * (self.X @ coef - self.centre @ coef + constant)
         return without_direction(image, self.direction)
 

@@ -106,7 +106,9 @@ class SpikeAndSlabDictionary(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
     def _resumed(self, rows: torch.Tensor) -> tuple[OnlineEM | None, torch.Tensor]:
         """The run to go on with, or None for a new one, and the rows to give it."""
-        state, early, layer = vars(self).get("_state"), vars(self).get("_early_rows"), self._layer()
+        state = vars(self).get("_state")
+        early = vars(self).get("_early_rows")
+        layer = self._layer()
         if state is None or layer is not self.layer_:
             self._early_rows = None
             steps = SETTLED_STEPS if state is None else state["steps"]
@@ -152,7 +154,8 @@ class SpikeAndSlabDictionary(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     def transform(self, X: ArrayLike) -> Array:
         """(n_samples, n_components) codes with exact zeros, as from `Posterior.sparse`."""
         check_is_fitted(self)
-        X, layer = validate_data(self, X, **ROWS_OF, reset=False), self._layer()
+        X = validate_data(self, X, **ROWS_OF, reset=False)
+        layer = self._layer()
         posteriors = (layer(x, return_posterior=True) for x in torch.tensor(X).split(4096))
         codes = [post.sparse(self.transform_n_nonzero_coefs) for post in posteriors]
         return torch.cat(codes).numpy().astype(X.dtype)

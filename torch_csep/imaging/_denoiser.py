@@ -53,7 +53,8 @@ class DenoiserPrior:
     def update(self, site: Site, mean: Tensor, gaussian: Gaussian, learn: bool) -> Update:
         """Denoise, and measure the divergence with one more call."""
         width = 1 / site.precision
-        noisy, nudge = 2 * mean - width * site.field, 0.3 * width.sqrt()
+        noisy = 2 * mean - width * site.field
+        nudge = 0.3 * width.sqrt()
         clean = self._denoise(noisy, width)
         self._passed = (
             self.probe * (self._denoise(noisy + nudge * self.probe, width) - clean) / nudge

@@ -57,7 +57,9 @@ def as_flat(
     F: Any, y: ArrayLike, mask: ArrayLike, noise_std: ArrayLike, canvas: Canvas, real: bool
 ) -> tuple[Tensor | Operator, Tensor, Any, Any]:
     """F, y, the mask and the noise as `solve` takes them."""
-    y, physics, pixels = as_tensor("y", y), hasattr(F, "A_adjoint"), math.prod(canvas.shape)
+    y = as_tensor("y", y)
+    physics = hasattr(F, "A_adjoint")
+    pixels = math.prod(canvas.shape)
     if not (physics or (isinstance(F, (tuple, list)) and len(F) == 2 and all(map(callable, F)))):
         F = as_matrix(F, sparse=True)
         if F.shape[-1:] != (pixels,):
@@ -223,7 +225,8 @@ def picture_of(task: ep.Task, k: int, canvas: Canvas, dtype: torch.dtype, rotate
         like,
     )
     noise_unit = scale * unit * parts**0.5
-    noise_var, level = (float(least) / noise_unit) ** 2, (rotation @ level)[:, None, None]
+    noise_var = (float(least) / noise_unit) ** 2
+    level = (rotation @ level)[:, None, None]
     return Picture(F, y / (scale * unit), noise_var, noise_unit, unit, level, rotation, canvas)
 
 
@@ -232,7 +235,8 @@ def _level(flat: Tensor, y: Tensor, gain: Tensor) -> Tensor:
 
     Where y does not tell the channels apart they are equal, and where it sees none they are zero.
     """
-    level, least = y.new_zeros(len(flat), dtype=torch.float64), float(FAINTEST_LEVEL * gain)
+    level = y.new_zeros(len(flat), dtype=torch.float64)
+    least = float(FAINTEST_LEVEL * gain)
     for basis in (torch.ones_like(level)[None], torch.diag(torch.ones_like(level))):
         seen = basis @ flat.double()
         inverse = torch.linalg.pinv(seen @ seen.mT, atol=least, hermitian=True)

@@ -128,10 +128,12 @@ class Measurements:
 
         Where F'F mixes frequencies, the estimate is noisy. It is then smoothed by as much.
         """
-        mean, error = self._gains[0], self._gains[1] / len(self.probes)
+        mean = self._gains[0]
+        error = self._gains[1] / len(self.probes)
         whole = torch.cat([mean, mean[..., 1:].flip(-1, -2).roll(1, -2)], -1)
         smooth = blurred(whole, 5)[..., : mean.shape[-1]]
-        noise, spread = blurred(error, 5), blurred((mean - smooth) ** 2, 5)
+        noise = blurred(error, 5)
+        spread = blurred((mean - smooth) ** 2, 5)
         share = (1 - 1.5 * noise / spread).nan_to_num(1.0).clamp(0, 1)
         return torch.maximum(smooth.lerp(mean, share), error.sqrt() / 2)
 
@@ -169,13 +171,15 @@ class Gaussian:
 
         rhs = field.flatten(1) if start is None else field.flatten(1) - product(start.flatten(1))
         size = (rhs * precondition(rhs)).sum(-1, keepdim=True)
-        allowed, steps = (share * size).clamp_max(0.01 * shape.numel()), 30 if share > 1e-3 else 200
+        allowed = (share * size).clamp_max(0.01 * shape.numel())
+        steps = 30 if share > 1e-3 else 200
         step = ep.conjugate_gradients(product, rhs, allowed, precondition, steps)[0].view_as(field)
         return step if start is None else start + step
 
     def spectrum(self, start: Tensor | None) -> tuple[Tensor, Tensor]:
         """The variance of each frequency, and what the next such solve can start from."""
-        probes, root = self.F.probes[: len(self.F.probes) // PROBES], self.guess.sqrt()
+        probes = self.F.probes[: len(self.F.probes) // PROBES]
+        root = self.guess.sqrt()
         solved = self.solve(
             filtered(probes, 1 / root),
             None if start is None else filtered(start, root),

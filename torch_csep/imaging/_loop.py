@@ -82,12 +82,19 @@ def reconstruct_one(
     tracer: ep.Tracer,
 ) -> Run:
     """Alternate between the Gaussian step and the prior until the mean stands still."""
-    F, y, prior = picture.F, picture.y.detach(), prior_for(picture)
-    power, one = max(float(y.square().sum()) / F.count, 0.1), y.new_ones(1, 1)
-    own, variance, spare = FIRST_NOISE * power if learn_noise else picture.noise_var, 0.01, 1.0
+    F = picture.F
+    y = picture.y.detach()
+    prior = prior_for(picture)
+    power = max(float(y.square().sum()) / F.count, 0.1)
+    one = y.new_ones(1, 1)
+    own = FIRST_NOISE * power if learn_noise else picture.noise_var
+    variance = 0.01
+    spare = 1.0
     rule = ep.StepRule(first=0.5, patience=PATIENCE)
     pace = rule.start(tol * one, max_iter * one.long(), one.dtype)
-    site, mean, residual = prior.first_site(), torch.zeros_like(F.like), 0.0
+    site = prior.first_site()
+    mean = torch.zeros_like(F.like)
+    residual = 0.0
     best = _Sweep(math.inf, mean, site, own, own)
     tracer.begin_block(1)
     with torch.no_grad():
@@ -95,7 +102,8 @@ def reconstruct_one(
         visible, textured = visible_noise(F, back) if learn_noise else (0.0, False)
         # What F folds in from other frequencies looks just like noise.
         guessed = learn_noise and (F.scrambles or F.is_periodic or F.count < FEWEST_MEASUREMENTS)
-        own, stiffest = visible or own, STIFFEST_IF_PERIODIC if F.is_periodic else STIFFEST
+        own = visible or own
+        stiffest = STIFFEST_IF_PERIODIC if F.is_periodic else STIFFEST
         for number in range(1, max_iter + 1):
             noise_var = max(own, LEAST_NOISE * power, stiffest * F.mixing * variance)
             gaussian = Gaussian(F, noise_var, site.precision)
@@ -103,8 +111,10 @@ def reconstruct_one(
             step = step - F.blind * step.mean((-2, -1), keepdim=True)
             mean = mean + step
             # The prior would learn the pattern of a periodic F, and draw it ever more strongly.
-            update, rate = prior.update(site, mean, gaussian, not F.is_periodic), float(pace.size)
-            variance, figures = update.variance, {"free_energy": one * torch.nan}
+            update = prior.update(site, mean, gaussian, not F.is_periodic)
+            rate = float(pace.size)
+            variance = update.variance
+            figures = {"free_energy": one * torch.nan}
             residual = max(float(step.square().mean() / variance) ** 0.5 / (2 * rate), residual / 2)
             if learn_noise and number < NOISE_SWEEPS:
                 spare = max(1 - update.freedom / F.count, 1e-6)

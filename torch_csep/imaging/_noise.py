@@ -33,7 +33,8 @@ def visible_noise(F: Measurements, back: Tensor) -> tuple[float, bool]:
         return 0.0, False
     stride = math.ceil((height * width / MOST_PATCHES) ** 0.5)
     patches = filtered(back, gain.rsqrt()).unfold(1, SIDE, stride).unfold(2, SIDE, stride)
-    steps, transform = torch.arange(SIDE, device=back.device), cosines(SIDE, back)
+    steps = torch.arange(SIDE, device=back.device)
+    transform = cosines(SIDE, back)
     power = (transform @ patches.flatten(0, 2) @ transform.mT).square()
     frequency = steps[:, None] + steps
     # White noise in the high frequencies is independent of the choice that the low ones make.

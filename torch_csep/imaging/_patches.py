@@ -101,7 +101,8 @@ class PatchPrior:
         inverse = torch.linalg.inv(self.components) + precision[:, None]
         volume = (torch.logdet(inverse) + torch.logdet(self.components)).sum(0)
         logits = self.weights.log() - volume / 2
-        covariances, (rows, columns) = torch.linalg.inv(inverse), self._pairs
+        covariances = torch.linalg.inv(inverse)
+        rows, columns = self._pairs
         packed = covariances[..., rows, columns]
         # What all components have in common would only cost digits.
         slopes = (packed - packed[:, -1:]) / (1 + (rows == columns))
@@ -152,19 +153,19 @@ class PatchPrior:
     ) -> tuple[list[tuple[int, Tensor, Tensor]], Tensor]:
         """Refit the mixture. Returns the strips with their means, and their mean covariance."""
         covariances, strips = self._cavity.covariances, []
-        counts, moments = (
-            torch.zeros_like(self.weights),
-            torch.zeros_like(self._cavity.packed).double(),
-        )
+        counts = torch.zeros_like(self.weights)
+        moments = torch.zeros_like(self._cavity.packed).double()
         outer = torch.zeros_like(covariances[:, 0])
         # One block of memory: thousands of small ones would leave holes that are never reused.
-        store, width = mean.new_empty(2, *outer.shape[:2], mean[0].numel()), mean.shape[-1]
+        store = mean.new_empty(2, *outer.shape[:2], mean[0].numel())
+        width = mean.shape[-1]
         stride = min(WIDEST_STRIDE, -(-mean[0].numel() // ENOUGH_PATCHES))
         for number, (top, field) in enumerate(self._fields(site, mean)):
             shares, centre, squares = self._tilt(field)
             if number % stride == 0:
                 moments += squares @ shares.mT
-                counts, outer = counts + shares.sum(-1), outer + centre @ centre.mT
+                counts = counts + shares.sum(-1)
+                outer = outer + centre @ centre.mT
             kept = store[..., top * width :][..., : field.shape[-1]]
             strips.append((top, kept[0].copy_(field), kept[1].copy_(centre)))
         moments = covariances @ moments.mT[..., self._places] @ covariances
@@ -174,7 +175,8 @@ class PatchPrior:
         between = (
             spread.eigenvectors * spread.eigenvalues.clamp_min(0)[:, None]
         ) @ spread.eigenvectors.mT
-        within, total = counts[:, None, None] * covariances, counts + PSEUDO_PATCHES
+        within = counts[:, None, None] * covariances
+        total = counts + PSEUDO_PATCHES
         if learn:
             self.components = (moments + within + PSEUDO_PATCHES * self.start) / total[
                 :, None, None
@@ -213,10 +215,8 @@ class PatchPrior:
     def variance(self, site: Site, mean: Tensor, gaussian: Gaussian) -> Tensor:
         """The Gaussian's, shared out as the tilted patches have it, and a tenth more."""
         pixels = self.basis @ self._cavity.covariances
-        own, pixels = (
-            (pixels * self.basis).sum(-1).to(mean.dtype),
-            pixels.to(mean.dtype).flatten(1, 2),
-        )
+        own = (pixels * self.basis).sum(-1).to(mean.dtype)
+        pixels = pixels.to(mean.dtype).flatten(1, 2)
 
         def tilted(field: Tensor) -> Tensor:
             shares, centre, _ = self._tilt(field)
@@ -237,7 +237,8 @@ def _first_components(lags: Tensor) -> Tensor:
     """(K, pixels, pixels) covariances."""
     found = [size**2 * (-lags.norm(dim=-1) / 3).exp() for size in FIELDS]
     for k in range(DIRECTIONS):
-        cos, sin = math.cos(math.pi * k / DIRECTIONS), math.sin(math.pi * k / DIRECTIONS)
+        cos = math.cos(math.pi * k / DIRECTIONS)
+        sin = math.sin(math.pi * k / DIRECTIONS)
         stretched = lags @ lags.new_tensor([[cos / 3, -sin / 100], [sin / 3, cos / 100]])
         streak = (-stretched.norm(dim=-1)).exp()
         across = (lags[:, 0] - lags[:, 0].mean(0)) @ lags.new_tensor([cos, sin])

@@ -35,7 +35,8 @@ class Replay:
         if not calls or len(calls) < len(context.calls):
             return None
         first = calls[0][2]
-        size, width = (int(first["m"]), int(first["n"])), state.sites.var.shape[-1]
+        size = (int(first["m"]), int(first["n"]))
+        width = state.sites.var.shape[-1]
         return Replay(calls, [views_of(arguments) for *_, arguments in calls], size, width)
 
     def __call__(self, y: Tensor) -> Tensor | None:

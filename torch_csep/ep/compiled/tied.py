@@ -53,12 +53,11 @@ class LearningTwin(Twin[Tied]):
         return simple and (task.is_uniform or not learner.shared) and sees_all(block)
 
     def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
-        learner, slab, column = (
-            block.learner or Learner(),
-            slab_of(block.prior),
-            block.state.residual,
-        )
-        logit, growth = torch.full_like(column, torch.nan), torch.ones_like(column)
+        learner = block.learner or Learner()
+        slab = slab_of(block.prior)
+        column = block.state.residual
+        logit = torch.full_like(column, torch.nan)
+        growth = torch.ones_like(column)
         noise_var = torch.empty_like(column)
         arguments = {f"learn_{x}": getattr(learner, x) for x in ("rho", "scale", "noise", "shared")}
         arguments |= {"new_logit": logit, "new_growth": growth, "new_noise_var": noise_var}
@@ -79,7 +78,9 @@ class CensoredTwin(Twin[Tied]):
         return covers(replace(block.task, prior=lifted.prior)) and sees_all(block)
 
     def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
-        lifted, n, white = block.prior, block.task.size[1], block.forms.whitening()
+        lifted = block.prior
+        n = block.task.size[1]
+        white = block.forms.whitening()
         assert isinstance(lifted, Lifted)
         widen_variances(block, block.task.width)
         arrays = state_arguments(block.state)
@@ -121,7 +122,8 @@ def _sweep(step: Tied, block: Block, who: Tensor | bool, form: type[Form], more:
 
 
 def _certificate(block: Block) -> Arguments:
-    task, white = block.task, block.forms.whitening(torch.float32)
+    task = block.task
+    white = block.forms.whitening(torch.float32)
 
     def prepare() -> Arguments:
         return {

@@ -82,7 +82,8 @@ def run_kernel(
 def _report(tracer: Tracer, phase: str, records: Tensor, block: Block) -> None:
     """Report the sweeps in order."""
     records = records[records[:, 1].argsort()]
-    records, unit = records[records[:, 0].argsort(stable=True)], slab_of(block.prior).unit()
+    records = records[records[:, 0].argsort(stable=True)]
+    unit = slab_of(block.prior).unit()
     counts = records[:, 0].unique_consecutive(return_counts=True)[1].tolist()
     for sweep, going in zip(records.split(counts), [*counts[1:], 0], strict=True):
         _, signals, residual, energy, logit, growth, noise_var = sweep.split(1, -1)

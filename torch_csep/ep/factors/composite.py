@@ -40,7 +40,8 @@ class SharedGate(Factor):
 
     def log_normalizer(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
         """Each channel gets an equal part, so that their sum is right."""
-        logits, spike = self.slab.logits, log_normal(cavity_mean, cavity_var)
+        logits = self.slab.logits
+        spike = log_normal(cavity_mean, cavity_var)
         slab = self.slab.tilt_slab(cavity_mean, cavity_var)[0]
         on, off = (x.unflatten(0, (-1, self.channels)).sum(1) for x in (slab, spike))
         on, off = (x.repeat_interleave(self.channels, 0) for x in (on, off))
@@ -101,7 +102,8 @@ class Lifted(Factor):
 
     def tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
         """On z, the inclusion is the probability of an outlier."""
-        (w_mean, mean), (w_var, var) = self.split(cavity_mean), self.split(cavity_var)
+        w_mean, mean = self.split(cavity_mean)
+        w_var, var = self.split(cavity_var)
         total = var + self.noise_var
         x_mean, x_var = self.likelihood.tilt(self.y, mean, total)
         share, hit = var / total, torch.zeros_like(var)
@@ -112,7 +114,8 @@ class Lifted(Factor):
         return Tilted(*map(self.join, self.prior.tilt(w_mean, w_var), (z_mean, z_var, hit)))
 
     def log_normalizer(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tensor:
-        (w_mean, mean), (w_var, var) = self.split(cavity_mean), self.split(cavity_var)
+        w_mean, mean = self.split(cavity_mean)
+        w_var, var = self.split(cavity_var)
         measured = self.likelihood.log_normalizer(self.y, mean, var + self.noise_var)
         return self.join(self.prior.log_normalizer(w_mean, w_var), measured.where(self.mask, 0.0))
 
@@ -124,14 +127,17 @@ class Lifted(Factor):
         sane: Tensor | None,
         exact: Tensor | None = None,
     ) -> tuple[Factor, Tensor]:
-        (w_mean, mean), (w_var, var) = self.split(mean), self.split(var)
+        w_mean, mean = self.split(mean)
+        w_var, var = self.split(var)
         assert isinstance(self.prior, Factor)
         prior, moved = self.prior.refit(w_mean, w_var, learner, sane)
 
         def total(x: Tensor) -> Tensor:
             return learner.pool(x.where(self.mask, 0.0).sum(-1, keepdim=True), sane)
 
-        noise_var, likelihood, var = self.noise_var, self.likelihood, var + self.noise_var
+        noise_var = self.noise_var
+        likelihood = self.likelihood
+        var = var + self.noise_var
         if learner.noise:
             # MacKay's (1992) fixed point. Plain EM would crawl where measurements say little.
             x_mean, x_var = likelihood.tilt(self.y, mean, var)

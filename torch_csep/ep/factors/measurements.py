@@ -45,21 +45,25 @@ class Interval(Likelihood):
         dtype, std = mean.dtype, var.double().sqrt()
         # Turn the axis so that the interval starts at its end nearer to the mean.
         turned = self.low + self.high < 2 * mean
-        near, far = self.high.where(turned, self.low), self.low.where(turned, self.high)
+        near = self.high.where(turned, self.low)
+        far = self.low.where(turned, self.high)
         sign, bounded = 1 - 2 * turned.double(), far.isfinite()
         start = sign * (near.double() - mean) / std
         width = sign * (far.where(bounded, near).double() - near) / std
         narrow = bounded & (width * (1 + start.abs()) < NARROW)
 
         # The tail beyond the near end, less the share of it that lies beyond the far end.
-        one, span = torch.ones_like(start), width.where(bounded & ~narrow, 1.0)
+        one = torch.ones_like(start)
+        span = width.where(bounded & ~narrow, 1.0)
         log_mass, first, second = positive_part(-start, one)
         if (bounded & ~narrow).any():
             log_rest, rest_first, rest_second = positive_part(-start - span, one)
             share = (log_rest - log_mass).exp() * (bounded & ~narrow)
-            gap, odds = rest_first + span - first, share / (1 - share)
+            gap = rest_first + span - first
+            odds = share / (1 - share)
             second = second + odds * (second - rest_second - gap * gap / (1 - share))
-            log_mass, first = log_mass + (-share).log1p(), first - odds * gap
+            log_mass = log_mass + (-share).log1p()
+            first = first - odds * gap
 
         middle, spread = start + width / 2, width * width / 12
         size = width.where(width > 0, 1 / std).log() - math.log(2 * math.pi) / 2
@@ -106,8 +110,11 @@ class Contaminated(Likelihood):
         total: Callable[[Tensor], Tensor],
     ) -> tuple["Contaminated", Tensor]:
         """One EM step, and how far it moved. `total` sums over what shares the values."""
-        (hit, error, spread), share, scale = self.errors(y, mean, var), self.share, self.scale
-        count, size = total(hit), total(torch.ones_like(hit)).clamp_min(1)
+        hit, error, spread = self.errors(y, mean, var)
+        share = self.share
+        scale = self.scale
+        count = total(hit)
+        size = total(torch.ones_like(hit)).clamp_min(1)
         if learner.outliers[0]:  # near one half, the outliers would be the noise
             share = (count / size).clamp(RAREST, 0.45)
         if learner.outliers[1]:

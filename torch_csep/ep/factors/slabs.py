@@ -73,8 +73,10 @@ class Gated(Factor):
     ) -> tuple["Gated", Tensor]:
         """`gate` is this prior with what other channels say of the support."""
         share, power = (gate or self).occupancy(mean, var)
-        mass, members = learner.average(share, sane), learner.members(mean.shape, share)
-        before, fields = members * self.logits.sigmoid(), dict(vars(self))
+        mass = learner.average(share, sane)
+        members = learner.members(mean.shape, share)
+        before = members * self.logits.sigmoid()
+        fields = dict(vars(self))
         if learner.rho:
             rho = mass.sum(0)
             pull = learner.parsimony * (1 - rho) / (1 + before)
@@ -119,7 +121,8 @@ def _normal_slab(moments: Tilted, most_ratio: float = math.inf) -> tuple[Tensor,
     The inclusion yields where the slab's variance would be negative, or over `most_ratio` times
     its squared mean.
     """
-    square, tiny = abs2(moments.mean), torch.finfo(moments.variance.dtype).tiny
+    square = abs2(moments.mean)
+    tiny = torch.finfo(moments.variance.dtype).tiny
     least = square / (square + moments.variance).clamp_min(tiny)
     rho = moments.inclusion.clamp(least, (least * (1 + most_ratio)).nan_to_num(1.0)).clamp(tiny, 1)
     loc = moments.mean / rho
@@ -159,7 +162,8 @@ class GaussianSlab(Gated):
     def tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
         # The general formula with its two log densities merged, as this is the innermost loop.
         slab_var = self.scale * self.scale
-        keep, shift = cavity_var / (cavity_var + slab_var), self.loc / slab_var
+        keep = cavity_var / (cavity_var + slab_var)
+        shift = self.loc / slab_var
         var, half = keep * slab_var, half_dof(cavity_mean)
         field = torch.addcmul(shift, cavity_mean, cavity_var.reciprocal())
         mean = var * field
@@ -204,7 +208,8 @@ def positive_part(mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         for k in range(FRACTION_TERMS, 1, -1):
             rest = k / (depth + rest)
         tail = 1 / (depth + rest)
-        first, second = tail.where(far, first), (tail * (rest - tail)).where(far, second)
+        first = tail.where(far, first)
+        second = (tail * (rest - tail)).where(far, second)
         log_tail = -(depth * depth + math.log(2 * math.pi)) / 2 - (depth + tail).log()
         log_mass = log_tail.where(far, log_mass)
     return log_mass.to(std.dtype), std * first.to(std.dtype), var * second.to(std.dtype)
@@ -223,17 +228,20 @@ class NonNegativeSlab(GaussianSlab):
         """By bisection on loc / scale, which fixes the slab's variance over its squared mean."""
         logits, mean, var = _normal_slab(moments, most_ratio=1.0)
         ratio = (var / mean**2).nan_to_num(1.0).clamp(torch.finfo(var.dtype).tiny, 1)
-        low, high = torch.full_like(ratio, -(FAR_TAIL**2)).asinh(), ratio.rsqrt().asinh()
+        low = torch.full_like(ratio, -(FAR_TAIL**2)).asinh()
+        high = ratio.rsqrt().asinh()
         for _ in range(BISECTIONS):
             z = ((low + high) / 2).sinh()
             _, first, second = positive_part(z, torch.ones_like(z))
             too_wide = second > ratio * first**2
-            low, high = z.asinh().where(too_wide, low), high.where(too_wide, z.asinh())
+            low = z.asinh().where(too_wide, low)
+            high = high.where(too_wide, z.asinh())
         return NonNegativeSlab(logits, z * mean / first, mean / first)
 
     def fast_tilt(self, cavity_mean: Tensor, cavity_var: Tensor) -> Tilted:
         edge = -FAST_TAIL[cavity_mean.dtype]
-        slab_var, start = self.scale * self.scale, self.loc / self.scale
+        slab_var = self.scale * self.scale
+        start = self.loc / self.scale
         keep = cavity_var / (cavity_var + slab_var)
         std = (keep * slab_var).sqrt()
         z = torch.addcmul(std * self.loc / slab_var, cavity_mean, std / cavity_var)

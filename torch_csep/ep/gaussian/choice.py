@@ -78,7 +78,8 @@ class Forms:
     @property
     def unexplainable(self) -> Tensor | float:
         """The same, unless it would take a factorisation of many wide matrices to know."""
-        (m, n), shared = self.task.size, len(self.task.matrix) == 1
+        m, n = self.task.size
+        shared = len(self.task.matrix) == 1
         return self.leftover if shared or m > n else 0.0
 
     def per_signal(self, x: Tensor) -> Tensor:

@@ -23,7 +23,8 @@ NO_PRECISION = 1e-100
 
 def _gram(rows: Stack, weights: Tensor, scratch: Scratch) -> Tensor:
     """The lower triangle of rows diag(weights) rows' for each signal."""
-    matrix, (r, n) = rows.per_signal(rows.data), rows.data.shape[-2:]
+    matrix = rows.per_signal(rows.data)
+    r, n = rows.data.shape[-2:]
     weighted = torch.mul(matrix, weights[:, None], out=scratch("wide", matrix, len(weights), r, n))
     return lower_gram(weighted, matrix, scratch("gram", matrix, len(weights), r, r))
 
@@ -67,7 +68,8 @@ class CovarianceForm(SystemForm, Invertible):
     def _respond(
         self, sites: Normals, noise_var: Tensor, root: Tensor, cavity_var: Tensor
     ) -> Response:
-        system, white = self.system, apply(root, self.error(sites.mean))
+        system = self.system
+        white = apply(root, self.error(sites.mean))
         score = system.basis.adjoint_times(apply(root.mH, white))
         inside = log_gaussian(squared_norm(white), -log_det(root), system.rank, half_dof(white))
         return Response(score, cavity_var, inside + system.log_outside(noise_var))
@@ -77,7 +79,8 @@ class CovarianceForm(SystemForm, Invertible):
         return HeldForm(self.system, root, self._cavity_var(root, sites.var)[0])
 
     def explain(self, w: Tensor, noise: Tensor, site_var: Tensor, noise_var: Tensor) -> Tensor:
-        system, root = self.system, self.root(site_var, noise_var)
+        system = self.system
+        root = self.root(site_var, noise_var)
         measured = system.basis.times(w) + noise * system.row_noise(noise_var)[:, None].sqrt()
         return site_var[:, None] * system.basis.adjoint_times(measured @ root.mT @ root.conj())
 

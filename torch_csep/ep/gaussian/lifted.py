@@ -42,17 +42,20 @@ class FullLiftedForm(_Lifted):
         return concatenate([take(self, x)._respond(*self._split(take(sites, x))) for x in parts])
 
     def _respond(self, w: Normals, z: Normals) -> Response:
-        F, error = self.F.per_signal(self.F.data), z.mean - self.F.times(w.mean)
+        F = self.F.per_signal(self.F.data)
+        error = z.mean - self.F.times(w.mean)
         if F.shape[-2] <= self.n:
             root = inverse_cholesky((F * w.var[:, None]) @ F.mT + torch.diag_embed(z.var))
-            solved, volume = apply(root.mT, apply(root, error)), -log_det(root)
+            solved = apply(root.mT, apply(root, error))
+            volume = -log_det(root)
             score = self.F.adjoint_times(solved)
             precision = torch.cat([squared_column_norms(x) for x in (root @ F, root)], -1)
             cavity_var = 1 / precision.clamp_min(NO_PRECISION) - torch.cat([w.var, z.var], -1)
         else:
             root = inverse_cholesky((F.mT / z.var[:, None]) @ F + torch.diag_embed(1 / w.var))
             shift = apply(root.mT, apply(root, self.F.adjoint_times(error / z.var)))
-            solved, score = (error - self.F.times(shift)) / z.var, shift / w.var
+            solved = (error - self.F.times(shift)) / z.var
+            score = shift / w.var
             site_var = torch.cat([w.var, z.var], -1)
             volume = site_var.log().sum(-1, keepdim=True) - log_det(root)
             marginal = torch.cat([squared_column_norms(x) for x in (root, root @ F.mT)], -1)
@@ -100,8 +103,12 @@ class TiedLiftedForm(_TiedLifted):
     transform: Stack
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        (w, z), form, system = self._split(sites), self.form, self.form.system
-        tie, noise_var, m = form.tie(w.var), z.var.mean(-1, keepdim=True), z.mean.shape[-1]
+        w, z = self._split(sites)
+        form = self.form
+        system = self.form.system
+        tie = form.tie(w.var)
+        noise_var = z.var.mean(-1, keepdim=True)
+        m = z.mean.shape[-1]
         spectrum = tie * form.row_power + noise_var * system.gain + system.padding
         spare = m - system.rank
 
@@ -137,7 +144,8 @@ class OperatorLiftedForm(_TiedLifted):
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         (w, z), form = self._split(sites), self.form
-        tie, noise_var = form.tie(w.var), z.var.mean(-1, keepdim=True)
+        tie = form.tie(w.var)
+        noise_var = z.var.mean(-1, keepdim=True)
         on_w = replace(form, y=z.mean).respond(w, noise_var)
         assert on_w.solved is not None
         counts = form.counts / (tie * form.nodes + noise_var)

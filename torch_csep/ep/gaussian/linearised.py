@@ -48,7 +48,8 @@ class LinearisedForm(Form):
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         base, q, score = self.base, self.precision, self.base.score
-        mean_move, var_move = sites.mean - self.anchor.mean, sites.var - self.anchor.var
+        mean_move = sites.mean - self.anchor.mean
+        var_move = sites.var - self.anchor.var
         width = base.cavity_var + self.anchor.var
         saturation = width / (width + var_move)
         root = q.sqrt()

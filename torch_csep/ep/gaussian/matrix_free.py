@@ -105,12 +105,15 @@ class OperatorForm(Invertible):
         return solved, inexactness
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        tie, nodes, counts = self.tie(sites.var), self.nodes, self.counts
+        tie = self.tie(sites.var)
+        nodes = self.nodes
+        counts = self.counts
         error = self.y - self._times(sites.mean)
         solved, inexactness = self._solve(error, tie, noise_var, squared_norm(self.y))
         if self.noiseless:
             counts = counts * (nodes > 0)
-        rank, spectrum = counts.sum(-1, keepdim=True), tie * nodes + noise_var + (counts == 0)
+        rank = counts.sum(-1, keepdim=True)
+        spectrum = tie * nodes + noise_var + (counts == 0)
         columns = self.F.shape[1] if self.profile is None else (self.profile > 0).sum()
         precision = inner(counts, nodes / spectrum) + (rank == 0) * NO_PRECISION
         cavity_var = (columns - rank + inner(counts, noise_var / spectrum)) / precision
@@ -125,7 +128,8 @@ class OperatorForm(Invertible):
         return Response(score, cavity_var, inside + self.log_jacobian, inexactness, solved)
 
     def explain(self, w: Tensor, noise: Tensor, site_var: Tensor, noise_var: Tensor) -> Tensor:
-        tie, noise_var = self.tie(site_var)[:, None], noise_var[:, None]
+        tie = self.tie(site_var)[:, None]
+        noise_var = noise_var[:, None]
         measured = self._times(w) + noise * noise_var.sqrt()
         solved = self._solve(measured, tie, noise_var, squared_norm(measured))[0]
         return self.pool(site_var)[:, None] * self._adjoint_times(solved)
@@ -134,7 +138,8 @@ class OperatorForm(Invertible):
 def operator_form(task: Task) -> OperatorForm:
     """The form for a weighted task. Bands, where they differ, take the place of column norms."""
     F = task.operator
-    leverage, weights = F.once(relative_leverage), task.row_weights
+    leverage = F.once(relative_leverage)
+    weights = task.row_weights
     profile, even = F.once(_normalised) if leverage is None else (None, F)
     nodes, counts = even.spectrum
     orthogonal = nodes.shape[-1] == 1 and even.shape[0] <= even.shape[1]
@@ -196,8 +201,11 @@ def relative_leverage(F: LinearMap) -> Tensor | None:
     """(1, N) the leverage of each coordinate's band over the mean, or None if it is even."""
     if F.bands is None:
         return None
-    (nodes, counts), sizes, n = F.spectrum, F.bands.unique(return_counts=True)[1], F.shape[1]
-    count, ridge = min(MOST_PROBES, -(-BAND_SAMPLES // int(sizes.min()))), RIDGE * nodes.amax()
+    nodes, counts = F.spectrum
+    sizes = F.bands.unique(return_counts=True)[1]
+    n = F.shape[1]
+    count = min(MOST_PROBES, -(-BAND_SAMPLES // int(sizes.min())))
+    ridge = RIDGE * nodes.amax()
     totals = nodes.new_zeros(len(sizes))
     for probe in probes(F.like, count, n).sgn().split(1):
         image = F.times(probe)
@@ -244,7 +252,8 @@ class BandedForm(OperatorForm):
         return (log_tie - log_cavity).sigmoid() * cavity_var
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        mean, tie = super().respond(sites, noise_var), self.pool(sites.var)
+        mean = super().respond(sites, noise_var)
+        tie = self.pool(sites.var)
         var = ((mean.cavity_var + tie) / self.leverage - tie).clamp_min(EXTREME_LEVERAGE * tie)
         # Damping leaves the site variances not quite tied. The cavity means are those of `tie`.
         return replace(mean, score=mean.score * ((var + tie) / (var + sites.var)), cavity_var=var)

@@ -28,7 +28,9 @@ class SubsetForm(Form):
         found = []
         for signals in chunks_by_size(self.used.sum(-1), elements_each):
             slots = max(1, int(self.used[signals].sum(-1).max()))
-            gram, overlap, used = self.gram[:, :slots, :slots], self.overlap, self.used
+            gram = self.gram[:, :slots, :slots]
+            overlap = self.overlap
+            used = self.used
             narrow = SubsetForm(gram, overlap[:, :slots], self.energy, used[:, :slots])
             found.append((signals, take(narrow, signals)))
         return found
@@ -47,7 +49,8 @@ class SubsetForm(Form):
         return inverse_of_definite(coupling)
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        root, shrinkage = sites.var.sqrt(), self.shrinkage(sites.var)
+        root = sites.var.sqrt()
+        shrinkage = self.shrinkage(sites.var)
         pull = self.overlap - apply(self.gram, sites.mean)
         shift = root * apply(shrinkage, root * pull)
         # The share of a site's variance that y removes is 1 - kept, which may cancel.
@@ -73,11 +76,13 @@ def of_group(tree: Tree, group: Group) -> Tree:
 
 def respond_in_groups(groups: list[Group], sites: Normals) -> Response:
     """The response of the whole form. Each group inverts matrices of only its own size."""
-    score, cavity_var = torch.zeros_like(sites.var), torch.ones_like(sites.var)
+    score = torch.zeros_like(sites.var)
+    cavity_var = torch.ones_like(sites.var)
     unit_noise = cavity_var.new_ones(1, 1)
     for group in groups:
         signals, form = group
-        own, slots = form.respond(of_group(sites, group), unit_noise), form.used.shape[-1]
+        own = form.respond(of_group(sites, group), unit_noise)
+        slots = form.used.shape[-1]
         score[:, :slots].index_copy_(0, signals, own.score)
         cavity_var[:, :slots].index_copy_(0, signals, own.cavity_var)
     return Response(score, cavity_var, None)

@@ -103,7 +103,8 @@ def leftover_of(task: Task, white: Whitening) -> Tensor:
     """(B, 1) the squared norm of that part, in memory that does not grow with the batch."""
     leftover = task.y.real.new_empty(len(task.y), 1)
     for part in chunks(everyone(task.y), 4 * task.size[0]):
-        transform, y = Stack.of(white.transform, task.owner[part]), task.y[part]
+        transform = Stack.of(white.transform, task.owner[part])
+        y = task.y[part]
         gain = transform.per_signal(white.gain)
         leftover[part] = squared_norm(_outside(y, transform, transform.times(y), gain))
     return leftover
@@ -124,7 +125,8 @@ def build_system(task: Task, white: Whitening, method: str) -> System:
             profile = normalising_profile(squared_column_norms(F.data))
             if y.shape[-1] < basis.shape[-1]:
                 profile = equalised_profile(basis, profile, white.seen)
-    transform, gain = F.holding(white.transform), F.per_signal(white.gain)
+    transform = F.holding(white.transform)
+    gain = F.per_signal(white.gain)
     target = transform.times(y.to(white.transform.dtype))
     padding = (gain == 0).to(gain.dtype)
     rank = (1 - padding).sum(-1, keepdim=True)

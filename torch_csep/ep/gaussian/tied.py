@@ -36,7 +36,8 @@ class TiedForm(SystemForm, Invertible):
     @staticmethod
     def of(system: System) -> "TiedForm":
         """Prepare the averages over columns."""
-        weights, unmeasured = 1 / system.profile, system.profile.new_zeros(1, 1)
+        weights = 1 / system.profile
+        unmeasured = system.profile.new_zeros(1, 1)
         columns = system.seen.sum(-1, keepdim=True).clamp_min(1).to(weights.dtype)
         if not system.all_seen:
             system = replace(system, profile=system.profile.expand(-1, system.seen.shape[-1]))
@@ -49,7 +50,8 @@ class TiedForm(SystemForm, Invertible):
             row_power = basis.holding(abs2(basis.data)).times(
                 system.profile.expand(len(system.target), basis.data.shape[-1])
             )
-        nullity, vacant = columns - system.rank, (system.rank == 0).to(weights.dtype)
+        nullity = columns - system.rank
+        vacant = (system.rank == 0).to(weights.dtype)
         learns_F = basis.data.requires_grad
         return TiedForm(system, weights, unmeasured, nullity, vacant, row_power, learns_F)
 
@@ -65,7 +67,8 @@ class TiedForm(SystemForm, Invertible):
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         system, basis = self.system, self.system.basis
-        tie, row_noise = self.tie(sites.var), system.row_noise(noise_var)
+        tie = self.tie(sites.var)
+        row_noise = system.row_noise(noise_var)
         spectrum = torch.addcmul(row_noise, tie, self.row_power)
         error = self.error(sites.mean)
         solved = error / spectrum
@@ -87,7 +90,8 @@ class TiedForm(SystemForm, Invertible):
         return Response(basis.adjoint_times(solved), cavity_var, log_evidence)
 
     def explain(self, w: Tensor, noise: Tensor, site_var: Tensor, noise_var: Tensor) -> Tensor:
-        basis, row_noise = self.system.basis, self.system.row_noise(noise_var)[:, None]
+        basis = self.system.basis
+        row_noise = self.system.row_noise(noise_var)[:, None]
         spectrum = row_noise + (self.tie(site_var) * self.row_power)[:, None]
         measured = basis.times(w) + noise * row_noise.sqrt()
         return site_var[:, None] * basis.adjoint_times(measured / spectrum)

@@ -34,7 +34,8 @@ def weighted(task: Task) -> Task:
     F, owner = task.F, task.owner
     if isinstance(F, Tensor):
         if len(weights) > 1:
-            F, owner = (F if len(F) == 1 else F[owner]), everyone(owner)
+            F = F if len(F) == 1 else F[owner]
+            owner = everyone(owner)
         F = F * weights[..., None]
     return replace(
         task, F=F, owner=owner, y=task.y * weights, noise_std=level, row_weights=weights, norms=None
@@ -43,7 +44,8 @@ def weighted(task: Task) -> Task:
 
 def _levelled(task: Task) -> tuple[Tensor, Tensor]:
     """(B or 1, 1) the least positive noise level, and the weights that give it to every row."""
-    noise, size = task.noise_std.detach(), task.y.detach().abs()
+    noise = task.noise_std.detach()
+    size = task.y.detach().abs()
     signal = (size * (size > 10 * noise)).amax(-1, keepdim=True)
     worst = (noise * (noise < signal)).amax(-1, keepdim=True)
     worst = worst.where(worst > 0, signal).where(signal > 0, torch.inf)
@@ -69,7 +71,9 @@ def weighing_of(task: Task) -> Weighing:
 
     A gap in a smooth basis, for example, is mild, but makes columns resemble each other.
     """
-    (m, n), F, weights = task.size, task.matrix[0], task.noise_std**-2
+    m, n = task.size
+    F = task.matrix[0]
+    weights = task.noise_std**-2
     weights = (weights if task.mask is None else weights.where(task.mask, 0.0)).expand(-1, m)
     F = normalize(F, dim=0, eps=torch.finfo(F.dtype).tiny).float()
     excess = (weights / weights.mean(-1, keepdim=True) - 1).float()

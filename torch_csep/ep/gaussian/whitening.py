@@ -230,7 +230,8 @@ def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tens
     if spectral:
         # A row of zeros, such as a missing one, gets a negative eigenvalue by which it is known.
         power = diagonal(gram).real
-        empty, largest = power == 0, power.amax(-1, keepdim=True)
+        empty = power == 0
+        largest = power.amax(-1, keepdim=True)
         power.sub_(empty * largest)
         values, vectors = torch.linalg.eigh(gram)
         padding = everyone(values[0]) < empty.sum(-1, keepdim=True)

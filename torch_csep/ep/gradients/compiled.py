@@ -31,8 +31,12 @@ def pull_back_compiled(
     forms: Forms, known: State, weight: Tensor, tol: Tensor, names: list[str]
 ) -> tuple[dict[str, Tensor], Tensor]:
     """The gradient of each named input, and (B, 1) the signals that it leaves out, unsolved."""
-    task, white, cavity = forms.task, forms.whitening(), known.answer.cavity
-    (count, n), m, profile = cavity.mean.shape, task.size[0], white.profile
+    task = forms.task
+    white = forms.whitening()
+    cavity = known.answer.cavity
+    count, n = cavity.mean.shape
+    m = task.size[0]
+    profile = white.profile
     dtype = torch.float32 if tol.min() >= COARSE_TOL else torch.float64
     sizes = {"of_mean": n, "of_target": m}
     sizes |= {"solved": m, "of_solved": n, "of_rows": m} if "F" in names else {}
@@ -54,11 +58,9 @@ def pull_back_compiled(
         out = {name: x.masked_fill(unsolved, 0.0) for name, x in out.items()}
 
     grads, like = {}, out["of_mean"]
-    transform, of_variance, of_noise = (
-        white.transform[0].to(like),
-        out["of_variance"],
-        out["of_noise"],
-    )
+    transform = white.transform[0].to(like)
+    of_variance = out["of_variance"]
+    of_noise = out["of_noise"]
     if "y" in names:
         grads["y"] = out["of_target"] @ transform
     if "noise_std" in names:

@@ -87,7 +87,8 @@ def loss_at_fixed_point(
     """L + l' U from the module's docstring. Signals that are not CONVERGED hold their variances."""
     forms = Forms(task, "tied" if tied else context.settings.method, context.cache)
     model = Model.of(forms.final, task.prior, forms.noise_var)
-    free, tol = known.status == Status.CONVERGED, adjoint_tolerance(forms, context, known)
+    free = known.status == Status.CONVERGED
+    tol = adjoint_tolerance(forms, context, known)
     simple = isinstance(model.form, TiedForm) and task.is_plain and not task.y.is_complex()
     rough = may_go_by_set(task, context.settings)
     if simple and forms.whitening().all_seen:
@@ -114,7 +115,8 @@ def may_go_by_set(task: Task, settings: Settings) -> bool:
 
 def adjoint_tolerance(forms: Forms, context: Context, known: State) -> Tensor:
     """(B, 1) near that of the forward pass, as far as double precision allows."""
-    settings, reached = context.settings, known.residual * (known.status == Status.CONVERGED)
+    settings = context.settings
+    reached = known.residual * (known.status == Status.CONVERGED)
     if forms.method == "tied" and forms.task.is_plain:
         tightest = TIED_TOL if settings.adaptive else max(TIGHTEST, settings.tol)
         return (TIED_SLACK * reached).clamp(tightest, 2 * LOOSEST)
@@ -128,7 +130,8 @@ def _swept(
     """The loss, the sweep, its tilt and the next sites, all as functions of these sites."""
     cavity = cavities(model, sites, response)
     cavity = Normals(cavity.mean, cavity.var.clone())  # a node that the mean does not depend on
-    last, tilted = Sweep(sites, cavity, response.log_evidence, known.residual), model.tilt(cavity)
+    last = Sweep(sites, cavity, response.log_evidence, known.residual)
+    tilted = model.tilt(cavity)
     answer = answer_from(model.prior, last, "free_energy" in weights, tilted)
     answer = gaussian_where(known.status == Status.UNCONVERGED, answer, sites)
     target = reachable(model, cavity, tilted)
@@ -169,7 +172,8 @@ def _general(
     forms: Forms, model: Model, known: State, weights: Named, free: Tensor, tol: Tensor
 ) -> tuple[Tensor, Tensor]:
     """With autograd's own products."""
-    anchor, run = cast(known.sites, torch.float64), forms.task.channels
+    anchor = cast(known.sites, torch.float64)
+    run = forms.task.channels
     anchor = Normals(anchor.mean, anchor.var.expand(anchor.mean.shape))
     # In these units a move of any site has an effect of the same order.
     var_unit = anchor.var + known.answer.cavity.var.minimum(model.unit_var.detach())

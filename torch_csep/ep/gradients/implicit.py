@@ -113,7 +113,9 @@ def _pull_back(
     held = {x: torch.zeros_like(x) for x in _held_parameters(task)}
     exact = state.status[:, 0] == Status.EXACT
     swept = ~exact & (state.answer.free_energy + state.residual)[:, 0].isfinite()
-    tied, longest, run = state.tied[:, 0], max(m, n), task.channels
+    tied = state.tied[:, 0]
+    longest = max(m, n)
+    run = task.channels
     # On the cheapest route, full sweeps stop too far from their fixed point to differentiate it.
     # The working set's way serves them, and the tied signals that were slow or have their own rows.
     by_set = ~task.noiseless & may_go_by_set(task, context.settings)
@@ -121,14 +123,16 @@ def _pull_back(
     readable = weights.keys() == {"mean"} and is_readable(weights["mean"]) and covers(task)
     settled = swept & tied & (state.status[:, 0] != Status.UNCONVERGED)
     if readable and task.is_uniform and len(signals := indices(settled)):
-        forms, known = Forms(task.part(signals), "tied", context.cache), take(state, signals)
+        forms = Forms(task.part(signals), "tied", context.cache)
+        known = take(state, signals)
         tol = adjoint_tolerance(forms, context, known)
         if (context.settings.adaptive or "F" not in names) and suits_kernels(forms, tol):
             weight = take(weights["mean"], signals)
             grads, unsolved = pull_back_compiled(forms, known, weight, tol, names)
             for name in names:
                 _add(totals[name], signals, grads[name])
-            swept, tied = swept.index_copy(0, signals, unsolved[:, 0]), tied & ~by_set
+            swept = swept.index_copy(0, signals, unsolved[:, 0])
+            tied = tied & ~by_set
     by_set_work = task.beside_matrix(m * min(m, n) // TIED_WORK)
     routes: tuple[tuple[Callable[..., Tensor], Tensor, int], ...] = (
         (loss_at_exact, exact, m * min(m, n)),

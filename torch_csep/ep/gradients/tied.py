@@ -38,15 +38,22 @@ class TiedJacobian:
     @staticmethod
     def of(model: Model, last: Sweep, tilted: Tilted, free: Tensor) -> "TiedJacobian":
         """At a sweep whose `tilted` has a graph. Signals that are not `free` hold their tie."""
-        form, cavity, n = model.form, last.cavity, last.cavity.mean.shape[-1]
+        form = model.form
+        cavity = last.cavity
+        n = last.cavity.mean.shape[-1]
         assert isinstance(form, TiedForm)
         with torch.enable_grad():
             pooled = form.tie(tilted.variance)
             by_mean, by_var = torch.autograd.grad(
                 pooled.sum(), (cavity.mean, cavity.var), retain_graph=True, materialize_grads=True
             )
-        system, width, tie = form.system, form.tie(cavity.var), form.tie(last.sites.var)
-        size, both, root, ratio = system.profile.sqrt(), width + tie, width.sqrt(), tie / width
+        system = form.system
+        width = form.tie(cavity.var)
+        tie = form.tie(last.sites.var)
+        size = system.profile.sqrt()
+        both = width + tie
+        root = width.sqrt()
+        ratio = tie / width
         free = free & (pooled / (1 - pooled / width) < form.tie(model.cap)) & (pooled < width)
         of_variance = free * (1 + ratio) ** 2
         inverse = (1 - system.padding) / (system.row_noise(model.noise_var) + tie)
@@ -86,9 +93,13 @@ def solve_tied(
     restart: tuple[int, int],
 ) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """The multipliers of the site means and the tie, and (B, 1) the share left unsolved."""
-    form, cavity, jacobian = model.form, last.cavity, TiedJacobian.of(model, last, tilted, free)
+    form = model.form
+    cavity = last.cavity
+    jacobian = TiedJacobian.of(model, last, tilted, free)
     assert isinstance(form, TiedForm)
-    basis, size, root = form.system.basis, form.system.profile.sqrt(), form.tie(cavity.var).sqrt()
+    basis = form.system.basis
+    size = form.system.profile.sqrt()
+    root = form.tie(cavity.var).sqrt()
     slope = torch.cat([slopes[0] * size, slopes[1] * root], -1)
     length = slope.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(slope.dtype).tiny)
     rows = basis.holding(basis.data * basis.per_matrix(size)[:, None])

@@ -84,7 +84,8 @@ class _Covariance:
     @torch.no_grad()
     def of(task: Task, variance: Tensor, width: Tensor, uncapped: Tensor) -> "_Covariance":
         """From the marginals' and the cavities' variances. (B, 1) signals may be `uncapped`."""
-        F, noise_var = Stack.of(task.matrix.detach(), task.owner), task.noise_std**2
+        F = Stack.of(task.matrix.detach(), task.owner)
+        noise_var = task.noise_std**2
         own = 1 - variance / width
         capped = own.maximum(variance / (SITE_CAP * task.prior.unit() ** 2))
         doubted = variance * task.column_power() > DOUBT * noise_var * capped
@@ -126,7 +127,8 @@ def loss_through_set(
         in_range = in_range & (task.reach() < SINGLE_RANGE * task.noise_std**2)
     dtype = torch.float32 if task.is_single and in_range.all() else torch.float64
     task, known = cast((task, known), dtype)
-    F, noise_var = Stack.of(task.matrix, task.owner), task.noise_std**2
+    F = Stack.of(task.matrix, task.owner)
+    noise_var = task.noise_std**2
     mean, width = known.mean, known.cavity.var
     variance = known.variance.maximum(Form.floor * width)
     at_fixed_point = (state.status == Status.CONVERGED) & (state.source != Source.WORKING_SET)
@@ -164,7 +166,8 @@ def _energy(task: Task, known: Answer, covariance: _Covariance, length: Tensor) 
 
     A longer column does the same as a wider slab, and its `length` is passed on that way.
     """
-    F, noise_var = Stack.of(task.matrix, task.owner), task.noise_std**2
+    F = Stack.of(task.matrix, task.owner)
+    noise_var = task.noise_std**2
     columns, spreads = _columns(F), []
     for sets in covariance.sets:
         root = sets.root / length.expand_as(known.mean)[sets.signals[:, None], sets.index]

@@ -39,7 +39,8 @@ def attempt(task: Task, context: Context, learner: Learner, start: Start) -> Att
     run(block, learning_routes_for(block, learner, sparse=start.trusted))
 
     state, prior = filled(block), block.prior
-    answer, exact = state.answer, state.status == Status.EXACT
+    answer = state.answer
+    exact = state.status == Status.EXACT
     sane = exact | explains_y(block.forms.tied(), answer.mean)
     trusted = sane & block.agreed(state.residual <= TRUSTED_TOL) & answer.free_energy.isfinite()
     energy = answer.free_energy.where(trusted, torch.inf).masked_fill(exact, -torch.inf)

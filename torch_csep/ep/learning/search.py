@@ -182,11 +182,15 @@ class _Search:
         A poor one has many non-zeros for its measurements, or takes small coefficients for noise.
         Then the noise is loud, or the cavities of the idle coordinates have heavy tails.
         """
-        cavity, (_, n) = cast(found.cavity, torch.float32), self.task.size
+        cavity = cast(found.cavity, torch.float32)
+        _, n = self.task.size
         inclusion = cast(found.prior, torch.float32).tilt(cavity.mean, cavity.var).inclusion
-        count, half = inclusion.sum(-1, keepdim=True), half_dof(cavity.mean)
-        idle, square = 1 - inclusion, abs2(cavity.mean) / cavity.var
-        second, fourth = inner(idle, square), inner(idle * square, square)
+        count = inclusion.sum(-1, keepdim=True)
+        half = half_dof(cavity.mean)
+        idle = 1 - inclusion
+        square = abs2(cavity.mean) / cavity.var
+        second = inner(idle, square)
+        fourth = inner(idle * square, square)
         excess = fourth * (n - count) / second**2 / (1 + 1 / half) - 1
         light_tails = excess < HEAVY_TAILS / (n - count).sqrt()
         clear = (count > 2) & (count < DENSE * self.task.count) & light_tails
@@ -235,7 +239,9 @@ class _Search:
 
     def _or_ridge(self, best: Found) -> Found:
         """Try ridge regression's values on similar columns, where EM can run away from others."""
-        task, learner, worth = self.task, self.learner, self.alike & self._can_improve(best)
+        task = self.task
+        learner = self.learner
+        worth = self.alike & self._can_improve(best)
         if not (learner.rho and learner.scale and worth.any() and self.sparse is not None):
             return best
         ridge, energy = ridge_start(task, learner, self.forms.system, self.sparse.profile)
@@ -260,7 +266,8 @@ class _Search:
         Full ones do better. They go on from the same cavities: cold, they would take every row for
         informative, and shrink the slab before they learn otherwise.
         """
-        n, logits = self.task.size[1], slab_of(best.prior).logits
+        n = self.task.size[1]
+        logits = slab_of(best.prior).logits
         if not (self.learner.rho and self.context.settings.method == "auto"):
             return best
         empty = logits.amin(-1, keepdim=True).sigmoid() * n < 0.5
@@ -272,7 +279,9 @@ class _Search:
 
     def _nearest_plain(self) -> Task:
         """Start from what separate channels learn, if a likelihood's damage counts as noise."""
-        task, learner, plain = self.task, self.learner, self.task.plain()
+        task = self.task
+        learner = self.learner
+        plain = self.task.plain()
         loose = replace(learner, noise=learner.noise or task.is_lifted)
         brief = self.context.with_settings(
             max_iter=min(self.context.settings.max_iter, 2 * EM_SWEEPS)
@@ -286,7 +295,8 @@ class _Search:
         return task.with_values(slab, noise_std if learner.noise else None)
 
     def _score(self, energy: Tensor, prior: Factor, signals: Tensor) -> Tensor:
-        size, channels = (len(signals), self.task.size[1]), self.task.channels
+        size = (len(signals), self.task.size[1])
+        channels = self.task.channels
         penalty = self.learner.penalty(slab_of(prior).logits, size) / channels
         each = energy + penalty * self.parsimonious[signals]
         each = each.nan_to_num(math.inf, math.inf, -math.inf)
@@ -323,7 +333,8 @@ class _Search:
         if failed.any():
             assert isinstance(task.prior, Factor)
             prior, noise_var = choose(failed, (task.prior, task.noise_std**2), (prior, noise_var))
-        score, easy = score.masked_fill(failed, math.inf), torch.zeros_like(failed)
+        score = score.masked_fill(failed, math.inf)
+        easy = torch.zeros_like(failed)
         result = Found(prior, noise_var, cavity, found.iterations, score, failed, easy)
         return unshare(result, len(score))
 

@@ -77,7 +77,9 @@ def _spread(
     task: Task, learner: Learner, power: Tensor, noise_var: Tensor, profile: Tensor
 ) -> Task:
     """Values under which many non-zeros give F w this mean square."""
-    n, prior, m = task.size[1], slab_of(task.prior), learner.pool(task.count).clamp_min(1)
+    n = task.size[1]
+    prior = slab_of(task.prior)
+    m = learner.pool(task.count).clamp_min(1)
     if learner.rho:
         prior = replace(prior, logits=(DENSE * (m / n).clamp_max(1)).logit())
     if learner.scale:
@@ -113,7 +115,8 @@ def sparse_start(task: Task, learner: Learner, support: Tensor | None) -> Guess:
 def _on_support(
     task: Task, learner: Learner, support: Tensor, w: Tensor, noise_var: Tensor, profile: Tensor
 ) -> Guess:
-    prior, chosen = slab_of(task.prior), support.to(noise_var.dtype)
+    prior = slab_of(task.prior)
+    chosen = support.to(noise_var.dtype)
     share = learner.average(chosen)
     if learner.rho:  # as if half a coordinate more had been chosen, and half a one passed over
         half = 0.5 / learner.members(support.shape, noise_var)
@@ -131,7 +134,8 @@ def _on_support(
 def bound(task: Task, prior: Gated, noise_var: Tensor, support: Tensor) -> tuple[Tensor, Normals]:
     """-log p(y, support), which the true free energy cannot exceed, and the support's cavities."""
     given = condition(task, support, prior.unit() ** 2, resolved_noise(task, noise_var))
-    last, cavity = as_sweep(prior, support, given), given.cavity
+    last = as_sweep(prior, support, given)
+    cavity = given.cavity
     odds = prior.log_odds(prior.tilt_slab(cavity.mean, cavity.var)[0], cavity.mean, cavity.var)
     surprise = -logsigmoid(odds.where(support, -odds)).sum(-1, keepdim=True)
     return (free_energy(prior, last) + surprise).nan_to_num(math.inf, math.inf), cavity

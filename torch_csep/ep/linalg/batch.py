@@ -297,7 +297,8 @@ def chunks_by_size(sizes: Tensor, elements_each: int) -> Iterator[Tensor]:
     Similar sizes go together, so that little work is spent on the padding.
     """
     sizes, order = sizes.flatten().sort(stable=True)
-    room, first = chunk_elements(order.device) // elements_each, 0
+    room = chunk_elements(order.device) // elements_each
+    first = 0
     for last, size in enumerate(sizes.tolist()):
         if last > first and (last - first + 1) * size > room:
             yield order[first:last].sort().values
@@ -334,7 +335,8 @@ class Scratch:
         """A buffer that is valid until `name` is asked for again, or None under autograd."""
         if torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
             return None
-        key, size = (name, dtype or like.dtype), math.prod(shape)
+        key = (name, dtype or like.dtype)
+        size = math.prod(shape)
         if key not in self._buffers or len(self._buffers[key]) < size:
             self._buffers[key] = like.new_empty(size, dtype=key[1])
         return self._buffers[key][:size].view(shape)

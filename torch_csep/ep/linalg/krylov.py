@@ -24,7 +24,9 @@ def conjugate_gradients(
 
     Returns the solution and that squared norm, which is measured by the preconditioner.
     """
-    x, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
+    x = torch.zeros_like(rhs)
+    residual = rhs
+    direction = precondition(rhs)
     size = inner(residual, direction)
     for _ in range(steps):
         running = size > allowed
@@ -33,7 +35,8 @@ def conjugate_gradients(
         image = product(direction)
         curvature = inner(direction, image)
         step = torch.where(running & (curvature > 0), size / curvature, 0.0)
-        x, residual = x + step * direction, residual - step * image
+        x = x + step * direction
+        residual = residual - step * image
         slope = precondition(residual)
         size, previous = inner(residual, slope), size
         direction = slope + torch.where(running, size / previous, 0.0) * direction
@@ -48,7 +51,8 @@ def spectral_density(
     This is Gauss quadrature from the Lanczos recurrence, averaged over random `starts`.
     `noise` is the relative size below which a new direction is only rounding.
     """
-    vector, previous = starts / squared_norm(starts).sqrt(), torch.zeros_like(starts)
+    vector = starts / squared_norm(starts).sqrt()
+    previous = torch.zeros_like(starts)
     coupling = torch.zeros_like(squared_norm(starts))
     diagonal, couplings = [], []
     for _ in range(steps):
@@ -93,8 +97,6 @@ def gmres(
         torch.mul(direction, scale, out=directions[:, k])
         torch.mul(image, scale, out=images[:, k])
         step = inner(images[:, k], residual)
-        x, residual = (
-            x.addcmul_(step, directions[:, k]),
-            residual.addcmul(step, images[:, k], value=-1),
-        )
+        x = x.addcmul_(step, directions[:, k])
+        residual = residual.addcmul(step, images[:, k], value=-1)
     return x * length, squared_norm(residual).sqrt()

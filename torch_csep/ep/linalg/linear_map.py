@@ -101,7 +101,8 @@ class LinearMap:
         starts = cast(probes(self.like, count, size), torch.float64).sgn()
         nodes, weights = spectral_density(gram, starts, min(size, LANCZOS_STEPS), 10 * self.error)
         if nodes.amax() - nodes.amin() <= 10 * self.error * nodes.amax():
-            nodes, weights = nodes.mean(-1, keepdim=True), weights.sum(-1, keepdim=True)
+            nodes = nodes.mean(-1, keepdim=True)
+            weights = weights.sum(-1, keepdim=True)
         return nodes * (nodes > 10 * self.error * nodes.amax()), weights * size
 
     @cached_property
@@ -123,7 +124,8 @@ class LinearMap:
         """The mean of |F' g|^2 over random g. If there are enough for a basis, it is exact."""
         m, n = self.shape
         basis = m <= count == COLUMN_PROBES
-        size, generator = max(1, PROBE_ELEMENTS // n), torch.Generator(self.like.device)
+        size = max(1, PROBE_ELEMENTS // n)
+        generator = torch.Generator(self.like.device)
         if basis:
             parts = iter(torch.diag(self.like.new_ones(m)).split(size))
         else:
@@ -149,7 +151,8 @@ class LinearMap:
     def restricted(self, weights: Tensor) -> "LinearMap":
         """diag(weights) F without the rows of weight zero, for (M,) weights."""
         rows = weights.nonzero()[:, 0]
-        kept, (m, n) = weights[rows].to(self.like.real.dtype), self.shape
+        kept = weights[rows].to(self.like.real.dtype)
+        m, n = self.shape
         return self._derived(
             lambda w: self._forward(w)[:, rows] * kept,
             lambda y: self._adjoint(y.new_zeros(len(y), m).index_copy(1, rows, y * kept)),

@@ -77,7 +77,8 @@ def _invert_halves(matrix: Tensor, root: Tensor) -> Tensor:
         root.copy_(_invert_triangle(factor))
         return info
     half = matrix.shape[-1] // 2
-    first, second = root[:, :half, :half], root[:, half:, half:]
+    first = root[:, :half, :half]
+    second = root[:, half:, half:]
     info = _invert_halves(matrix[:, :half, :half], first)
     below = matrix[:, half:, :half].bmm(first.mH)
     rest = torch.baddbmm(matrix[:, half:, half:], below, below.mH, alpha=-1)

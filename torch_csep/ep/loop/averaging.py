@@ -49,7 +49,8 @@ class Average:
         """The first sweep replaces all that this holds."""
         zero = torch.zeros_like(sites.var)
         no = torch.zeros_like(zero[:, :1], dtype=torch.bool)
-        last, moments = Sweep(sites, sites, None, zero[:, :1]), Tilted(zero, zero, zero)
+        last = Sweep(sites, sites, None, zero[:, :1])
+        moments = Tilted(zero, zero, zero)
         return Average(last, zero, moments, zero, no.long(), converged=no, finished=no, going=~no)
 
     def after(
@@ -61,7 +62,8 @@ class Average:
         share = max(size if number <= SWEEPS else size / 2, 1 / number)
         shares = torch.where(met, 1.0, share).to(self.gap) * going
         moments = mixture(self.moments, latest, shares)
-        gap, done = self.gap.lerp(match.tilted.mean - match.present.mean, shares), met
+        gap = self.gap.lerp(match.tilted.mean - match.present.mean, shares)
+        done = met
         if number >= SWEEPS:
             allowed = 1 + IMBALANCE * inner(moments.mean, form.overlap)
             done = done | (inner(gap, apply(form.gram, gap)) <= allowed) | (number == MOST_SWEEPS)
@@ -82,7 +84,9 @@ def averaged_sweeps(
 
     `observe` receives each average, and the signals that made that sweep.
     """
-    signals, average, stops = everyone(sites.var), Average.before_any(sites), []
+    signals = everyone(sites.var)
+    average = Average.before_any(sites)
+    stops = []
     work = INVERSE_ARRAYS * sites.var.shape[-1]
     groups = form.groups(work)
     for number in range(1, MOST_SWEEPS + 1):

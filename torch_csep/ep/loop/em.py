@@ -33,7 +33,8 @@ def em_step(learner: Learner, model: Model, match: Match) -> tuple[Model, Match]
     noise_var, residual, variance, sane = model.noise_var, match.judged, match.mean_variance, None
     if learner.shared:
         sane = explains_y(form, match.wanted.mean)
-        residual, variance = median(residual.mT), learner.pool(variance, sane)
+        residual = median(residual.mT)
+        variance = learner.pool(variance, sane)
     assert isinstance(model.prior, Factor)
     prior, drift = model.prior.refit(cavity.mean, cavity.var, learner, sane)
     if learner.noise and isinstance(form, Direct):

@@ -36,10 +36,12 @@ class Model:
         fine = wide = unit * unit
         if (span := form.span(noise_var)) is not None:
             span = span.where(span > 0, torch.inf)
-            fine, wide = fine.minimum(FINE_SPAN * span), wide.minimum(WIDE_SPAN * span)
+            fine = fine.minimum(FINE_SPAN * span)
+            wide = wide.minimum(WIDE_SPAN * span)
         if isinstance(prior, Lifted):
             wide = wide * prior.room
-        var, least = form.pool(wide), form.pool(fine) * form.floor
+        var = form.pool(wide)
+        least = form.pool(fine) * form.floor
         return Model(
             form, prior, noise_var, fine.sqrt(), var, least, var * SITE_CAP, var * FLAT_CAVITY
         )
@@ -150,7 +152,8 @@ def sweep(
     response = response or model.form.respond(sites, model.noise_var)
     cavity = cavities(model, sites, response)
     tilted = model.tilt(cavity)
-    present, wanted = marginals(sites, cavity), reachable(model, cavity, tilted)
+    present = marginals(sites, cavity)
+    wanted = reachable(model, cavity, tilted)
     mean_variance = wanted.var if wanted.var.shape[-1] == 1 else wanted.var.mean(-1, keepdim=True)
     residual = mean_variance
     if judge:
@@ -195,7 +198,8 @@ def free_energy(prior: Prior, last: Sweep) -> Tensor:
 def answer_from(prior: Prior, last: Sweep, evidence: bool, tilted: Tilted | None = None) -> Answer:
     """The tilted moments of a sweep, and on request its free energy."""
     mean, variance, inclusion = tilted or prior.tilt(last.cavity.mean, last.cavity.var)
-    variance, inclusion = variance.expand(mean.shape), inclusion.expand(mean.shape)
+    variance = variance.expand(mean.shape)
+    inclusion = inclusion.expand(mean.shape)
     energy = free_energy(prior, last) if evidence else variance.new_zeros(len(mean), 1)
     return Answer(mean, variance, inclusion, energy, last.cavity)
 
@@ -207,8 +211,6 @@ def gaussian_where(lost: Tensor, answer: Answer, sites: Normals) -> Answer:
     always fits it.
     """
     gaussian = marginals(sites, answer.cavity)
-    mean, variance = (
-        gaussian.mean.where(lost, answer.mean),
-        gaussian.var.where(lost, answer.variance),
-    )
+    mean = gaussian.mean.where(lost, answer.mean)
+    variance = gaussian.var.where(lost, answer.variance)
     return replace(answer, mean=mean, variance=variance)

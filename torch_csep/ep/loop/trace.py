@@ -62,7 +62,8 @@ class Tracer:
             self._latest[name][signals] = value.mean(-1).double()
             means[name] = float(self._latest[name].nanmean())
         self._sweeps += 1
-        worst, finished = float(residual.max()), 1 - going / self._signals
+        worst = float(residual.max())
+        finished = 1 - going / self._signals
         self._callback(
             Progress(phase, self._sweeps, worst, means.pop("free_energy"), finished, means)
         )

@@ -53,20 +53,24 @@ class Chains:
         Each pass adds to `sums` (4, B, C, N) the conditional inclusion, mean and mean square of
         each coordinate, and the mean of the whole support.
         """
-        values, y = map_tensors(self._flat, at.values), self.gram.y
+        values = map_tensors(self._flat, at.values)
+        y = self.gram.y
         support = Support.of(self.gram, values, self._flat(at.member))
-        distance, log_det = squared_norm(y) / values.noise_var, values.noise_var.log()
+        distance = squared_norm(y) / values.noise_var
+        log_det = values.noise_var.log()
         noise_alone = log_gaussian(
             distance, self.measurements * log_det, self.measurements, half_dof(y)
         )
-        log_joint, steps = support.log_joint() + noise_alone, torch.zeros_like(distance)
+        log_joint = support.log_joint() + noise_alone
+        steps = torch.zeros_like(distance)
         rho = values.logits.sigmoid().where(values.logits < torch.inf, 0.0)
         expected = rho.expand_as(support.member).sum(-1, keepdim=True)
         spare = 2 + expected.minimum(self.measurements) / 2
         for _ in range(passes):
             support, length = self._pass(support, spare, sums.flatten(1, 2))
             steps += length
-        member, values = support.member.unflatten(0, self.shape), at.values
+        member = support.member.unflatten(0, self.shape)
+        values = at.values
         if self.learner.free_values:
             w, misfit = (x.unflatten(0, self.shape) for x in self._draw_w(support))
             values = redrawn(self.task, values, member, w, misfit, self.learner, self.generator)
@@ -75,10 +79,12 @@ class Chains:
 
     def _pass(self, support: Support, spare: Tensor, sums: Tensor) -> tuple[Support, Tensor]:
         """Draw the content of each slot once, in a random order."""
-        n, empties = support.member.shape[-1], torch.poisson(spare, self.generator)
+        n = support.member.shape[-1]
+        empties = torch.poisson(spare, self.generator)
         support = support.with_room(int(empties.max()))
         active = support.used | ((~support.used).cumsum(-1) <= empties)
-        length, log_spare = active.sum(-1, keepdim=True), spare.log()
+        length = active.sum(-1, keepdim=True)
+        log_spare = spare.log()
         places, lots = spare.new_empty(2, *active.shape).uniform_(generator=self.generator)
         order = places.where(active, 2.0).argsort(-1)
         for number in range(int(length.max())):

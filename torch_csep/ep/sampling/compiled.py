@@ -28,8 +28,12 @@ def sample_compiled(
     forms: Forms, context: Context, learner: Learner, start: Tensor, first: int
 ) -> Summary:
     """Some chains begin with the inclusions in `start`. `first` numbers the first signal."""
-    task, settings, prior = forms.task, context.settings, slab_of(forms.task.prior)
-    (count, n), draws, (loc, slab_var) = start.shape, settings.draws or DRAWS, prior.as_normal()
+    task = forms.task
+    settings = context.settings
+    prior = slab_of(forms.task.prior)
+    count, n = start.shape
+    draws = settings.draws or DRAWS
+    loc, slab_var = prior.as_normal()
     chains, passes = effort(n)
     sizes = (MOMENTS, n), (FIGURES, 1), (DRAWN, chains * draws)
     out = {name: task.y.new_empty(count, size) for names, size in sizes for name in names}

@@ -31,13 +31,16 @@ class SupportMixture:
         (m, n), (_, count, size) = self.task.size, self.draws.index.shape
         each = size * max(m, size, vectors)
         for signals in (x for block in self.task.blocks() for x in chunks(block, count * each)):
-            task, draws = weighted(self.task.part(signals)), take(self.draws, signals)
+            task = weighted(self.task.part(signals))
+            draws = take(self.draws, signals)
             gram = Gram.of(pad(task.matrix, (0, 1)), task.owner, task.y, uses=0)
             loc = pad(slab_of(task.prior).as_normal()[0].expand(-1, n), (0, 1))
             for part in chunks(everyone(draws.index[0]), len(signals) * each):
-                index, noise_var = draws.index[:, part].long(), draws.noise_var[:, part]
+                index = draws.index[:, part].long()
+                noise_var = draws.noise_var[:, part]
                 chosen = gram.columns(index.flatten(1)).view(*index.shape, m)
-                ridge, used = noise_var / draws.slab_var[:, part], index < n
+                ridge = noise_var / draws.slab_var[:, part]
+                used = index < n
                 precision = chosen.conj() @ chosen.mT + torch.diag_embed(ridge.where(used, 1.0))
                 root = (
                     inverse_cholesky(precision.flatten(0, 1)).view_as(precision) * used[..., None]
@@ -75,10 +78,12 @@ class SupportMixture:
     def credible_sets(self, signal: int, inclusion: Tensor, coverage: float) -> list[Tensor]:
         """Disjoint sets of similar columns, each grown from the likeliest column that is left."""
         task = weighted(self.task.part(everyone(self.task.y)[signal : signal + 1]))
-        columns, index = normalize(task.matrix[0].mT, dim=-1), self.draws.index[signal].long()
+        columns = normalize(task.matrix[0].mT, dim=-1)
+        index = self.draws.index[signal].long()
         present = index.new_zeros(len(index), len(columns) + 1, dtype=torch.bool)
         present = present.scatter_(1, index, True)[:, :-1].mT
-        order, found = inclusion.argsort(descending=True, stable=True), []
+        order = inclusion.argsort(descending=True, stable=True)
+        found = []
         unused = torch.ones_like(inclusion, dtype=torch.bool)
         for lead in order[inclusion[order] > 1 / len(order) / 2].tolist():
             near = unused & ((columns @ columns[lead].conj()).abs() >= PURITY)
@@ -98,7 +103,8 @@ def _grown(columns: Tensor, inclusion: Tensor, present: Tensor, coverage: float)
     That probability is the sum of their inclusions, which are precise, less their overlap in the
     draws. A column that mostly occurs beside the others stands for another effect.
     """
-    allowed, covered = torch.ones_like(inclusion, dtype=torch.bool), torch.zeros_like(present[0])
+    allowed = torch.ones_like(inclusion, dtype=torch.bool)
+    covered = torch.zeros_like(present[0])
     chosen: list[int] = []
     total = 0.0
     for k, share in enumerate(inclusion.tolist()):
@@ -107,7 +113,8 @@ def _grown(columns: Tensor, inclusion: Tensor, present: Tensor, coverage: float)
         beside = float((present[k] & covered).sum() / present[k].sum().clamp_min(1))
         if beside > 0.5 * max(total, 0.5) + 0.25:
             continue
-        chosen, total = [*chosen, k], total + share * (1 - beside)
+        chosen = [*chosen, k]
+        total = total + share * (1 - beside)
         if total >= coverage:
             return chosen
         covered |= present[k]

@@ -51,10 +51,13 @@ def sample(
             least = LEAST_NOISE * learner.pool(squared_norm(task.y)) / task.size[0]
             blank = LEAST_NOISE * slab_of(learned.prior).unit().amin(-1, keepdim=True) ** 2
             noise_std = learned.noise_var.maximum(least.where(least > 0, blank)).sqrt()
-        task, start = replace(task, prior=learned.prior, noise_std=noise_std), learned.cavity
+        task = replace(task, prior=learned.prior, noise_std=noise_std)
+        start = learned.cavity
     first = solve(task, context, Start(start))
     # Values that y says nothing about would wander without end, so they stay as they are.
-    n, parts, silent = task.size[1], [], ~task.y.any(-1) & (not learner.shared)
+    n = task.size[1]
+    parts = []
+    silent = ~task.y.any(-1) & (not learner.shared)
     for signals, free in ((indices(~silent), learner), (indices(silent), NOTHING)):
         if len(signals):
             runs = _sample_blocks(

@@ -57,7 +57,8 @@ def _first_position(chains: Chains, inclusion: Tensor) -> Position:
     task, prior = chains.task, slab_of(chains.task.prior)
     values = Values(prior.logits, *prior.as_normal(), task.noise_std**2)
     lots = inclusion.new_empty(*chains.shape, task.size[1]).uniform_(generator=chains.generator)
-    drawn, likely = lots < inclusion[:, None], (inclusion > 0.5)[:, None]
+    drawn = lots < inclusion[:, None]
+    likely = (inclusion > 0.5)[:, None]
     greedy = greedy_support(task, values.noise_var)[:, None]
     kind = everyone(drawn[0])[:, None] % FEWEST_CHAINS
     member = torch.where(kind == 0, likely, drawn.where(kind == 1, greedy & (kind == 2)))
@@ -85,7 +86,8 @@ def _drawn(
     chains: Chains, at: Position, passes: int, count: int, context: Context, signals: Tensor
 ) -> tuple[Position, Summary]:
     """Make so many draws. `signals` are those that the trace knows."""
-    n, halves = at.member.shape[-1], chains.task.y.new_zeros(2, SUMS, *at.member.shape)
+    n = at.member.shape[-1]
+    halves = chains.task.y.new_zeros(2, SUMS, *at.member.shape)
     lengths = halves.real.new_tensor([(count + 1) // 2, count // 2])[:, None, None, None] * passes
     steps, kept, seen = halves.real.new_zeros(()), [], []
     for number in range(count):

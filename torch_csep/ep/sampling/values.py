@@ -59,7 +59,8 @@ def redrawn(
     generator: torch.Generator,
 ) -> Values:
     """One Gibbs step on the free values, given each chain's draw of w and its misfit."""
-    half, energy = half_dof(task.y), squared_norm(task.y)[:, None]
+    half = half_dof(task.y)
+    energy = squared_norm(task.y)[:, None]
     pool = _Pool(learner, learner.members(w.shape[::2], misfit), generator)
     count = pool.total(member.to(misfit.dtype))
     if learner.rho:
@@ -81,7 +82,8 @@ def redrawn(
     if learner.noise:
         misfit, size = (misfit + LEAST_NOISE * energy), task.count[:, None].expand_as(misfit)
         if learner.shared:
-            misfit, size = misfit.sum(0, keepdim=True), size.sum(0, keepdim=True)
+            misfit = misfit.sum(0, keepdim=True)
+            size = size.sum(0, keepdim=True)
         noise_var = half * misfit / pool.gamma(half * size.clamp_min(1))
         values = replace(values, noise_var=noise_var.where(misfit > 0, values.noise_var))
     return values

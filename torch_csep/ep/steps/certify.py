@@ -35,10 +35,8 @@ def write_exact(block: Block, passed: Tensor, answer: Answer) -> None:
     """Give these answers to the (B,) signals that `passed`."""
     state, signals = block.state, indices(passed)
     zero = torch.zeros_like(state.residual)
-    status, source = (
-        state.status.new_full((1, 1), Status.EXACT),
-        state.source.clamp_min(Source.TIED),
-    )
+    status = state.status.new_full((1, 1), Status.EXACT)
+    source = state.source.clamp_min(Source.TIED)
     sites = Normals(answer.mean, answer.variance)
     exact = State(answer, sites, zero, status, state.iterations, source, zero)
     block.write(signals, take(exact, signals))
@@ -60,7 +58,9 @@ class Certify(Step):
         return (state.status != Status.EXACT) & state.residual.isfinite() & may_be_noiseless(block)
 
     def run(self, block: Block, dtype: torch.dtype) -> None:
-        task, learner, cavity = block.task, block.learner, block.cavities(True)
+        task = block.task
+        learner = block.learner
+        cavity = block.cavities(True)
         inclusion = block.prior.tilt(cavity.mean, cavity.var).inclusion
         rank = block.forms.single_system.rank.double()
         passed, answer = certify(replace(task, prior=block.prior), rank, inclusion)
@@ -85,7 +85,8 @@ class CheckRange(Step):
     def run(self, block: Block, dtype: torch.dtype) -> None:
         task = block.task
         if block.forms.dense:
-            outside, share = block.forms.single_system.leftover, GROSS * precision_of(task)
+            outside = block.forms.single_system.leftover
+            share = GROSS * precision_of(task)
         else:
             outside = task.operator.outside_range(task.y, task.row_weights)
             share = task.operator.error**0.5

@@ -51,10 +51,13 @@ class MessagePassing(Step):
         total_power = m * power.mean(-1, keepdim=True)
         unit_var = torch.atleast_2d(prior.unit() ** 2).mean(-1, keepdim=True)
         # In a cavity as narrow as the goal, few non-zeros are too small to be seen.
-        goal, floor = (SMALLEST_SEEN / n) ** 2 * unit_var, Form.floor * unit_var
+        goal = (SMALLEST_SEEN / n) ** 2 * unit_var
+        floor = Form.floor * unit_var
 
-        mean, var = y.new_zeros(len(y), n), (FLAT_CAVITY * unit_var).expand(len(y), 1)
-        onsager, active = torch.zeros_like(y), torch.ones_like(var, dtype=torch.bool)
+        mean = y.new_zeros(len(y), n)
+        var = (FLAT_CAVITY * unit_var).expand(len(y), 1)
+        onsager = torch.zeros_like(y)
+        active = torch.ones_like(var, dtype=torch.bool)
         earlier = deque([var], maxlen=WINDOW)
         for _ in range(int(self.share * block.settings.max_iter)):
             tilted = prior.tilt(mean, var)
@@ -81,7 +84,8 @@ class MessagePassing(Step):
 
 def _free_energy(prior: Prior, cavity: Normals, onsager_var: Tensor, m: int) -> Tensor:
     """(B, 1) Bethe's -log p(y): the marginals' divergence from the prior, less y's log density."""
-    tilted, zero = prior.tilt(cavity.mean, cavity.var), cavity.mean.new_zeros(())
+    tilted = prior.tilt(cavity.mean, cavity.var)
+    zero = cavity.mean.new_zeros(())
     distance = (abs2(cavity.mean - tilted.mean) + tilted.variance) / cavity.var
     log_cavity = log_normal(zero, cavity.var) - half_dof(zero) * distance
     divergence = log_cavity - prior.log_normalizer(cavity.mean, cavity.var)

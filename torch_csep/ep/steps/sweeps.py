@@ -156,7 +156,8 @@ class Sweeps(Step):
 
 def _can_fuse(block: Block, model: Model) -> bool:
     """Whether a sweep has no branch on data, and is mostly pointwise work."""
-    form, alone = model.form, block.context.tracer is None and block.learner is None
+    form = model.form
+    alone = block.context.tracer is None and block.learner is None
     if not (alone and isinstance(form, TiedForm) and isinstance(model.prior, Gated)):
         return False
     return len(form.system.basis.data) == 1 and form.system.target.dtype == torch.float32

@@ -92,15 +92,18 @@ class WorkingSet(Step):
 
     def _solve(self, block: Block, problem: "_Problem", chosen: Tensor) -> None:
         """Sweep the (B, N) `chosen` columns of all signals."""
-        subset, tracer = _Subset.of(problem, chosen), block.context.tracer
+        subset = _Subset.of(problem, chosen)
+        tracer = block.context.tracer
 
         def report(average: Average, swept: Tensor) -> None:
-            energy, going = subset.answer(block, average)[0].free_energy, int(average.going.sum())
+            energy = subset.answer(block, average)[0].free_energy
+            going = int(average.going.sum())
             numbers, energy, residual = take((block.numbers, energy, average.last.residual), swept)
             if tracer is not None:
                 tracer.report(self.phase, numbers, {"free_energy": energy}, residual, going)
 
-        tol, budget = self.slack * block.tol, block.settings.max_iter - block.state.iterations
+        tol = self.slack * block.tol
+        budget = block.settings.max_iter - block.state.iterations
         start = subset.form, subset.model, subset.first_sites(), self.step_size(block)
         average = averaged_sweeps(*start, tol, budget, report if tracer else None)
         block.state.iterations.add_(average.sweeps)
@@ -159,7 +162,9 @@ def _chances(block: Block, problem: _Problem) -> tuple[Tensor, Tensor]:
     The cavities that a signal comes with, if any, give the search its hint. Without one, forward
     selection needs about log N measurements for each column that it chooses.
     """
-    prior, gram, hinted = problem.prior, problem.gram, block.state.residual.isfinite()
+    prior = problem.prior
+    gram = problem.gram
+    hinted = block.state.residual.isfinite()
     cavity, dtype = block.cavities(True), gram.y.dtype
     hint = prior.fast_tilt(
         (cavity.mean / problem.size).to(dtype), (cavity.var / problem.size**2).to(dtype)
@@ -194,7 +199,8 @@ class _Subset:
         return _Subset(problem, index, form, Model.of(form, prior, energy**0))
 
     def first_sites(self) -> Normals:
-        prior, likeness = slab_of(self.model.prior), self.form.gram.clone()
+        prior = slab_of(self.model.prior)
+        likeness = self.form.gram.clone()
         for _ in range(SQUARINGS):
             likeness.square_()
         share = FIRST_SITE / likeness.sum(-1)
@@ -225,15 +231,19 @@ class _Subset:
         energy = self._free_energy(block, average, log_ratio, cavity)
         ratio = (variance / (cavity.var - variance).clamp_min(variance)).clamp_min(self.form.floor)
         matched = Normals(mean + ratio * (mean - cavity.mean), ratio * cavity.var)
-        sites, size = map_tensors(self._among_all, sites, matched), problem.size
+        sites = map_tensors(self._among_all, sites, matched)
+        size = problem.size
         sites, cavity = (Normals(x.mean * size, x.var * size**2) for x in (sites, cavity))
         return Answer(mean * size, variance * size**2, inclusion, energy, cavity), sites
 
     def _left_by(self, group: Group, average: Average) -> tuple[Tensor, Tensor]:
         """What the set leaves of each column's squared norm, and its (B, 1) `log_ratio`."""
-        (signals, form), (index, average) = group, of_group((self.index, average), group)
-        gram, sites = take(self.problem.gram, signals), average.last.sites
-        shrinkage, (slots, busy) = form.shrinkage(sites.var), slots_of(sites.var > IDLE)
+        signals, form = group
+        index, average = of_group((self.index, average), group)
+        gram = take(self.problem.gram, signals)
+        sites = average.last.sites
+        shrinkage = form.shrinkage(sites.var)
+        slots, busy = slots_of(sites.var > IDLE)
         root = sites.var.gather(1, slots).sqrt() * busy
         kept = shrinkage[everyone(slots)[:, None, None], slots[..., None], slots[:, None]]
         rows = gram.rows(index.gather(1, slots))

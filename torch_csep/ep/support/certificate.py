@@ -64,7 +64,8 @@ def precision_of(task: Task) -> float:
 
 def gather(columns: Columns, support: Tensor) -> tuple[Tensor, Tensor]:
     """The (B, K, M) columns of each support, padded with zeros, and their (B, K) indices."""
-    data, (index, used) = columns.vectors.data, slots_of(support)
+    data = columns.vectors.data
+    index, used = slots_of(support)
     if data.is_contiguous():
         chosen = columns.vectors.rows(index)
     else:
@@ -89,7 +90,8 @@ def least_squares(
     healthy = (abs2(diagonal(factor)) > HEALTHY_PIVOT * diagonal(gram).real).all()
     for _ in range(1 if healthy else 2):
         step = torch.cholesky_solve((residual @ chosen.mH).mH, factor).mH
-        values, residual = values + step[:, 0], residual - step @ chosen
+        values = values + step[:, 0]
+        residual = residual - step @ chosen
     pivots = targets.real.new_ones(support.shape).scatter(1, index, abs2(diagonal(factor)))
     return targets.new_zeros(support.shape).scatter(1, index, values), residual, pivots
 
@@ -108,7 +110,9 @@ def exact_answer(prior: Prior, w: Tensor, seen: Tensor, log_volume: Tensor) -> A
         allowed = ~seen | (
             abs2(tilted.mean - w) <= LEAST_TOLERANCE * abs2(w) + cavity.var / LEAST_TOLERANCE
         )
-    mean, variance, inclusion = w, torch.zeros_like(w.real), support.to(w.real.dtype)
+    mean = w
+    variance = torch.zeros_like(w.real)
+    inclusion = support.to(w.real.dtype)
     if not seen.all():
         unseen = prior.tilt(w * ~seen, FLAT_CAVITY * unit_var)
         mean, variance, inclusion = (
@@ -136,7 +140,8 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
 
     tolerance = precision_of(task)
     passed = torch.zeros_like(task.noiseless)
-    w, log_volume = task.y.new_zeros(len(task.y), n), torch.zeros_like(most)
+    w = task.y.new_zeros(len(task.y), n)
+    log_volume = torch.zeros_like(most)
     for _ in range(ROUNDS):
         if not len(hopeful):
             break

@@ -45,7 +45,8 @@ def _condition(
     noise_var: Tensor,
 ) -> Conditional:
     chosen, index = gather(columns, support)
-    slab_var, (b, k, m) = slab_var.expand(support.shape), chosen.shape
+    slab_var = slab_var.expand(support.shape)
+    b, k, m = chosen.shape
     width = slab_var.gather(1, index)
     ridge = torch.diag_embed(noise_var.sqrt().expand(b, k)).to(y.dtype)
     q, inverse = _factorise(torch.cat([chosen * width.sqrt()[..., None], ridge], -1).mT, noise_var)

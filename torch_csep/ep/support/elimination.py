@@ -27,17 +27,22 @@ def sparse_mean(task: Task, mean: Tensor, inclusion: Tensor, count: int | None) 
 
     `mean` and `inclusion` are the posterior's. The slab counts as the Normal of its moments.
     """
-    (m, n), sizes = task.size, (inclusion > CANDIDATE).sum(-1)
+    m, n = task.size
+    sizes = (inclusion > CANDIDATE).sum(-1)
     if count == 0 or not sizes.any():
         return torch.zeros_like(mean)
-    select, each = _on_matrix, task.beside_matrix(max(m, int(sizes.max())))
+    select = _on_matrix
+    each = task.beside_matrix(max(m, int(sizes.max())))
     if isinstance(task.F, LinearMap):
-        select, each, sizes = _on_operator, n, torch.ones_like(sizes)
+        select = _on_operator
+        each = n
+        sizes = torch.ones_like(sizes)
     parts = []
     for block in task.blocks():
         for places in chunks_by_size(sizes[block], each):
             signals = block[places]
-            part, known = weighted(task.part(signals)), take((mean.detach(), inclusion), signals)
+            part = weighted(task.part(signals))
+            known = take((mean.detach(), inclusion), signals)
             parts.append((signals, select(part, *known, n if count is None else count)))
     return assemble(parts)
 
@@ -66,7 +71,8 @@ def _on_matrix(task: Task, mean: Tensor, inclusion: Tensor, count: int) -> Tenso
     # In units of each slab, the precision of the candidates and their field.
     scaled = chosen * (var / noise_var).sqrt()[..., None]
     identity = torch.diag_embed(torch.ones_like(var))
-    gram, start = scaled.conj() @ scaled.mT, loc / var.sqrt()
+    gram = scaled.conj() @ scaled.mT
+    start = loc / var.sqrt()
     field = (scaled.conj() @ task.y[..., None])[..., 0] / noise_var.sqrt() + start
     kept, half = likely > CANDIDATE, half_dof(field)
 

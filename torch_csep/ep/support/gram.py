@@ -24,7 +24,8 @@ class Gram:
     @staticmethod
     def of(F: Tensor, owner: Tensor, y: Tensor, uses: int = 1) -> "Gram":
         """For (G, M, N) matrices, and signals that will each need rows for so many supports."""
-        vectors, rows = Stack.of(F.mT.contiguous(), owner), len(F) * F.shape[-1]
+        vectors = Stack.of(F.mT.contiguous(), owner)
+        rows = len(F) * F.shape[-1]
         products = None
         if rows * F.shape[-1] <= MOST_ELEMENTS and rows <= ROWS_PER_SIGNAL * uses * len(y):
             products = vectors.holding(F.mH @ F)

@@ -43,9 +43,11 @@ def _path(
 ) -> Tensor:
     vectors, power = columns.vectors, columns.power
     energy, n = squared_norm(y), power.shape[-1]
-    basis, residual = y.new_zeros(len(y), steps, y.shape[-1]), y
+    basis = y.new_zeros(len(y), steps, y.shape[-1])
+    residual = y
     # Each column's overlap with the residual, and the squared norm of its part outside the basis.
-    overlap, outside = vectors.times(y.conj()), (power * allowed).expand(len(y), n)
+    overlap = vectors.times(y.conj())
+    outside = (power * allowed).expand(len(y), n)
     order = torch.full_like(outside, steps + 1, dtype=torch.long)
     least = (precision**2 * energy / count).clamp_min(torch.finfo(energy.dtype).tiny)
     best = _cost(energy, energy, 0, count, n, noise_var, least, half_dof(y))
@@ -61,13 +63,16 @@ def _path(
         for _ in range(2):  # the second pass restores the orthogonality that the first one lost
             new = new - (new @ basis[:, : k - 1].mH) @ basis[:, : k - 1]
         basis[:, k - 1] = new = (new[:, 0] * squared_norm(new[:, 0]).rsqrt()).where(going, 0.0)
-        along, share = vectors.times(new.conj()), (new.conj() * residual).sum(-1, keepdim=True)
-        residual, overlap = residual - share * new, overlap - share.conj() * along
+        along = vectors.times(new.conj())
+        share = (new.conj() * residual).sum(-1, keepdim=True)
+        residual = residual - share * new
+        overlap = overlap - share.conj() * along
         outside = (outside - abs2(along)).scatter_(1, pick, 0.0)
         order.scatter_(1, pick, order.gather(1, pick).clamp_max(k))
         cost = _cost(squared_norm(residual), energy, k, count, n, noise_var, least, half_dof(y))
         better = going & (cost < best)
-        best, size = cost.where(better, best), size.masked_fill(better, k)
+        best = cost.where(better, best)
+        size = size.masked_fill(better, k)
     return order <= size
 
 

@@ -93,7 +93,9 @@ class Support:
 
     def log_joint(self) -> Tensor:
         """(B, 1) log p(y, support), less log p(y) under noise alone."""
-        values, index, half = self.values, self.index, half_dof(self.mean)
+        values = self.values
+        index = self.index
+        half = half_dof(self.mean)
         field = (self.gram.overlap + self.pull).gather(1, index)
         shifted = inner(self.pull * self.member, values.loc.expand_as(self.pull))
         shrinkage = self.covariance * self.ridge.gather(1, index)[:, None]
@@ -104,7 +106,8 @@ class Support:
 
     def own_odds(self) -> Tensor:
         """(B, K) the log-odds of each member against an empty slot, and zero for an empty slot."""
-        spread, base = diagonal(self.covariance).real, self.base.gather(1, self.index)
+        spread = diagonal(self.covariance).real
+        base = self.base.gather(1, self.index)
         odds = member_odds(base, self.mean, spread, self.values.noise_var, self.values.positive)
         return odds.where(self.used, 0.0)
 
@@ -129,7 +132,8 @@ class Support:
 
     def _weighed(self, field: Tensor, power: Tensor) -> Candidates:
         """From what the other members leave of y and of each column. It overwrites `power`."""
-        pivot, noise_var = power.add_(self.ridge[:, None]), self.values.noise_var[..., None]
+        pivot = power.add_(self.ridge[:, None])
+        noise_var = self.values.noise_var[..., None]
         mean = field / pivot
         odds = ((field.conj() * mean).real / noise_var).sub_(pivot.log())
         base = self.base.masked_fill(self.member, -torch.inf)
@@ -149,7 +153,8 @@ class Support:
         going = going & self.used.gather(1, slot)
         column = self.covariance.take_along_dim(slot[..., None], -1)[..., 0]
         pivot = column.gather(1, slot).real.reciprocal().where(going, 0.0)
-        row, value = self._regression_of(slot)[:, 0], self.mean.gather(1, slot)
+        row = self._regression_of(slot)[:, 0]
+        value = self.mean.gather(1, slot)
         return self._moved(
             slot, self.index.gather(1, slot), going, column * pivot, row, value, -pivot
         )
@@ -212,7 +217,8 @@ def _posterior(
 
 def pruned(gram: Gram, values: Values, member: Tensor) -> Tensor:
     """(B, N) those of these columns that pay for their place, under unit noise."""
-    (ridge, pull, base), (index, used) = _terms(gram, values, member), slots_of(member)
+    ridge, pull, base = _terms(gram, values, member)
+    index, used = slots_of(member)
     moments = _posterior(gram.block(index, used), ridge, gram.overlap + pull, index, used)
     kept = eliminated(base.gather(1, index), *moments, used, values.positive, index.shape[-1])
     return torch.zeros_like(member).scatter(1, index, kept)

@@ -54,7 +54,8 @@ def columns_in_doubt(
     hint = hint.where(hinted, (rivals / 2).clamp_max(0.5).masked_fill(first.member, 1.0))
     room = torch.minimum(2 * size + MORE_COLUMNS, most)
     start = pruned(gram, values, forced | best_columns(hint, LEAST_HINT, room))
-    second, other = first, indices((start != first.member).any(-1))
+    second = first
+    other = indices((start != first.member).any(-1))
     if len(other):
         support = Support.of(*take((gram, values, start), other))
         second = put(first, other, _climb(support, take(most, other)))
@@ -82,7 +83,8 @@ def _climb(support: Support, most: Tensor) -> Summit:
         if not going.any():
             break
         slot = (~support.used).max(-1, keepdim=True).indices
-        support, slots_left = support.added(slot, column, going), slots_left - 1
+        support = support.added(slot, column, going)
+        slots_left = slots_left - 1
     summits, n = [], support.member.shape[-1]
     for signals in chunks_by_size(support.used.sum(-1), SURVEY_ARRAYS * n):
         own = take(support, signals)  # its members fill its first slots
