@@ -79,3 +79,14 @@ def test_an_ill_conditioned_matrix_gets_full_sweeps_only_for_few_non_zeros(rho, 
     y = F @ problems.signal(500, rho) + 0.005 * torch.randn(250)
     seen = phases(lambda x: csep.solve(F, y, csep.SpikeAndSlab(rho), 0.005, callback=x))
     assert ("full" in seen) == full
+
+
+def test_an_ill_conditioned_matrix_is_swept_as_far_as_its_noise_deserves():
+    left, _, right = torch.linalg.svd(problems.matrix(250, 500), full_matrices=False)
+    values = torch.logspace(0, -2, 250).double()
+    F = left * (values * 500**0.5 / values.norm()) @ right
+    w = problems.signal(500, 0.1, batch=64)
+    y, prior = w @ F.T + 0.0045 * torch.randn(64, 250), csep.SpikeAndSlab(0.1)
+    post = csep.solve(F, y, prior, 0.0045)
+    settled = csep.solve(F, y, prior, 0.0045, method="tied", tol=1e-5)
+    assert problems.nmse_db(post.mean, w) < problems.nmse_db(settled.mean, w) + 0.25

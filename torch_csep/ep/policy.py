@@ -36,7 +36,9 @@ Routes = list[tuple[Tensor | bool, Plan]]
 LEAST_WORK, TINY_WORK, SMALL_WORK = 10**4, 2**17, 2**20
 # Up to this coherence tied EP comes close to full EP: see `benchmarks.scaling`.
 COHERENT = 0.1
-# On correlated columns, it falls behind if fewer non-zeros than this are expected.
+# Under this share of the effective rank of a random matrix, a few factors dominate all columns.
+DOMINATED = 0.1
+# On correlated columns, tied EP falls behind if fewer non-zeros than this are expected.
 FEW = 15
 # A factorisation saves sweeps, so it earns its cost once F has a signal for so many of its rows.
 ROWS_PER_SIGNAL = 64
@@ -62,8 +64,9 @@ TIED_START = Tied(final=False, tol=HANDOVER_TOL, share=0.5)
 SCOUT = replace(TIED_START, first_step=0.5, most_sweeps=14, least_power=100.0)
 # Tied sweeps that are meant to be the answer may stall for longer, since what follows costs more.
 PATIENT = Tied(patience=2 * Tied.patience)
-# Factors that columns share make their norms large, and yet tell little of any one coordinate.
-PATIENT_IF_CORRELATED = replace(PATIENT, noise_factor=4.0)
+# Factors that dominate the columns make their norms large, and yet tell little of any one
+# coordinate. Where the spectrum only falls steadily, so loose a tolerance costs half a decibel.
+PATIENT_IF_DOMINATED = replace(PATIENT, noise_factor=4.0)
 HELD = Held(first_step=CAREFUL_STEP)
 # What follows on the cheapest route: full sweeps for as long as they make quick progress.
 LAST_RESORTS = Full(first_step=CAREFUL_STEP, patience=2, restart_above=1.0), HELD
@@ -101,11 +104,11 @@ def is_coherent(F: Tensor | LinearMap) -> bool:
     return bool(whiten(cast(F[None].cpu(), torch.float64), recipe).coherence > COHERENT)
 
 
-def correlated(forms: Forms) -> Tensor:
-    """(B or 1, 1) whether a dense F has under half the effective rank of a random one."""
+def correlated(forms: Forms, share: float = 0.5) -> Tensor:
+    """(B or 1, 1) whether a dense F has under this share of the effective rank of a random one."""
     task = forms.task
     rank = forms.per_signal(forms.whitening().effective_rank)
-    return rank * (1 / task.count + 1 / task.size[1]) < 0.5
+    return rank * (1 / task.count + 1 / task.size[1]) < share
 
 
 def resembling(forms: Forms) -> Tensor:
@@ -176,8 +179,8 @@ def routes_for(block: Block, warm: bool) -> Routes:
         # Where columns share no factors, a support of few columns needs no scout.
         (twins & ~factors & (not warm), (WorkingSet(), *scouted)),
         (twins, scouted),
-        (expects_few, (replace(PATIENT_IF_CORRELATED, least_nonzeros=FEW), *AFTER_TIED)),
-        (factors, (PATIENT_IF_CORRELATED, *AFTER_TIED)),
+        (expects_few, (replace(PATIENT, least_nonzeros=FEW), *AFTER_TIED)),
+        (correlated(forms, DOMINATED), (PATIENT_IF_DOMINATED, *AFTER_TIED)),
         otherwise=(PATIENT, *AFTER_TIED),
     )
 
@@ -195,7 +198,7 @@ def routes_with_sites_on_z(block: Block, weighing: Weighing) -> tuple[Routes, Te
     settles = weighing.at_random & ~coherent(block.forms)
     routes = _first_that_holds(
         (~settles, (replace(SCOUT, least_power=-math.inf),)),
-        (correlated(block.forms), (PATIENT_IF_CORRELATED,)),
+        (correlated(block.forms, DOMINATED), (PATIENT_IF_DOMINATED,)),
         otherwise=(PATIENT,),
     )
     return [(weighing.mild & who, plan) for who, plan in routes], settles
