@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_csep as csep
 from torch_csep import problems
 
+from .matrices import gabor_atoms, measured
 from .oracles import assert_close, gaussian_posterior
 
 
@@ -166,3 +167,11 @@ def test_a_prior_of_ones_own(noisy):
 def test_misuse_is_named(options, message, noisy):
     with pytest.raises(ValueError, match=message):
         csep.UnrolledEPLayer(**{"F": noisy.F} | options)(noisy.y)
+
+
+def test_a_signal_that_diverges_fits_y_no_worse_than_zero_does():
+    F = gabor_atoms()
+    y, _ = measured(F, 0.02, 0.05, 64)
+    mean = csep.UnrolledEPLayer(F, 0.003, noise_std=0.05, sweeps=20, damping=0.0)(y)
+    allowed = y.square().sum(-1).clamp_min(0.05**2 * 5 * len(F))
+    assert ((y - mean @ F.T).square().sum(-1) <= 1.01 * allowed).all()

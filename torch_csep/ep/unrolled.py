@@ -17,6 +17,7 @@ from .linalg.batch import CHUNK_ELEMENTS
 from .linalg.numerics import abs2, lerp
 from .loop.sweep import Model, next_sites, sweep
 from .state import SITE_CAP, Normals
+from .support.start import allowed_chi_squared
 
 # Rounds that even out the leverage of the columns, as `whitening.equalised_profile` explains.
 ROUNDS = 3
@@ -171,8 +172,17 @@ def unrolled_mean(
     model = Model(form, prior, noise_var, unit, *limits)  # type: ignore[arg-type]
     mean, variance, _ = model.tilt(Normals(y.new_zeros(profile.shape), model.flat))
     sites = Normals(mean, form.pool(variance).clamp_min(model.floor))
-    for keep in damping.unbind():
+    for number, keep in enumerate(damping.unbind()):
         match = sweep(model, sites, judge=False)
+        if not number:
+            ridge = match.present.mean
         sites = next_sites(model, match, 1 - keep)
         mean = lerp(match.wanted.mean, mean, keep)
-    return mean
+
+    def misfit(error: Tensor) -> Tensor:
+        return (abs2(error) * live / gain).sum(-1, keepdim=True)
+
+    # Sweeps that have diverged fit y worse than zero does. Ridge regression never does.
+    allowed = torch.maximum(misfit(form.target), allowed_chi_squared(live.sum()) * noise_var)
+    diverged = misfit(form.target - spectrum.times(mean)) > allowed
+    return ridge.where(diverged, mean)
