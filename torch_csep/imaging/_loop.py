@@ -145,10 +145,10 @@ def reconstruct_one(
         mean = _FixedPoint.apply(picture.y, mean, site, gaussian, prior)
     status = ep.Status.CONVERGED if residual <= tol else ep.Status.UNCONVERGED
     noise_std = own**0.5 * picture.noise_unit
-    # Where most of y looks like noise, so may all of the picture.
-    vague = learn_noise and (
-        textured or visible > power / 2 if visible else spare < SPARE or guessed
-    )
+    if visible:  # where most of y looks like noise, so may all of the picture
+        vague = textured or visible > power / 2
+    else:
+        vague = learn_noise and (spare < SPARE or guessed)
     return Run(picture.mean(mean), spread, status, noise_std, number, vague)
 
 
