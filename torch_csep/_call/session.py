@@ -237,7 +237,7 @@ class Session:
     ) -> Posterior:
         """Run the engine without a graph, then attach the gradients and restore the shapes."""
         inputs = self.inputs
-        fixed = ep.map_tensors(lambda x: x.detach() if x.requires_grad else x, task)
+        fixed = ep.detached(task)
         known = replace(fixed, norms=fixed.column_power()) if isinstance(task.F, Tensor) else fixed
         with self.without_graph(task):
             state = self._run(known, start, learned)
@@ -256,9 +256,10 @@ class Session:
         )
         if hasattr(self._callback, "finish"):
             self._callback.finish(posterior)  # type: ignore[union-attr]
-        warn_of_failures(fixed, reached, self.context.settings, learned is not None)
-        if astray.any() and not explained:
-            warn(MISSES_Y, ep.ConvergenceWarning)
+        if (status == ep.Status.UNCONVERGED).any():
+            warn_of_failures(fixed, reached, self.context.settings, learned is not None)
+            if astray.any() and not explained:
+                warn(MISSES_Y, ep.ConvergenceWarning)
         return posterior
 
     @torch.no_grad()

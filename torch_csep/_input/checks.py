@@ -89,9 +89,10 @@ def require(name: str, value: Tensor, holds: Tensor, rule: str) -> None:
         raise ValueError(f"{name} must be {rule}, but {where} is {value[index].item():g}.")
 
 
-def is_finite(value: Tensor) -> bool:
-    """A quick test, which a sum that overflows also fails."""
-    return value.is_meta or math.isfinite(abs(value.detach().sum().item()))
+def is_finite(*values: Tensor) -> bool:
+    """A quick test, which a sum that overflows also fails. A GPU is waited for once."""
+    first, *rest = (x.detach().sum() for x in values)
+    return first.is_meta or math.isfinite(abs(sum(rest, first).item()))
 
 
 def require_finite(name: str, value: Tensor) -> None:

@@ -190,7 +190,8 @@ class Inputs:
         """The flat y, noise and mask. Infinite noise joins the mask, and what it hides is zero."""
         batch, y = self.layout.batch, self.y
         mask = None if self._mask is None else self.layout.flatten(self._mask)
-        if not is_finite(noise_std):
+        all_finite = is_finite(y, noise_std)
+        if not (all_finite or is_finite(noise_std)):
             finite = noise_std.isfinite()
             mask = finite.expand(-1, self.m) if mask is None else mask & finite
         if mask is not None:
@@ -199,7 +200,7 @@ class Inputs:
             noise_std = noise_std.where(mask, 0.0) if uneven else noise_std.nan_to_num(posinf=1.0)
             if uneven:  # nothing measured is not the same as no noise
                 noise_std = noise_std.where(mask.any(-1, keepdim=True), 1.0)
-        if not is_finite(y):
+        if not all_finite:
             require("y", y, y.isfinite(), "finite, or left out by mask=")
         return y.expand(*batch, -1).reshape(-1, self.m), noise_std, mask
 

@@ -20,7 +20,15 @@ from .gradients.implicit import attach_gradients, unsupported
 from .learning.codes import codes
 from .learning.search import Learned, learn
 from .lifting import answer_on_w, gaussian_on_w, lifted
-from .linalg.batch import cast, fields_of, map_tensors, modules_of, named_tensors, with_tensors
+from .linalg.batch import (
+    cast,
+    detached,
+    fields_of,
+    map_tensors,
+    modules_of,
+    named_tensors,
+    with_tensors,
+)
 from .linalg.krylov import conjugate_gradients, gmres
 from .linalg.linear_map import LinearMap
 from .linalg.native import is_readable, kernels

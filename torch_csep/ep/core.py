@@ -1,7 +1,7 @@
 """What every step works on: a block of signals, with its problem and its state."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -65,13 +65,11 @@ class Tolerance:
     noise_share: float
     tightest: float
     loosest: float
-    slack: float = 1.0  # as in `StepRule`
+    resting: float = 0.0  # as in `StepRule`
 
     def times(self, factor: float) -> "Tolerance":
         """Looser by this factor."""
-        return Tolerance(
-            factor * self.noise_share, factor * self.tightest, factor * self.loosest, self.slack
-        )
+        return Tolerance(*(factor * x for x in astuple(self)))
 
     def of(self, task: Task) -> Tensor:
         """(B or 1, 1) for a weighted task, in units."""
@@ -157,13 +155,6 @@ class Block:
         """(B or 1, 1) the residual at which each signal has converged."""
         return self.tolerance.of(self.task)
 
-    def tol_of(self, step: "Step") -> Tensor:
-        """The same under the noise as this step sees it."""
-        if step.noise_factor == 1:
-            return self.tol
-        share = step.noise_factor * self.tolerance.noise_share
-        return replace(self.tolerance, noise_share=share).of(self.task)
-
     @property
     def open(self) -> Tensor:
         """(B, 1) the signals that have no status yet, and sweeps left."""
@@ -232,7 +223,6 @@ class Step(ABC):
     """One thing to do to a block. This torch code defines it, and C++ may have a faster twin."""
 
     name: ClassVar[str]  # in `Posterior.route`, unless it is empty
-    noise_factor: float = 1.0  # its tolerance follows so many times the noise
 
     @property
     def phase(self) -> str:

@@ -36,19 +36,17 @@ Routes = list[tuple[Tensor | bool, Plan]]
 LEAST_WORK, TINY_WORK, SMALL_WORK = 10**4, 2**17, 2**20
 # Up to this coherence tied EP comes close to full EP: see `benchmarks.scaling`.
 COHERENT = 0.1
-# Under this share of the effective rank of a random matrix, a few factors dominate all columns.
-DOMINATED = 0.1
 # On correlated columns, tied EP falls behind if fewer non-zeros than this are expected.
 FEW = 15
 # A factorisation saves sweeps, so it earns its cost once F has a signal for so many of its rows.
 ROWS_PER_SIGNAL = 64
 
-# A tolerance is so much looser for a slow signal, and for who asks for tied EP on a large problem.
+# On the cheapest route a signal stops at this share of its noise level, or once it is at rest. Tied
+# EP differs from full EP by a good part of that level anyway.
+CHEAP = Tolerance(noise_share=0.2, tightest=1e-7, loosest=HANDOVER_TOL, resting=0.03)
+# A tolerance is so much looser for who gives a loose `tol`, or asks for tied EP on a large problem.
 # It is so much tighter under a likelihood, where steps say less about the way that is left.
 LOOSER = 3.0
-# On the cheapest route a signal stops at this share of its noise level, within bounds. Tied EP
-# differs from full EP by a good part of that level anyway.
-CHEAP = Tolerance(noise_share=0.2, tightest=1e-7, loosest=HANDOVER_TOL, slack=LOOSER)
 # Tied EP stops here without noise, and on its way to a fixed point full EP at this share of it.
 NOISELESS_TOL, FINE_SHARE = 1e-5, 0.01
 # At this residual the support of a noiseless signal has mostly shown, and learned values have
@@ -64,9 +62,6 @@ TIED_START = Tied(final=False, tol=HANDOVER_TOL, share=0.5)
 SCOUT = replace(TIED_START, first_step=0.5, most_sweeps=14, least_power=100.0)
 # Tied sweeps that are meant to be the answer may stall for longer, since what follows costs more.
 PATIENT = Tied(patience=2 * Tied.patience)
-# Factors that dominate the columns make their norms large, and yet tell little of any one
-# coordinate. Where the spectrum only falls steadily, so loose a tolerance costs half a decibel.
-PATIENT_IF_DOMINATED = replace(PATIENT, noise_factor=4.0)
 HELD = Held(first_step=CAREFUL_STEP)
 # What follows on the cheapest route: full sweeps for as long as they make quick progress.
 LAST_RESORTS = Full(first_step=CAREFUL_STEP, patience=2, restart_above=1.0), HELD
@@ -104,11 +99,11 @@ def is_coherent(F: Tensor | LinearMap) -> bool:
     return bool(whiten(cast(F[None].cpu(), torch.float64), recipe).coherence > COHERENT)
 
 
-def correlated(forms: Forms, share: float = 0.5) -> Tensor:
-    """(B or 1, 1) whether a dense F has under this share of the effective rank of a random one."""
+def correlated(forms: Forms) -> Tensor:
+    """(B or 1, 1) whether a dense F has under half the effective rank of a random one."""
     task = forms.task
     rank = forms.per_signal(forms.whitening().effective_rank)
-    return rank * (1 / task.count + 1 / task.size[1]) < share
+    return rank * (1 / task.count + 1 / task.size[1]) < 0.5
 
 
 def resembling(forms: Forms) -> Tensor:
@@ -134,24 +129,22 @@ def _expects_few(task: Task) -> Tensor:
 def tolerance_for(task: Task, settings: Settings) -> Tolerance:
     """The user's `tol`, or by default one that follows each signal's noise."""
     tol = settings.tol
-    tied = settings.method == "tied"
-    noisy = task.is_noisy
+    cheapest = is_cheapest(task, settings)
     if not settings.adaptive:
-        if not (is_cheapest(task, settings) and task.is_plain):
+        if not (cheapest and task.is_plain):
             return Tolerance(0.0, tol, tol)
         loosened = CHEAP.times(min(tol / HANDOVER_TOL, LOOSER))
-        return replace(loosened, loosest=min(loosened.loosest, tol / CHEAP.slack))
-    if not (tied or is_cheapest(task, settings)):
-        return (
-            Tolerance(FINE_SHARE, 0.0, tol) if task.is_plain and noisy else Tolerance(0, tol, tol)
-        )
+        return replace(loosened, resting=min(loosened.resting, tol))
+    if not (cheapest or settings.method == "tied"):
+        follows_noise = task.is_plain and task.is_noisy
+        return Tolerance(FINE_SHARE, 0.0, tol) if follows_noise else Tolerance(0.0, tol, tol)
     if not task.is_plain:
         # Signs leave w uncertain even without noise.
         tightest = COARSE_TOL if task.is_scale_free else NOISELESS_TOL
-        return replace(CHEAP.times(1 / LOOSER), tightest=tightest, slack=1.0)
-    if not noisy:
+        return replace(CHEAP.times(1 / LOOSER), tightest=tightest, resting=0.0)
+    if not task.is_noisy:
         return Tolerance(0.0, NOISELESS_TOL, NOISELESS_TOL)
-    return CHEAP.times(LOOSER) if tied and not is_small(*task.size) else CHEAP
+    return CHEAP if cheapest or is_small(*task.size) else CHEAP.times(LOOSER)
 
 
 def routes_for(block: Block, warm: bool) -> Routes:
@@ -164,7 +157,8 @@ def routes_for(block: Block, warm: bool) -> Routes:
         if forms.noiseless or not forms.dense:
             return [(True, (Tied(), *held))]
         return _either(coherent(forms), (Tied(first_step=CAREFUL_STEP), *held), (Tied(), *held))
-    exact: Plan = (TIED_START, Full(restart_above=block.tolerance.slack * HANDOVER_TOL), *held)
+    arrived = max(block.tolerance.resting, HANDOVER_TOL)
+    exact: Plan = (TIED_START, Full(restart_above=arrived), *held)
     if method == "full" or (task.is_plain and (warm or is_small(*task.size, LEAST_WORK))):
         exact = (Full(), *held)
     if is_small(*task.size, TINY_WORK) or not is_cheapest(task, block.settings):
@@ -174,13 +168,11 @@ def routes_for(block: Block, warm: bool) -> Routes:
         return _either(alike, exact, (Tied(), Full(restart_above=1.0), *held))
     twins, factors = resembling(forms), correlated(forms)
     scouted: Plan = AFTER_TIED if warm else (SCOUT, *AFTER_TIED)
-    expects_few = factors & _expects_few(task) if factors.any() else factors
     return _first_that_holds(
         # Where columns share no factors, a support of few columns needs no scout.
         (twins & ~factors & (not warm), (WorkingSet(), *scouted)),
         (twins, scouted),
-        (expects_few, (replace(PATIENT, least_nonzeros=FEW), *AFTER_TIED)),
-        (correlated(forms, DOMINATED), (PATIENT_IF_DOMINATED, *AFTER_TIED)),
+        (factors & _expects_few(task), (replace(PATIENT, least_nonzeros=FEW), *AFTER_TIED)),
         otherwise=(PATIENT, *AFTER_TIED),
     )
 
@@ -196,11 +188,7 @@ def weighs_shared_rows(task: Task, settings: Settings) -> bool:
 def routes_with_sites_on_z(block: Block, weighing: Weighing) -> tuple[Routes, Tensor]:
     """Their tied sweeps, and (B, 1) the signals for which those may be the answer."""
     settles = weighing.at_random & ~coherent(block.forms)
-    routes = _first_that_holds(
-        (~settles, (replace(SCOUT, least_power=-math.inf),)),
-        (correlated(block.forms, DOMINATED), (PATIENT_IF_DOMINATED,)),
-        otherwise=(PATIENT,),
-    )
+    routes = _either(settles, (PATIENT,), (replace(SCOUT, least_power=-math.inf),))
     return [(weighing.mild & who, plan) for who, plan in routes], settles
 
 
@@ -212,20 +200,18 @@ def _noiseless(forms: Forms, warm: bool) -> Plan:
     elif _is_new_and_large(forms):
         first = (MessagePassing(share=0.25),)
     rough = replace(TIED_START, tol=ROUGH_TOL)
-    coarse = replace(TIED_START, tol=COARSE_TOL)
+    coarse = replace(TIED_START, tol=COARSE_TOL, only_within=ROUGH_TOL)
+    resumed = replace(SUPPORT_SEARCH, restart_above=HANDOVER_TOL)
     # Redistribution moves the fixed point, so what has converged with it must do so without.
     last = Full(only_within=COARSE_TOL)
-    sweeps = {
-        "tied": (Tied(tol=COARSE_TOL), Tied(only_within=COARSE_TOL)),
-        "full": (SUPPORT_SEARCH, last),
-        "auto": (
-            rough,
-            replace(coarse, only_within=ROUGH_TOL),
-            replace(SUPPORT_SEARCH, restart_above=HANDOVER_TOL),
-            last,
-        ),
+    searches = {
+        "tied": _each_certified((Tied(tol=COARSE_TOL), Tied(only_within=COARSE_TOL))),
+        "full": _each_certified((SUPPORT_SEARCH, last)),
+        # Rough sweeps show most supports, and a backend that can prove one cheaply does so there.
+        # In general a proof that fails costs more than the coarse sweeps do.
+        "auto": (rough, *_each_certified((coarse, resumed, last))),
     }
-    return (*first, CheckRange(), *_each_certified(sweeps[forms.method]))
+    return (*first, CheckRange(), *searches[forms.method])
 
 
 def _is_new_and_large(forms: Forms) -> bool:
@@ -293,5 +279,5 @@ def _first_that_holds(*choices: tuple[Tensor, Plan], otherwise: Plan) -> Routes:
     conditions = torch.broadcast_tensors(*(holds for holds, _ in choices))
     choice = (torch.cat(conditions, -1).cumsum(-1) == 0).sum(-1, keepdim=True)
     plans = [*(plan for _, plan in choices), otherwise]
-    taken = choice.cpu().unique()
-    return [(len(taken) == 1 or choice == number, plans[number]) for number in map(int, taken)]
+    taken = sorted(set(choice.flatten().tolist()))
+    return [(len(taken) == 1 or choice == number, plans[number]) for number in taken]

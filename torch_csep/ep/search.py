@@ -114,6 +114,9 @@ def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype)
     block = begin(task, context, start, dtype=dtype)
     warm = start.cavity is not None
     run(block, routes_for(block, warm) if start.scouted is None else [(True, AFTER_TIED)])
+    noisy = task.is_plain and not block.forms.noiseless
+    if noisy and (block.state.tied & _is_sound(block.state, block.state)).all():
+        return block.state  # the usual end, for which a GPU is waited for only once
     state = concluded(block)
     if task.is_scale_free:
         return _unless_shrunk(task, context, state)
@@ -123,8 +126,6 @@ def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype)
     if block.forms.noiseless:
         unproven = (state.status != Status.EXACT) & (context.settings.method == "auto")
         return try_again(state, unproven, from_greedy, _is_exact)
-    if (state.tied & _is_sound(state, state)).all():
-        return state
     # Under a faint noise, full sweeps can find the support, but would only blur its posterior.
     faint = is_unresolved(block.task) & ~state.tied
     state = try_again(state, faint, partial(_from_support, block, greedy=False), _is_sound)

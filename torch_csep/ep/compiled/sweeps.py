@@ -56,7 +56,7 @@ def run_sweeps(
         "first_step": min(rule.first, rule.largest),
         "largest_step": rule.largest,
         "patience": rule.patience,
-        "slack": rule.slack,
+        "resting": rule.resting,
         "limit": step.limit(block),
         "most_sweeps": step.most_sweeps,
         "final": step.final,
@@ -69,7 +69,8 @@ def run_sweeps(
         white = block.forms.whitening(dtype)
         widen_variances(block, white.profile.shape[-1])
         problem = whitened_arguments(block.forms, white, block.prior, block.noise_var)
-        return options | problem | packed_basis(white, dtype) | _rows(white) | more
+        factors = packed_basis(white, dtype) | _transforms(white, dtype, block.task.is_lifted)
+        return options | problem | factors | more
 
     dtypes = (torch.float32, torch.float64) if options["single_tol"] < 1 else (torch.float64,)
     return run_kernel(kernel, step, block, arguments_for, dtypes)
@@ -89,7 +90,14 @@ def packed_basis(white: Whitening, dtype: torch.dtype) -> Arguments:
     return white.once(dtype, prepare)
 
 
-def _rows(white: Whitening) -> Arguments:
-    return white.once(
-        "rows", lambda: {"transform": pack(white.transform, torch.float64, transposed=True)}
-    )
+def _transforms(white: Whitening, dtype: torch.dtype, lifted: bool) -> Arguments:
+    """The transform of the rows: for y, and under a likelihood for the sites on z and back."""
+
+    def prepare() -> Arguments:
+        packed = {"transform": pack(white.transform, torch.float64, transposed=True)}
+        if lifted:
+            packed["transform_forth"] = pack(white.transform, dtype, transposed=True)
+            packed["transform_back"] = pack(white.transform, dtype)
+        return packed
+
+    return white.once(("transforms", lifted and dtype), prepare)

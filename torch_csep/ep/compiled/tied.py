@@ -10,12 +10,11 @@ from ..factors.composite import ROOM, Lifted, slab_of
 from ..factors.learner import RAREST, Learner
 from ..factors.measurements import Interval, Unchanged
 from ..factors.slabs import GaussianSlab
-from ..gaussian import Form
+from ..gaussian import COARSE_TOL, Form
 from ..gaussian.full import CovarianceForm
 from ..gaussian.lifted import TiedLiftedForm
 from ..gaussian.tied import TiedForm
 from ..linalg.batch import indices, take
-from ..linalg.native import pack
 from ..linalg.numerics import probes
 from ..loop.em import DRIFT
 from ..steps.sweeps import Tied
@@ -80,11 +79,9 @@ class CensoredTwin(Twin[Tied]):
     def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
         lifted = block.prior
         n = block.task.size[1]
-        white = block.forms.whitening()
         assert isinstance(lifted, Lifted)
         widen_variances(block, block.task.width)
         arrays = state_arguments(block.state)
-        back = white.once("back", lambda: {"transform_back": pack(white.transform, torch.float64)})
         arguments = {
             "z_noise_var": lifted.noise_var,
             "z_mask": lifted.mask,
@@ -98,7 +95,7 @@ class CensoredTwin(Twin[Tied]):
             arguments["single_tol"] = CovarianceForm.single_tol
         arguments |= {f"z_{name}": x[:, n:] for name, x in arrays.items()}
         arguments |= {name: x[:, :n] for name, x in arrays.items()}
-        _sweep(step, block, who, TiedLiftedForm, arguments | back | (_edges(lifted) or {}))
+        _sweep(step, block, who, TiedLiftedForm, arguments | (_edges(lifted) or {}))
 
 
 def _edges(lifted: Lifted) -> Arguments | None:
@@ -118,7 +115,20 @@ def _edges(lifted: Lifted) -> Arguments | None:
 
 def _sweep(step: Tied, block: Block, who: Tensor | bool, form: type[Form], more: Arguments) -> bool:
     limits = {"least_power": step.least_power, "least_nonzeros": step.least_nonzeros}
+    limits["may_round"] = _may_round(step, block)
     return run_sweeps("tied", step, block, who, form, limits | more)
+
+
+def _may_round(step: Tied, block: Block) -> bool:
+    """Whether four digits will do in a product: the sweeps stop early, and the data are no finer.
+
+    A scout is not rounded, since its swings would amplify that.
+    """
+    if block.forms.noiseless:
+        return step.tol > COARSE_TOL
+    if block.learner is not None:
+        return step.tol > COARSE_TOL and block.task.is_single
+    return step.final and block.tolerance.resting > 0 and block.task.is_single
 
 
 def _certificate(block: Block) -> Arguments:

@@ -56,7 +56,7 @@ def run_kernel(
     """Run the step in each precision in turn. Returns whether it took any signals."""
     task, context, tolerance, any_taken = block.task, block.context, block.tolerance, False
     common = {
-        "noise_share": step.noise_factor * tolerance.noise_share,
+        "noise_share": tolerance.noise_share,
         "tightest": tolerance.tightest,
         "loosest": tolerance.loosest,
         "evidence": block.settings.evidence,

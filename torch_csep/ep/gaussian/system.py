@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg.batch import Scratch, Stack, chunks, everyone
+from ..linalg.batch import Scratch, Stack, chunks, detached, everyone
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_column_norms, squared_norm
 from ..state import Task
 from . import Direct
@@ -91,7 +91,7 @@ def whitening_of(
     recipe = Recipe(
         task.rounding if noiseless else 0.0, not noiseless, method != "full", coarse, single
     )
-    return cache.whiten(F.detach() if F.requires_grad else F, recipe)
+    return cache.whiten(detached(F), recipe)
 
 
 def _outside(y: Tensor, transform: Stack, target: Tensor, gain: Tensor) -> Tensor:

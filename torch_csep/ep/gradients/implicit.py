@@ -16,6 +16,7 @@ from ..gaussian.whitening import WhiteningCache
 from ..linalg.batch import (
     chunks,
     counts_of,
+    detached,
     indices,
     map_tensors,
     modules_of,
@@ -49,7 +50,7 @@ def attach_gradients(task: Task, context: Context, state: State) -> Answer:
     if not (torch.is_grad_enabled() and (held or any(needed))):
         return state.answer
     inputs = {name: x for name, x in named_tensors(task).items() if x.requires_grad}
-    fixed = map_tensors(Tensor.detach, task)
+    fixed = detached(task)
     values = _Implicit.apply(fixed, context, state, list(inputs), *inputs.values(), *held)
     outputs = dict(zip(named_tensors(state.answer), values, strict=True))
     return with_tensors(state.answer, outputs)

@@ -245,6 +245,11 @@ def cast(tree: Tree, precision: torch.dtype) -> Tree:
     return map_tensors(convert, tree)
 
 
+def detached(tree: Tree) -> Tree:
+    """Without a graph. A tensor that has none stays the same object, by which caches know it."""
+    return map_tensors(lambda x: x.detach() if x.requires_grad else x, tree)
+
+
 def concatenate(parts: list[Tree]) -> Tree:
     """Join batches end to end."""
     return parts[0] if len(parts) == 1 else map_tensors(lambda *x: torch.cat(x), *parts)
@@ -259,7 +264,7 @@ def indices(mask: Tensor, count: int | None = None) -> Tensor:
 
 def counts_of(*masks: Tensor) -> list[int]:
     """The number of true signals in each mask. A device waits once for them all."""
-    return [int(count) for count in torch.stack(masks).flatten(1).sum(-1).cpu()]
+    return torch.stack(masks).flatten(1).sum(-1).tolist()
 
 
 def slots_of(chosen: Tensor, spare: int = 0) -> tuple[Tensor, Tensor]:

@@ -16,7 +16,7 @@ from ..state import Normals
 from .em import em_step
 from .fusion import fused
 from .rule import Pace, StepRule
-from .sweep import Match, Model, Sweep, Verdict, next_sites, sweep
+from .sweep import Match, Model, Sweep, Verdict, next_sites, sweep, unrest
 
 # So many linearised sweeps cost about one factorisation. They are made below this residual. With
 # larger steps than this, they amplify the error of the expansion.
@@ -28,6 +28,7 @@ class Stop:
     """Where each signal left the loop."""
 
     last: Sweep
+    judged: Tensor  # (B, 1) its residual, or zero if the signal came to rest
     sweeps: Tensor  # (B, 1)
     prior: Prior
     noise_var: Tensor
@@ -42,6 +43,7 @@ class Loop:
     keep_best: bool  # end on the sweep with the least residual, and not on the last
     stride: int  # look for signals that have stopped after every so many sweeps
     linearised: bool  # near a fixed point, follow each factorisation by cheap sweeps
+    columns: int  # of F
     channels: int  # each run of so many signals stops together
     learner: Learner | None  # take a step of EM after each sweep
     fused: bool  # let torch's compiler fuse each sweep
@@ -52,7 +54,7 @@ class Loop:
         """Sweep until every signal has stopped."""
         signals, number, judged_at = everyone(pace.budget), 0, 0
         stops: list[tuple[Tensor, Stop]] = []
-        kept: Sweep | None = None
+        kept: Verdict | None = None
         first_spent = int(pace.budget.min()) if self.stride > 1 else 0
         while True:
             number += 1
@@ -68,20 +70,21 @@ class Loop:
                     model, verdict = em_step(self.learner, model, verdict)
             if self.channels > 1:
                 verdict = verdict.together(self.channels)
-            last, staying = verdict.last, signals
+            staying = signals
             if judge:
+                latest = Verdict(verdict.last, verdict.judged, verdict.mean_variance)
                 if self.keep_best and kept is not None:
-                    kept = choose(last.residual <= kept.residual, last, kept)
+                    kept = choose(latest.judged <= kept.judged, latest, kept)
                 else:
-                    kept = last
+                    kept = latest
                 figures = verdict.judged, verdict.mean_variance
                 pace, running = self.rule.judge(pace, *figures, number, number - judged_at)
                 staying, judged_at = indices(running), number
             if self.observe is not None:
-                self.observe(signals, swept, last, len(staying))
+                self.observe(signals, swept, verdict.last, len(staying))
             if kept is not None and len(staying) < len(signals):
                 sweeps = pace.budget.new_full((1, 1), number)
-                stop = Stop(kept, sweeps, model.prior, model.noise_var)
+                stop = Stop(kept.last, kept.judged, sweeps, model.prior, model.noise_var)
                 if not len(staying):
                     return assemble([*stops, (signals, stop)])
                 leaving = indices(~running, len(signals) - len(staying))
@@ -119,7 +122,12 @@ class Loop:
     ) -> tuple[Match, Normals, Pace]:
         """The part of a step that is a pure function of tensors, with no branch on their values."""
         match = sweep(model, sites, hold=self.hold, judge=judge, response=response)
+        before = pace
         pace = self.rule.adapt(pace, (match.wanted.mean - match.present.mean) / model.unit)
+        if judge and self.rule.resting:
+            restless = unrest(match, self.columns, hold=self.hold)
+            rests = self.rule.is_at_rest(before, pace, restless, match.judged)
+            match = replace(match, judged=match.judged.masked_fill(rests, 0))
         if self.channels > 1:
             pace = replace(pace, size=over_runs(torch.amin, pace.size, self.channels))
         return match, next_sites(model, match, pace.size, hold=self.hold), pace

@@ -16,8 +16,9 @@ SMALLEST_STEP = 0.1
 PROGRESS = 0.9, 0.97
 # More would recover a few more signals at the very threshold, and raise the cost of every failure.
 PATIENCE = 14.0
-# From so many sweeps on, a signal has mostly arrived, but for one or two doubtful coordinates.
-SLOW = 12
+# A signal is at rest once its next move is expected to be this share of its error bars. What is
+# left of the way then adds under one percent to its squared error.
+REST = 1 / 25
 # Sweeps that factorise nothing are judged in threes, since that costs as much as they do.
 STRIDE = 3
 
@@ -32,6 +33,7 @@ class Pace:
     marks: Tensor  # (B, 2) the residual and the mean variance that would count as progress
     stalled: Tensor  # the sum of its step sizes since it last made progress
     last_move: Tensor | None = None  # (B, N)
+    last_square: Tensor | None = None  # its squared norm
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class StepRule:
     first: float = 1.0
     largest: float = 1.0
     patience: float = PATIENCE
-    slack: float = 1.0  # a slow signal stops at so many times its tolerance
+    resting: float = 0.0  # a signal with up to this residual stops once it is at rest
 
     def start(self, tol: Tensor, budget: Tensor, dtype: torch.dtype) -> Pace:
         """Before the first sweep."""
@@ -51,13 +53,20 @@ class StepRule:
 
     def adapt(self, pace: Pace, move: Tensor) -> Pace:
         """Set the step size, from the (B, N) way that the means have to go, in units."""
-        if pace.last_move is None:
-            return replace(pace, last_move=move)
-        overshot = inner(move, pace.last_move) < -OVERSHOOT * squared_norm(pace.last_move)
+        square = squared_norm(move)
+        if pace.last_move is None or pace.last_square is None:
+            return replace(pace, last_move=move, last_square=square)
+        overshot = inner(move, pace.last_move) < -OVERSHOOT * pace.last_square
         circling = pace.stalled > self.patience / 2
         size = torch.where(overshot | circling, SHRINK * pace.size, GROW * pace.size)
         size = size.clamp(min(SMALLEST_STEP, self.largest), self.largest)
-        return replace(pace, size=size, last_move=move)
+        return replace(pace, size=size, last_move=move, last_square=square)
+
+    def is_at_rest(self, before: Pace, after: Pace, unrest: Tensor, residual: Tensor) -> Tensor:
+        """(B, 1) from the paces around `adapt`. Moves are taken to shrink as the last one did."""
+        if before.last_square is not None and after.last_square is not None:
+            unrest = unrest.fmin(unrest * (after.last_square / before.last_square).sqrt())
+        return (unrest <= REST) & (residual <= self.resting)
 
     def judge(
         self, pace: Pace, residual: Tensor, variance: Tensor, number: int, stride: int = 1
@@ -71,6 +80,5 @@ class StepRule:
         marks = (figures * figures.new_tensor(PROGRESS)).where(better, pace.marks)
         stalled = torch.add(pace.stalled, pace.size, alpha=stride)
         stalled = stalled.masked_fill(better.any(-1, keepdim=True), 0)
-        tol = self.slack * pace.tol if number >= SLOW else pace.tol
-        running = (residual > tol) & (pace.budget > number) & (stalled < self.patience)
+        running = (residual > pace.tol) & (pace.budget > number) & (stalled < self.patience)
         return replace(pace, marks=marks, stalled=stalled), running

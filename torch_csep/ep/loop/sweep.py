@@ -10,7 +10,7 @@ from ..factors.composite import Lifted
 from ..factors.slabs import Gated
 from ..gaussian import Direct, Form, Response
 from ..linalg.batch import map_tensors, over_runs
-from ..linalg.numerics import lerp, log_normal
+from ..linalg.numerics import abs2, lerp, log_normal
 from ..state import FINE_SPAN, FLAT_CAVITY, SITE_CAP, WIDE_SPAN, Answer, Normals
 
 
@@ -175,6 +175,24 @@ def next_sites(model: Model, match: Match, size: Tensor | float, *, hold: bool =
     present, wanted, last = match.present, match.wanted, match.last
     moved = Normals(lerp(present.mean, wanted.mean, size), lerp(present.var, wanted.var, size))
     return sites_for(model, last.cavity, moved, last.sites.var if hold else None)
+
+
+def unrest(match: Match, columns: int, *, hold: bool) -> Tensor:
+    """(B, 1) the move that a sweep asks of the means or of their error bars, over those error bars.
+
+    Each of the `columns` of F counts in units of its cavity, so one that y says nothing about does
+    not count. Sites on z do not count either.
+    """
+    wanted, present = match.wanted, match.present
+
+    def pooled(var: Tensor) -> Tensor:
+        return (var / match.last.cavity.var)[:, :columns].mean(-1, keepdim=True)
+
+    spread = pooled(wanted.var)
+    of_means = (pooled(abs2(wanted.mean - present.mean)) / spread).sqrt()
+    if hold:
+        return of_means
+    return of_means.maximum((pooled(present.var) / spread - 1).abs() / 2)
 
 
 def largest(step: Tensor, unit: Tensor) -> Tensor:

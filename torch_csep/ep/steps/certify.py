@@ -62,7 +62,8 @@ class Certify(Step):
         learner = block.learner
         cavity = block.cavities(True)
         inclusion = block.prior.tilt(cavity.mean, cavity.var).inclusion
-        rank = block.forms.single_system.rank.double()
+        gain = block.forms.per_signal(block.forms.whitening(torch.float32).gain)
+        rank = (gain > 0).sum(-1, keepdim=True).double()
         passed, answer = certify(replace(task, prior=block.prior), rank, inclusion)
         if learner is not None and learner.noise:  # only a spare measurement shows that it is zero
             size = ((answer.variance == 0) & (answer.inclusion > 0)).sum(-1)

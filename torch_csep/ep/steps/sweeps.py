@@ -15,13 +15,13 @@ from ..factors.slabs import Gated
 from ..gaussian import Form
 from ..gaussian.full import CovarianceForm
 from ..gaussian.tied import TiedForm
-from ..linalg.batch import cast, indices, map_tensors, take, unshare
+from ..linalg.batch import cast, counts_of, indices, map_tensors, take, unshare
 from ..linalg.numerics import has_exact_products, is_moderate, squared_norm
 from ..loop.em import learned_figures
 from ..loop.iteration import Loop
 from ..loop.rule import PATIENCE, STRIDE, StepRule
 from ..loop.sweep import Model, Sweep, answer_from, free_energy, starting_sites
-from ..state import Normals, Source, Status
+from ..state import Normals, Source, State, Status
 from .certify import may_be_noiseless
 
 # Rounding can make a residual zero, which proves no more than so many roundings.
@@ -37,7 +37,6 @@ class Sweeps(Step):
     """Sweep each signal until the step rule stops it."""
 
     final: bool = True  # give a status to those that meet their tolerance
-    noise_factor: float = 1.0  # as in `Step`
     tol: float = 0.0  # stop here already, even if a signal's own tolerance is tighter
     first_step: float = 1.0
     largest_step: float = 1.0
@@ -76,15 +75,15 @@ class Sweeps(Step):
         only_weighs_rows = block.task.is_lifted and block.task.is_gaussian
         needed = (Form if only_weighs_rows else form).least_damping
         largest = min(self.largest_step, 1 - max(block.settings.damping, needed))
-        return StepRule(self.first_step, largest, self.patience, block.tolerance.slack)
+        return StepRule(self.first_step, largest, self.patience, block.tolerance.resting)
 
     def stops_at(self, block: Block) -> Tensor:
         """(B or 1, 1) the residual at which each signal ends its sweeps."""
-        return block.tol_of(self).clamp_min(self.tol)
+        return block.tol.clamp_min(self.tol)
 
-    def has_converged(self, block: Block, last: Sweep) -> Tensor:
-        """(B, 1) whether this sweep is a signal's answer."""
-        return (last.residual <= block.tolerance.slack * block.tol_of(self)) & self.final
+    def accepts(self, block: Block, last: Sweep) -> Tensor | bool:
+        """(B, 1) whether this sweep is a signal's answer, if it has met its tolerance."""
+        return self.final
 
     def suited(self, block: Block) -> Tensor | bool:
         """(B, 1) the signals that `only_within` and `only_faint` leave."""
@@ -114,13 +113,14 @@ class Sweeps(Step):
     def run(self, block: Block, dtype: torch.dtype) -> None:
         model, sites = self.prepare(block, dtype)
         state, rule = block.state, self.rule(block, model.form)
-        cheap = self.holds or (self.source(block) == Source.TIED and self.final)
+        cheap = self.holds or (self.source(block) == Source.TIED and block.learner is None)
         loop = Loop(
             rule,
             hold=self.holds,
             keep_best=self.final and not (cheap and block.task.is_lifted),
             stride=STRIDE if cheap and block.forms.dense else 1,
             linearised=self.is_linearised(block),
+            columns=block.task.size[1],
             channels=block.task.channels,
             learner=block.learner,
             fused=block.settings.fused and _can_fuse(block, model),
@@ -131,21 +131,24 @@ class Sweeps(Step):
         stop = cast(loop.run(model, unshare(sites, len(budget)), pace), torch.float64)
         state.iterations.add_(stop.sweeps)
         least = ROUNDINGS * torch.finfo(dtype).eps
-        sound = indices(stop.last.residual.isfinite())
+        last = replace(stop.last, residual=stop.last.residual.clamp_min(least))
+        met = (stop.judged.clamp_min(least) <= block.tol) & self.accepts(block, last)
+        finite = last.residual.isfinite()
+        sound_count, met_count = counts_of(finite, met)
+        sound = indices(finite, sound_count)
         block.set_values(sound, *take((stop.prior, stop.noise_var), sound))
-        self.record(block, replace(stop.last, residual=stop.last.residual.clamp_min(least)), sound)
-
-    def record(self, block: Block, last: Sweep, sound: Tensor) -> None:
-        """Write the answers of the `sound` signals. The others broke down, and stay as before."""
-        met = self.has_converged(block, last)
         # The working set weighs an answer that it takes over by its evidence.
-        evidence = block.settings.evidence or not met.all()
+        evidence = block.settings.evidence or met_count < len(met)
+        block.write(sound, take(self.state_after(block, last, met, evidence), sound))
+
+    def state_after(self, block: Block, last: Sweep, met: Tensor, evidence: bool) -> State:
+        """That of all signals. Those that broke down have no finite residual, and are not kept."""
         if last.log_evidence is None and evidence:
             response = block.forms.tied().respond(last.sites, block.noise_var)
             last = replace(last, log_evidence=response.log_evidence)
         state = block.state_at(last, self.source(block), answer_from(block.prior, last, evidence))
         state.status.masked_fill_(met, self.status)
-        block.write(sound, take(state, sound))
+        return state
 
     def _report(self, block: Block, signals: Tensor, model: Model, last: Sweep, going: int) -> None:
         figures = {} if block.learner is None else learned_figures(block.learner, model)
@@ -185,12 +188,11 @@ class Tied(Sweeps):
     def source(self, block: Block) -> Source:
         return Source.TIED
 
-    def has_converged(self, block: Block, last: Sweep) -> Tensor:
-        met = super().has_converged(block, last)
+    def accepts(self, block: Block, last: Sweep) -> Tensor | bool:
         if not self.least_nonzeros:
-            return met
+            return self.final
         inclusion = block.prior.tilt(last.cavity.mean, last.cavity.var).inclusion
-        return met & (inclusion.sum(-1, keepdim=True) >= self.least_nonzeros)
+        return inclusion.sum(-1, keepdim=True) >= self.least_nonzeros
 
     def takes(self, block: Block) -> Tensor | bool:
         if self.least_power == -math.inf:
@@ -221,11 +223,14 @@ class Full(Sweeps):
         return block.forms.final
 
     def is_linearised(self, block: Block) -> bool:
-        """Not if a factorisation costs little, or if the N x N matrices of a wide F cost more."""
+        """Not if a factorisation costs little, or if the N x N matrices of a wide F cost more.
+
+        They help only near the fixed point. A search for the support they slow down threefold.
+        """
         m, n = block.task.size
         pays = min(m, n) ** 2 * n >= LINEARISED_WORK and n <= WIDEST_LINEARISED * m
-        stops_early = block.tolerance.slack > 1 or block.learner is not None
-        return pays and not stops_early and block.task.is_plain
+        to_fixed_point = self.final and not block.tolerance.resting
+        return pays and to_fixed_point and block.task.is_plain
 
     def work(self, block: Block) -> int:
         return block.task.size[1] ** 2 // 2 if self.is_linearised(block) else super().work(block)

@@ -2,6 +2,7 @@
 // Each header uses only those above it.
 #include "numerics/vectors.h"
 #include "numerics/products.h"
+#include "numerics/rounded.h"
 #include "numerics/eigen.h"
 #include "engine/whitening.h"
 #include "engine/slabs.h"

@@ -43,10 +43,11 @@ class Sites {
     });
     if (redistribution > 0) redistribute(redistribution);
     V worst{}, total{}, square{}, along_last{}, variances{};
+    V relative_square{}, of_wanted{}, of_present{};
     for (Index i = 0; i < stride; i += LANES<T>) {
       const auto live = load(resolution + i) > 0;
       const V wanted = load(wanted_var + i), unit = load(unit_var + i);
-      const V way = (load(tilted + i) - load(present + i)) * load(resolution + i);
+      const V gap = load(tilted + i) - load(present + i), way = gap * load(resolution + i);
       const V of_var = vabs(wanted - load(present_var + i)) / unit;
       const V mismatch = hold ? vabs(way) : vmax(vabs(way), live ? of_var : V{});
       worst = vmax(worst, mismatch);
@@ -55,8 +56,13 @@ class Sites {
       along_last += way * load(last_move + i);
       variances += live ? wanted * load(square_size + i) : V{};
       store(last_move + i, way);
+      const V weight = 1 / load(cavity_var + i);
+      relative_square += live ? weight * gap * gap : V{};
+      of_wanted += live ? weight * wanted : V{};
+      of_present += live ? weight * load(present_var + i) : V{};
     }
-    move = {sum(square), sum(along_last)};
+    move = {sum(square), sum(along_last), sum(relative_square), sum(of_wanted),
+            sum(hold ? of_wanted : of_present)};
     total_variance = sum(variances);
     return std::isfinite(sum(total)) ? largest(worst) : std::nan("");
   }

@@ -39,7 +39,7 @@ class FullSweeps {
       form->step(T(pace.size), call.hold);
     }
     state.add_sweeps(b, pace.sweeps);
-    if (best < INF && !(residual <= best)) {
+    if (!pace.at_rest && best < INF && !(residual <= best)) {
       std::copy_n(&best_site[0], n, form->site);
       std::copy_n(&best_var[0], n, form->site_var);
       residual = evaluate();
@@ -133,7 +133,7 @@ class FullSweeps {
     const double allowed = problem.allowed_misfit(b, energy, problem.noise_var(b), call.rows);
     const double square = form->misfit(form->tilted) * units->unit * units->unit;
     const double misfit = problem.noise_var(b) > 0 ? square / allowed : 0;
-    const bool met = call.final && residual <= call.rule.slack * own_tol;
+    const bool met = call.final && (pace.at_rest || residual <= own_tol);
     const Status status = !met ? UNCONVERGED : call.hold ? SETTLED : CONVERGED;
     state.set_figures(b, {status, FULL, free_energy, residual, misfit});
   }

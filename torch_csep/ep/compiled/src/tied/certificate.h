@@ -18,6 +18,7 @@ class Certificate {
         roundings(call.number("roundings")),
         rounds(call.count("rounds")),
         discrete(call.count("discrete")),
+        meetings(problem.n),
         residual(m),
         step(m),
         values(m),
@@ -29,6 +30,8 @@ class Certificate {
     const Index n = problem.n, most = rank - (rank < n);
     data = columns.row<double>(units.matrix);
     powers = power_rows.row<double>(units.matrix);
+    if (problem.matrices == 1 && n <= MOST_TABULATED && ++proofs == n / COLUMNS_PER_PROOF)
+      tabulate();
     wanted.clear();
     support.clear();
     for (Index j = 0; j < n; ++j)
@@ -67,6 +70,10 @@ class Certificate {
   static constexpr double SURE = 0.99;
   // Above this one, least squares needs no second pass.
   static constexpr double HEALTHY_PIVOT = 0.2;
+  // Rounding in F' F cannot account for this squared product of a probe with a column of norm one.
+  static constexpr double CLEAR_OVERLAP = 1e-12;
+  // F' F costs about one proof for so many columns. Beyond so many, it falls out of the cache.
+  static constexpr Index COLUMNS_PER_PROOF = 8, MOST_TABULATED = 1024;
 
   Index size() const { return support.size(); }
   const double* column(Index j) const { return data + j * stride; }
@@ -89,8 +96,14 @@ class Certificate {
       factor = Buffer<double>(capacity * capacity);
     }
     from = from / LANES<double> * LANES<double>;
-    for (Index i = from / BLOCK * BLOCK; i < size(); i += BLOCK)
-      for (Index k = 0; k <= i; k += BLOCK) multiply_columns(i, k);
+    if (table.size) {
+      for (Index k = 0; k < size(); ++k)
+        for (Index i = std::max(from, k); i < size(); ++i)
+          gram[k * capacity + i] = table_row(support[k])[support[i]];
+    } else {
+      for (Index i = from / BLOCK * BLOCK; i < size(); i += BLOCK)
+        for (Index k = 0; k <= i; k += BLOCK) multiply_columns(support, i, k, gram, capacity);
+    }
     healthy = true;
     for (Index k = 0; k < size(); ++k) {
       const Index first = std::max(from, k / LANES<double> * LANES<double>);
@@ -115,12 +128,28 @@ class Certificate {
     return true;
   }
 
-  // Four rows by four columns of the Gram matrix.
-  void multiply_columns(Index i, Index k) {
+  // Work out F' F, and below it the products of the first probe with F. Its entries have the very
+  // bits that each proof would find, so no answer depends on the rest of the batch.
+  void tabulate() {
+    const Index n = problem.n;
+    table = Buffer<double>((padded(n) + 1) * padded(n));
+    others.resize(n);
+    std::iota(others.begin(), others.end(), 0);
+    for (Index i = 0; i < n; i += BLOCK)
+      for (Index k = 0; k < n; k += BLOCK) multiply_columns(others, i, k, table, padded(n));
+    read<double>(probes, 0, m, residual, [](Index) { return 1.0; });
+    for (Index j = 0; j < n; ++j) table_row(n)[j] = dot<double>(column(j), residual, m);
+  }
+  double* table_row(Index j) const { return table + j * padded(problem.n); }
+
+  // Four rows by four columns of the Gram matrix of these columns, whose rows are so far apart.
+  void multiply_columns(const std::vector<Index>& columns, Index i, Index k, double* out,
+                        Index apart) const {
+    const Index last = columns.size() - 1;
     const double *left[BLOCK], *right[BLOCK];
     for (int x = 0; x < BLOCK; ++x) {
-      left[x] = column(support[std::min(i + x, size() - 1)]);
-      right[x] = column(support[std::min(k + x, size() - 1)]);
+      left[x] = column(columns[std::min(i + x, last)]);
+      right[x] = column(columns[std::min(k + x, last)]);
     }
     Vec<double> sums[BLOCK * BLOCK] = {};
     for (Index j = 0; j < m; j += LANES<double>)
@@ -129,7 +158,7 @@ class Certificate {
         sums[x] += load(left[x % BLOCK] + j) * load(right[x / BLOCK] + j);
 #pragma GCC unroll 16
     for (int x = 0; x < BLOCK * BLOCK; ++x)
-      gram[(k + x / BLOCK) * capacity + i + x % BLOCK] = sum(sums[x]);
+      out[(k + x / BLOCK) * apart + i + x % BLOCK] = sum(sums[x]);
   }
 
   // Take out of `residual` what the support explains, with these coefficients.
@@ -137,16 +166,23 @@ class Certificate {
     std::fill_n(x, size(), 0.0);
     for (int pass = 0; pass < (healthy ? 1 : 2); ++pass) {
       for (Index k = 0; k < size(); ++k) step[k] = dot<double>(column(support[k]), residual, m);
-      for (Index k = 0; k < size(); ++k)
-        add_multiple<double>(step, -(step[k] *= roots[k]), below(k), size());
-      std::fill(step + size(), step + padded(size()), 0.0);
-      for (Index k = size(); k--;)
-        step[k] = (step[k] - dot<double>(below(k), step, size())) * roots[k];
-      for (Index k = 0; k < size(); ++k) {
-        x[k] += step[k];
-        add_multiple<double>(residual, -step[k], column(support[k]), m);
-      }
+      solve_for_step();
+      for (Index k = 0; k < size(); ++k) x[k] += step[k];
+      add_multiples<double>(
+          residual, size(), [&](Index k) { return -step[k]; },
+          [&](Index k) { return column(support[k]); }, m);
     }
+  }
+
+  // Multiply `step` by the inverse of the Gram matrix.
+  void solve_for_step() {
+    for (Index k = 0; k < size(); ++k) {
+      step[k] *= roots[k];
+      add_multiple<double>(step, -step[k], below(k), size());
+    }
+    std::fill(step + size(), step + padded(size()), 0.0);
+    for (Index k = size(); k--;)
+      step[k] = (step[k] - dot<double>(below(k), step, size())) * roots[k];
   }
 
   void list_others() {
@@ -155,6 +191,7 @@ class Certificate {
     for (const Index j : support) others[j] = -1;
     others.erase(std::remove(others.begin(), others.end(), -1), others.end());
   }
+  double least_overlap() const { return std::pow(LEAST_ROUNDINGS * problem.precision, 2); }
   double overlap(Index j) const {
     return std::pow(dot<double>(column(j), residual, m), 2) / power(j);
   }
@@ -172,15 +209,31 @@ class Certificate {
 
   // Whether another column may lie in the support's span: no probe outside that span meets it.
   bool is_replaceable() {
+    if (table.size && first_probe_meets_all()) return false;
     list_others();
-    const double least = std::pow(LEAST_ROUNDINGS * problem.precision, 2);
     for (Index k = 0; k < probes.rows && !others.empty(); ++k) {
       read<double>(probes, k, m, residual, [](Index) { return 1.0; });
       fit(spare);
-      const auto met = [&](Index j) { return overlap(j) > least; };
+      const auto met = [&](Index j) { return overlap(j) > least_overlap(); };
       others.erase(std::remove_if(others.begin(), others.end(), met), others.end());
     }
     return !others.empty();
+  }
+
+  // The same for the first probe alone, from F' F. It is quicker, but has fewer digits.
+  bool first_probe_meets_all() {
+    const Index n = problem.n;
+    std::copy_n(table_row(n), n, &meetings[0]);
+    for (Index k = 0; k < size(); ++k) step[k] = meetings[support[k]];
+    solve_for_step();
+    add_multiples<double>(
+        meetings, size(), [&](Index k) { return -step[k]; },
+        [&](Index k) { return table_row(support[k]); }, n);
+    for (const Index j : support) meetings[j] = INF;
+    const double clear = std::max(CLEAR_OVERLAP, least_overlap());
+    Index met = 0;
+    for (Index j = 0; j < n; ++j) met += meetings[j] * meetings[j] > clear * power(j);
+    return met == n;
   }
 
   bool has_repeats() {
@@ -215,6 +268,8 @@ class Certificate {
   const double likely, roundings;
   const Index rounds;
   const bool discrete;  // F takes few values, so equal non-zeros may hide a rival support
+  Buffer<double> meetings, table;
+  Index proofs = 0;
   const double *data = nullptr, *powers = nullptr;
   Index capacity = 0;
   bool healthy = true;

@@ -10,10 +10,11 @@ struct TiedArguments : SweepArguments<T> {
         learner(call),
         least_power(call.number("least_power")),
         least_nonzeros(call.number("least_nonzeros")),
+        may_round(call.flag("may_round")),
         backward(call, "backward", problem.matrices, rows, problem.n),
         live(problem.n) {
     std::fill_n(&live[0], problem.n, T(1));
-    if (call.has("edge")) censoring = std::make_unique<Censoring>(call, problem, rows);
+    if (call.has("edge")) censoring = std::make_unique<Censoring<T>>(call, problem, rows);
     if (!learner.any) return;
     new_logit = call.whole("new_logit", problem.signals);
     new_growth = call.whole("new_growth", problem.signals);
@@ -22,9 +23,10 @@ struct TiedArguments : SweepArguments<T> {
 
   const Learner learner;
   const double least_power, least_nonzeros;
+  const bool may_round;  // four digits will do in the products of some sweeps
   const Packed<T> backward;
   Array new_logit, new_growth, new_noise_var;  // what is learned
-  std::unique_ptr<Censoring> censoring;
+  std::unique_ptr<Censoring<T>> censoring;
   Buffer<T> live;  // one for a coordinate, and zero on the padding
 };
 
@@ -79,13 +81,16 @@ struct TiedSignal : TiedSweep<T> {
         mean(n),
         last_move(n),
         best(call.final ? n : 0),
-        z(call.censoring ? std::make_unique<CensoredSites>(*call.censoring, call.rows) : nullptr) {}
+        z(call.censoring ? std::make_unique<CensoredSites<T>>(*call.censoring, call.rows)
+                         : nullptr) {}
 
-  // Sites that match the cavity. Returns whether any of their means is not zero.
-  bool match_cavity() {
+  // Sites that match the cavity.
+  void match_cavity() {
     width = std::clamp(width, floor(), call.flat);
     tilt_cavity(0);
     set_sites(0, 0);
+  }
+  bool has_site_means() const {
     return std::any_of(site + 0, site + n, [](T x) { return x != 0; });
   }
 
@@ -114,23 +119,30 @@ struct TiedSignal : TiedSweep<T> {
   // After `respond`: the cavities of z, but for the product of `z->weights` with the transform.
   void respond_on_z(const Spectrum<T>& spectrum) {
     const double spare = call.problem.m - spectrum.rank, outside = spare > 0 ? 1 / noise : 0;
-    double trace = spare / noise, precision = 0, inside = 0;
-    for (Index k = 0; k < call.rows; ++k) {
-      if (!(spectrum.gain[k] > 0)) continue;
-      const double inverse = 1 / (noise * spectrum.gain[k] + tie);
-      const double projected = target[k] * spectrum.eigenvalues[k];
-      trace += spectrum.gain[k] * inverse;
+    V trace{}, precision{}, inside{};
+    for (Index k = 0; k < call.rows; k += LANES<T>) {
+      const V gain = load<T>(spectrum.gain + k), own = load<T>(target + k);
+      const V inverse = gain > 0 ? 1 / (T(noise) * gain + T(tie)) : V{};
+      const V projected = own * load<T>(spectrum.eigenvalues + k);
+      trace += gain * inverse;
       precision += inverse;
-      inside += projected * target[k];
-      z->weights[k] = (target[k] - image[k]) * inverse - outside * projected;
+      inside += projected * own;
+      store(z->weights + k, (own - load<T>(image + k)) * inverse - T(outside) * projected);
     }
-    z->set_width(tie * precision / trace);
+    z->set_width(tie * sum(precision) / (sum(trace) + spare / noise));
     const double both = z->width + z->tie;
-    for (Index k = 0; k < call.rows; ++k)
-      z->weights[k] = spectrum.gain[k] > 0 ? -both * z->weights[k] : 0;
-    for (Index i = 0; i < z->m; ++i) z->cavity[i] = z->site[i] * (1 - both * outside);
+    for (Index k = 0; k < call.rows; ++k) z->weights[k] *= T(-both);
+    for (Index i = 0; i < z->m; ++i) z->cavity[i] = z->site[i] * T(1 - both * outside);
     values.noise_var = noise * units->unit * units->unit;
-    leftover = outside * values.noise_var * (dot<double>(z->site, z->site, z->m) - inside);
+    leftover = outside * values.noise_var * (dot<T>(z->site, z->site, z->m) - sum(inside));
+  }
+
+  // Tilt the cavities of w and of z, and set the residual.
+  void evaluate() {
+    tilt_cavity(share());
+    if (!z) return;
+    const double of_z = z->tilt();
+    residual = std::isfinite(of_z) ? std::max(residual, of_z) : std::nan("");
   }
 
   // Set the tilted `mean` and `variance`, and the residual against a marginal of this share.
@@ -139,15 +151,17 @@ struct TiedSignal : TiedSweep<T> {
   }
   template <bool LEARN>
   void tilt_cavity_and(double share) {
-    V total{}, worst{}, square{}, along_last{}, nonzeros{}, power{};
+    V total{}, worst{}, square{}, along_last{}, gaps{}, nonzeros{}, power{};
     const Slabs<T>& slabs = units->rough;
     const T *live = call.live, *resolution = units->rough_resolution, *a = site, *mu = cavity;
     T *out = mean, *last = last_move;
     tilt<T>(slabs, mu, T(width), n, [&](Index j, const Tilted<V>& tilted) {
       const V old = load(a + j) + T(share) * (load(mu + j) - load(a + j));
+      const V gap = tilted.mean * load(live + j) - old;
       store(out + j, tilted.mean * load(live + j));
       total += tilted.variance * load(live + j);
-      const V way = (tilted.mean - old) * load(resolution + j);
+      const V way = gap * load(resolution + j);
+      gaps += gap * gap;
       worst = vmax(worst, vabs(way));
       square += way * way;
       along_last += way * load<T>(last + j);
@@ -158,9 +172,9 @@ struct TiedSignal : TiedSweep<T> {
         power += (tilted.variance + tilted.mean * tilted.mean) / var * load(live + j);
       }
     });
-    move = {sum(square), sum(along_last)};
     const double widest = cap() * width / (cap() + width), pooled = double(sum(total)) / n;
     variance = std::min(std::max(pooled, floor() / 2), widest);
+    move = {sum(square), sum(along_last), sum(gaps) / width, n * variance / width, n * share};
     residual = std::max(std::abs(variance - share * width) / values.growth,
                         largest(worst) / std::sqrt(values.growth));
     if constexpr (LEARN) {
@@ -187,13 +201,21 @@ struct TiedSignal : TiedSweep<T> {
   bool list_large_means(std::vector<Index>& places, double accuracy) const {
     constexpr Index SPARSE_COST = 8;  // of an entry, over that in the dense product
     const T least = T(accuracy * std::sqrt(units->fine * call.rows / n));
-    places.clear();
+    // The vectors are listed first, without a branch that the processor would guess wrongly.
+    places.resize(padded(n) / LANES<T> + 1);
+    Index vectors = 0;
     for (Index j = 0; j < n; j += LANES<T>) {
-      for (unsigned bits = lanes_above(vabs(load<T>(mean + j)), least); bits; bits &= bits - 1)
-        places.push_back(j + __builtin_ctz(bits));
-      if (SPARSE_COST * Index(places.size()) >= n) return false;
+      places[vectors] = j;
+      vectors += lanes_above(vabs(load<T>(mean + j)), least) != 0;
     }
-    return true;
+    places.resize(vectors);
+    for (Index k = 0; k < vectors && SPARSE_COST * Index(places.size()) < n; ++k) {
+      const Index j = places[k];
+      unsigned bits = lanes_above(vabs(load<T>(mean + j)), least);
+      places[k] += __builtin_ctz(bits);
+      for (bits &= bits - 1; bits; bits &= bits - 1) places.push_back(j + __builtin_ctz(bits));
+    }
+    return SPARSE_COST * Index(places.size()) < n;
   }
 
   // Take `image` through the step of `set_sites`, from basis @ mean. Since the basis has
@@ -233,7 +255,7 @@ struct TiedSignal : TiedSweep<T> {
   double noise = 0, variance = 0, own_tol = 0;
   Pace pace;
   Sweep best;
-  std::unique_ptr<CensoredSites> z;  // if any, they take the place of y and the noise
-  double leftover = 0;               // the squared norm of y outside the range of F
-  bool done = false;                 // it waits only for the product that shows its misfit
+  std::unique_ptr<CensoredSites<T>> z;  // if any, they take the place of y and the noise
+  double leftover = 0;                  // the squared norm of y outside the range of F
+  bool done = false;                    // it waits only for the product that shows its misfit
 };

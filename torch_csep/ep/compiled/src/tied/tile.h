@@ -3,16 +3,28 @@
 
 constexpr Index TILE = 48;
 // A product may skip means that together move a cavity by this share of the tolerance.
-constexpr double NEGLIGIBLE = 0.05;
+constexpr double NEGLIGIBLE = 0.15;
 // The next residual is seldom below this share of the last.
 constexpr double NEXT_RESIDUAL = 0.25;
 // It does so only while the sites' variance is under this share of the cavities'.
 constexpr double SMALL_RATIO = 0.15;
+// Rounding in a product may add this share to the variance of the sites, or of the cavities.
+constexpr double ROUNDING_SHARE = 1e-4;
 
 // The next values, and the figures that the stopping rule reads.
 struct Verdict {
   Values values;
   double residual, variance;
+};
+
+// A signal's cavities and their tilted moments, in the precision of an answer.
+template <class U>
+struct Moments {
+  explicit Moments(Index n) : cavity(n), mean(n), variance(n), inclusion(n), live(n) {
+    std::fill_n(&live[0], n, U(1));
+  }
+  Buffer<U> cavity, mean, variance, inclusion;
+  Buffer<U> live;  // zero on the padding
 };
 
 template <class T>
@@ -29,11 +41,10 @@ class Tile {
         claim(std::move(claim)),
         n(problem.n),
         room(room),
-        cavity(n),
-        mean(n),
-        variance(n),
-        inclusion(n),
-        live(call.live, n),
+        forward(call.forward, room, call.may_round),
+        backward(call.backward, room, call.may_round),
+        exact(n),
+        rough(n),
         of_mean(call.rows) {
     if (team.call.has("probes")) certificate = std::make_unique<Certificate>(team.call, problem);
   }
@@ -44,18 +55,24 @@ class Tile {
     if (call.censoring) measure_z();
     for (auto& x : active) {
       x->respond(*spectrum);
-      product.add(x->weights, x->cavity, x->site);
+      backward.add(x->weights, ROUNDING_SHARE * x->width, x->cavity, x->site);
     }
-    product.run(call.backward, matrix);
-    for (auto& x : active) x->tilt_cavity(x->share());
-    if (call.censoring) evaluate_z();
-    return !active.empty();
+    if (active.empty()) return false;
+    backward.run(matrix);
+    if (call.censoring) find_cavities_of_z();
+    if (call.learner.shared)
+      for (auto& x : active) x->evaluate();
+    return true;
   }
 
   // The second half. Signals that share their values are given a verdict on them all.
   void update(const Verdict* common) {
-    for (auto& x : active) advance(*x, common);
-    product.run(call.forward, matrix);
+    if (active.empty()) return;
+    for (auto& x : active) {
+      if (!common) x->evaluate();  // so late that the signal is still in the cache for what follows
+      advance(*x, common);
+    }
+    forward.run(matrix);
     for (Index k = active.size(); k--;) {
       if (!active[k]->done) continue;
       conclude(*active[k]);
@@ -71,22 +88,17 @@ class Tile {
  private:
   void measure_z() {
     for (auto& x : active) {
-      whitening.add(x->z->site, x->whitened);
+      product.add(x->z->site, x->target);
       x->noise = x->z->tie;
     }
-    whitening.run(call.transform, matrix);
-    for (auto& x : active) std::copy_n(&x->whitened[0], call.rows, &x->target[0]);
+    product.run(call.censoring->forth, matrix);
   }
-  void evaluate_z() {
+  void find_cavities_of_z() {
     for (auto& x : active) {
       x->respond_on_z(*spectrum);
-      whitening.add(x->z->weights, x->z->cavity, x->z->cavity);
+      product.add(x->z->weights, x->z->cavity, x->z->cavity);
     }
-    whitening.run(call.censoring->back, matrix);
-    for (auto& x : active) {
-      const double residual = x->z->tilt();
-      x->residual = std::isfinite(residual) ? std::max(x->residual, residual) : std::nan("");
-    }
+    product.run(call.censoring->back, matrix);
   }
 
   // A tile serves one matrix, so a signal of another waits until it is empty.
@@ -107,7 +119,7 @@ class Tile {
     }
     if (Index(active.size()) == first) return;
     whitening.run(call.transform, matrix);
-    product.run(call.forward, matrix);
+    forward.run(matrix);
     for (auto x = active.begin() + first; x != active.end(); ++x) {
       const double factor = 1 / (*x)->units->unit;
       for (Index k = 0; k < call.rows; ++k) (*x)->target[k] = T((*x)->whitened[k] * factor);
@@ -124,8 +136,10 @@ class Tile {
     if (!(x.energy < call.loudest) || x.energy < (count + call.least_power) * noise_var)
       return false;
     const double energy = x.energy + count * noise_var;
-    if (!units || call.learner.any || !units->serves(problem, b, energy))
+    if (!units || call.learner.any || !units->serves(problem, b, energy)) {
       units = std::make_shared<WorkingUnits<T>>(problem, b, energy);
+      cold_tie = 0;
+    }
     x.own_tol = call.tolerance(*units, noise_var, energy);
     if (!call.start_pace(b, x.own_tol, x.pace, report)) return false;
     x.units = units;
@@ -134,17 +148,27 @@ class Tile {
     x.values = {problem.logits(b), 1, noise_var};
     x.set_noise(noise_var);
     x.leftover = problem.leftover(b);
-    load_cavities(x);
     if (x.z) x.z->load_signal(b, units->unit, call.floor, call.cap, call.flat);
-    whitening.add(x.y, x.whitened);
+    if (!x.z) whitening.add(x.y, x.whitened);
     std::fill_n(&x.image[0], x.image.size, T(0));
-    if (x.match_cavity()) product.add(x.site, x.image);
+    start_sites(x);
     return true;
+  }
+
+  // Those that match the signal's cavities.
+  void start_sites(Signal& x) {
+    const bool cold = !state.has_cavities(x.b);
+    std::fill_n(&x.site[0], x.site.size, T(0));
+    x.tie = cold_tie;
+    if (cold && cold_tie > 0) return;
+    load_cavities(x);
+    x.match_cavity();
+    if (x.has_site_means()) return forward.add(x.site, ROUNDING_SHARE * x.tie, x.image);
+    if (cold) cold_tie = x.tie;
   }
 
   // Those in the state, with their variances tied, or else flat ones.
   void load_cavities(Signal& x) const {
-    std::fill_n(&x.site[0], x.site.size, T(0));
     std::fill_n(&x.cavity[0], x.cavity.size, T(0));
     x.width = call.flat;
     if (!state.has_cavities(x.b)) return;
@@ -161,15 +185,16 @@ class Tile {
     Verdict verdict = common ? *common : Verdict{x.values, x.residual, x.variance};
     if (x.z) {
       verdict.variance = (n * x.variance + problem.m * x.z->variance) / (n + problem.m);
-      x.move = {x.move.square + x.z->move.square, x.move.along_last + x.z->move.along_last};
+      x.move = x.move + x.z->move;
     }
     if (call.learner.any && !common)
       verdict.residual = std::max(x.residual, call.learner.step(verdict.values, x.sums));
     call.rule.adapt(x.pace, x.move);
     x.done = !call.rule.goes_on(x.pace, verdict.residual, verdict.variance);
     if (call.traced)
-      report.add({double(x.pace.sweeps), double(x.b), x.residual, tilt_exactly(x, true),
-                  x.values.logit, x.values.growth, x.values.noise_var});
+      report.add({double(x.pace.sweeps), double(x.b), x.residual,
+                  tilt_into(exact, x, x.units->slabs, true), x.values.logit, x.values.growth,
+                  x.values.noise_var});
     const double damping = 1 - x.pace.size;
     if (!x.done) {
       const bool judged = x.pace.sweeps % StepRule::STRIDE == 0;
@@ -177,30 +202,31 @@ class Tile {
       x.set_sites(share, damping);
       if (x.z) x.z->set_sites(damping);
       if (call.learner.any) x.set_values(verdict.values);
-    } else if (x.best.residual < INF && !(x.residual <= x.best.residual)) {
+    } else if (!x.pace.at_rest && x.best.residual < INF && !(x.residual <= x.best.residual)) {
       x.assign(x.best);
       x.tilt_cavity(x.share());
     }
     // With a small `ratio`, the errors of the sparse way die out from sweep to sweep.
     const double accuracy =
         NEGLIGIBLE * std::max(x.pace.tol, x.done ? 0 : NEXT_RESIDUAL * x.residual);
-    const bool may_skip = Format<T>::SINGLE && !certificate && x.ratio < SMALL_RATIO;
+    const bool scouting = !call.final && !call.learner.any;  // its swings would amplify them
+    const bool may_skip = Format<T>::SINGLE && !certificate && !scouting && x.ratio < SMALL_RATIO;
     if (!(may_skip && x.list_large_means(places, accuracy)))
-      return product.add(x.done ? x.mean : x.site, x.image);
+      return forward.add(x.done ? x.mean : x.site, ROUNDING_SHARE * x.tie, x.image);
     sparse_product<T>(x.mean, places, call.forward, matrix, x.done ? x.image : of_mean);
     if (!x.done) x.update_image(of_mean, share, damping);
   }
 
-  // Set the moments in double precision, and return the free energy if `evidence` is asked for.
-  double tilt_exactly(const Signal& x, bool evidence) {
-    using V = Vec<double>;
-    std::copy_n(&x.cavity[0], n, &cavity[0]);
-    V total{};
-    tilt<double>(x.units->slabs, cavity, x.width, n, [&](Index j, const Tilted<V>& tilted) {
-      store(mean + j, tilted.mean);
-      store(variance + j, tilted.variance);
-      store(inclusion + j, tilted.inclusion);
-      if (evidence) total += tilted.log_normalizer * load<double>(live + j);
+  // Set the moments, and return the free energy if `evidence` is asked for.
+  template <class U>
+  double tilt_into(Moments<U>& to, const Signal& x, const Slabs<U>& slabs, bool evidence) const {
+    std::copy_n(&x.cavity[0], n, &to.cavity[0]);
+    Vec<U> total{};
+    tilt<U>(slabs, to.cavity, U(x.width), n, [&](Index j, const Tilted<Vec<U>>& tilted) {
+      store(to.mean + j, tilted.mean);
+      store(to.variance + j, tilted.variance);
+      store(to.inclusion + j, tilted.inclusion);
+      if (evidence) total += tilted.log_normalizer * load<U>(to.live + j);
     });
     if (!evidence) return 0;
     Vec<T> offsets{}, logs{};
@@ -234,14 +260,22 @@ class Tile {
     state.add_sweeps(b, x.pace.sweeps);
     if (std::isnan(x.residual) || (certificate && prove(x))) return;
     if (x.z) x.z->store_signal(b, x.units->unit);
+    if (state.mean.kind == Array::FLOAT) return record(rough, x, x.units->rough);
+    record(exact, x, x.units->slabs);
+  }
+
+  template <class U>
+  void record(Moments<U>& moments, const Signal& x, const Slabs<U>& slabs) {
+    const Index b = x.b;
     const double residual = std::max(x.residual, ROUNDINGS * std::numeric_limits<T>::epsilon());
-    bool met = call.final && residual <= call.rule.slack * x.own_tol;
+    bool met = call.final && (x.pace.at_rest || residual <= x.own_tol);
     // The working set weighs an answer that it takes over by its evidence.
-    const double free_energy = tilt_exactly(x, call.evidence || !met || call.least_nonzeros > 0);
-    met = met && dot<double>(inclusion, live, n) >= call.least_nonzeros;
+    const bool evidence = call.evidence || !met || call.least_nonzeros > 0;
+    const double free_energy = tilt_into(moments, x, slabs, evidence);
+    met = met && dot<U>(moments.inclusion, moments.live, n) >= call.least_nonzeros;
     const double* size = x.units->size;
-    state.set_moments(b, n, size, mean + 0, variance + 0, inclusion + 0);
-    write(state.cavity, b, n, [&](Index j) { return cavity[j] * size[j]; });
+    state.set_moments<U>(b, n, size, moments.mean, moments.variance, moments.inclusion);
+    write(state.cavity, b, n, [&](Index j) { return x.cavity[j] * size[j]; });
     write(state.site, b, n, [&](Index j) { return x.site[j] * size[j]; });
     write_variances(x, x.tie, x.width);
     if (call.learner.any) {
@@ -257,11 +291,11 @@ class Tile {
   }
 
   bool prove(const Signal& x) {
-    T* rough = x.mean;
-    tilt<T>(x.units->rough, x.cavity, T(x.width), n,
-            [&](Index j, const Tilted<Vec<T>>& tilted) { store(rough + j, tilted.inclusion); });
-    std::copy_n(rough, n, &inclusion[0]);
-    const double free_energy = certificate->prove(*x.units, x.y, inclusion, spectrum->rank, mean);
+    tilt_into(rough, x, x.units->rough, false);
+    std::copy_n(&rough.inclusion[0], n, &exact.inclusion[0]);
+    double* mean = exact.mean;
+    const double free_energy =
+        certificate->prove(*x.units, x.y, exact.inclusion, spectrum->rank, mean);
     if (!std::isfinite(free_energy)) return false;
     for (const Array& w : {state.mean, state.cavity, state.site})
       write(w, x.b, n, [&](Index j) { return mean[j]; });
@@ -286,14 +320,17 @@ class Tile {
   Team& team;
   const std::function<Index()> claim;
   const Index n, room;
+  MixedProduct<T> forward, backward;
   Index matrix = -1, waiting = -1;
   std::vector<std::unique_ptr<Signal>> idle;
   std::unique_ptr<Spectrum<T>> spectrum;
   std::shared_ptr<WorkingUnits<T>> units;
+  double cold_tie = 0;  // if it is known, cold sites in these units have it, and means of zero
   std::unique_ptr<Certificate> certificate;
   Product<double> whitening;
   Product<T> product;
-  Buffer<double> cavity, mean, variance, inclusion, live;
+  Moments<double> exact;
+  Moments<T> rough;
   Buffer<T> of_mean;
   std::vector<Index> places;
 };

@@ -1,0 +1,151 @@
+// Products in 16-bit integers, which AVX2 makes about 1.5 times as fast as those of floats. They
+// are good to about four digits. Other instruction sets gain nothing by them, and do not use them.
+
+#if defined(__x86_64__)
+constexpr bool HAS_ROUNDED_PRODUCTS = VECTOR_BYTES == 32;
+#else
+constexpr bool HAS_ROUNDED_PRODUCTS = false;
+#endif
+
+typedef std::int32_t Integers __attribute__((vector_size(VECTOR_BYTES), may_alias));
+typedef std::int16_t Halves __attribute__((vector_size(VECTOR_BYTES)));
+typedef std::int16_t FewHalves __attribute__((vector_size(VECTOR_BYTES / 2), may_alias));
+
+// A vector of norm one is scaled to this norm. So no entry overflows, and nor does a product.
+constexpr float ROUNDED_NORM = 32000;
+
+// The variance that rounding adds to the product of two vectors of norm one.
+constexpr double ROUNDED_VARIANCE = 1 / (6.0 * ROUNDED_NORM * ROUNDED_NORM);
+
+// To the nearest whole number.
+INLINE Integers rounded(Vec<float> x) {
+  return (Integers)(x + Format<float>::ROUNDER) - (Integers)all(Format<float>::ROUNDER);
+}
+
+// Add to each lane the products of its two halves in a and b.
+template <class Lanes, class Pairs = Halves>
+INLINE void add_pairs([[maybe_unused]] Lanes& sum, [[maybe_unused]] Lanes a,
+                      [[maybe_unused]] Lanes b) {
+#if defined(__x86_64__)
+  if constexpr (sizeof a == 32) {
+    sum += __builtin_ia32_pmaddwd256((Pairs)a, (Pairs)b);
+    asm("" : "+x"(sum));  // or the compiler reorders the sums, and runs out of registers
+  }
+#endif
+}
+
+// Rows times a matrix whose columns have a norm of at most one.
+class RoundedProduct {
+  static constexpr Index WIDTH = Packed<float>::WIDTH, EACH = WIDTH / LANES<float>;
+  static constexpr int ROWS = 6;
+
+ public:
+  // The matrix in panels, as in `Packed`, but with two neighbouring rows in each entry.
+  struct Matrix {
+    Matrix(const Packed<float>& exact, Index which)
+        : pairs((exact.depth + 1) / 2), panels(exact.panels), data(panels * pairs * WIDTH) {
+      const float* from = exact.data.row<float>(which);
+      auto* to = reinterpret_cast<Integers*>(&data[0]);
+      for (Index panel = 0; panel < panels; ++panel, from += exact.depth * WIDTH)
+        for (Index k = 0; k < exact.depth; k += 2)
+          for (Index j = k * WIDTH; j < (k + 1) * WIDTH; j += LANES<float>) {
+            const Vec<float> next = k + 1 < exact.depth ? load(from + j + WIDTH) : Vec<float>{};
+            const Integers low = rounded(ROUNDED_NORM * load(from + j)) & 0xFFFF;
+            *to++ = low + rounded(ROUNDED_NORM * next) * 0x10000;
+          }
+    }
+    const Index pairs, panels;
+    Buffer<std::int32_t> data;
+  };
+
+  // For at most `room` rows at a time, each of this length.
+  RoundedProduct(Index room, Index length)
+      : length(length), stride(padded(length) / 2 + WIDTH), left(room * stride) {}
+
+  // As `Product::add`, for a row of this squared norm.
+  void add(const float* row, double square, float* result, const float* start = nullptr) {
+    const float norm = std::sqrt(float(square)), factor = norm > 0 ? ROUNDED_NORM / norm : 0;
+    auto* to = reinterpret_cast<FewHalves*>(left + rows.size() * stride);
+    for (Index j = 0; j < length; j += LANES<float>)
+      *to++ = __builtin_convertvector(rounded(factor * load(row + j)), FewHalves);
+    rows.push_back({result, start, norm / (ROUNDED_NORM * ROUNDED_NORM)});
+  }
+
+  void run(const Matrix& matrix) {
+    for (Index panel = 0; panel < matrix.panels; ++panel) multiply<ROWS>(matrix, panel, 0);
+    rows.clear();
+  }
+
+ private:
+  struct Row {
+    float* result;
+    const float* start;
+    float scale;
+  };
+
+  // One panel times the rows from `first` on, so many at a time.
+  template <int COUNT>
+  void multiply(const Matrix& matrix, Index panel, Index first) const {
+    typedef std::int32_t Pair __attribute__((may_alias));
+    const auto* right = reinterpret_cast<const Integers*>(&matrix.data[0]);
+    right += panel * matrix.pairs * EACH;
+    for (; first + COUNT <= Index(rows.size()); first += COUNT) {
+      const Pair* own = left + first * stride;
+      Integers sums[COUNT * EACH] = {};
+      for (Index k = 0; k < matrix.pairs; ++k)
+#pragma GCC unroll 24
+        for (int x = 0; x < COUNT * EACH; ++x)
+          add_pairs(sums[x], own[x / EACH * stride + k] + Integers{}, right[k * EACH + x % EACH]);
+#pragma GCC unroll 24
+      for (int x = 0; x < COUNT * EACH; ++x) {
+        const Row& row = rows[first + x / EACH];
+        const Index j = panel * WIDTH + x % EACH * LANES<float>;
+        const Vec<float> start = row.start ? load(row.start + j) : Vec<float>{};
+        store(row.result + j, start + row.scale * __builtin_convertvector(sums[x], Vec<float>));
+      }
+    }
+    if constexpr (COUNT > 1) multiply<COUNT - 1>(matrix, panel, first);
+  }
+
+  const Index length, stride;
+  Buffer<std::int32_t> left;
+  std::vector<Row> rows;
+};
+
+// Products with one of several packed matrices. Each row is rounded, or not, as it asks.
+template <class T>
+class MixedProduct {
+ public:
+  // Without `may_round`, or where the processor would gain nothing, no row is rounded.
+  MixedProduct(const Packed<T>& matrices, Index room, bool may_round)
+      : rounds(may_round && HAS_ROUNDED_PRODUCTS && Format<T>::SINGLE),
+        matrices(matrices),
+        rough(rounds ? room : 0, matrices.depth) {}
+
+  // As `Product::add`. Rounding may add this variance to each entry of the result.
+  void add(const T* row, double allowed, T* result, const T* start = nullptr) {
+    if constexpr (Format<T>::SINGLE) {
+      const double square = rounds && allowed > 0 ? dot(row, row, matrices.depth) : INF;
+      if (square * ROUNDED_VARIANCE < allowed) return rough.add(row, square, result, start);
+    }
+    exact.add(row, result, start);
+  }
+
+  void run(Index which) {
+    exact.run(matrices, which);
+    if constexpr (Format<T>::SINGLE) {
+      if (!rounds) return;
+      if (which != held) rounded_matrix = std::make_unique<RoundedProduct::Matrix>(matrices, which);
+      held = which;
+      rough.run(*rounded_matrix);
+    }
+  }
+
+ private:
+  const bool rounds;
+  const Packed<T>& matrices;
+  Product<T> exact;
+  RoundedProduct rough;
+  std::unique_ptr<RoundedProduct::Matrix> rounded_matrix;
+  Index held = -1;
+};
