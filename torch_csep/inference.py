@@ -76,9 +76,10 @@ def solve(
             F resemble each other. "auto" takes the cheapest steps that come close to "full".
             "gibbs" draws from the exact posterior, and is the slowest.
         tol: A signal stops once a sweep would change no mean or variance by more than this,
-            relative to the size of a non-zero. By default it follows each signal's noise. A `tol`
-            under 0.01 makes "auto" finish with the slow sweeps of "full". The default for those
-            is 1e-6, or 1e-5 in float32, and less under very little noise.
+            relative to the size of a non-zero. By default it stops once further sweeps would
+            change little beside its noise or its error bars. A `tol` under 0.01 makes "auto" finish
+            with the slow sweeps of "full". The default for those is 1e-6, or 1e-5 in float32, and
+            less under very little noise.
         max_iter: The most sweeps for one signal. Those of all steps and of learning count together.
         damping: The least share of the old estimate that a sweep keeps, from 0 to below 1. More is
             slower and steadier. A signal that overshoots gets more by itself. All but tied sweeps

@@ -41,7 +41,8 @@ class _Internals:
     def stored(self) -> dict[str, Any]:
         """As tensors, plain values and public classes."""
         task = self.covariance.task
-        return vars(task) | {
+        given = {name: getattr(task, name) for name in task.__dataclass_fields__}
+        return given | {
             "F": task.F if isinstance(task.F, Tensor) else self.operator,
             "prior": vars(self.prior) if isinstance(self.prior, ep.Gated) else self.prior,
             "method": self.covariance.method,

@@ -104,15 +104,14 @@ def test_gmres_solves_where_plain_iteration_diverges():
 @pytest.mark.parametrize("matrices", [1, 3])
 def test_products_by_strips(size, matrices, dtype):
     left, right = torch.randn(3, size, 7, dtype=dtype), torch.randn(matrices, size, 7, dtype=dtype)
-    stale = torch.full((3, size, size), torch.nan, dtype=dtype)
-    assert_close(lower_gram(left, right, stale).tril(), (left @ right.mH).tril())
+    assert_close(lower_gram(left, right).tril(), (left @ right.mH).tril())
     triangle = torch.randn(3, size, size, dtype=dtype).tril()
-    for out in (left, left.mT.contiguous().mT):
-        assert_close(lower_times(triangle, right, out * torch.nan), triangle @ right)
+    assert_close(lower_times(triangle, right), triangle @ right)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_large_factorisation_reads_only_the_lower_triangle(dtype):
     rows = torch.randn(2, 300, 600, dtype=dtype)
-    root = inverse_cholesky(lower_gram(rows, rows, rows.new_full((2, 300, 300), torch.nan)))
+    above = rows.new_full((300, 300), torch.nan).triu(1)
+    root = inverse_cholesky(lower_gram(rows, rows) + above)
     assert_close(root @ rows @ (root @ rows).mH, torch.eye(300, dtype=dtype).expand(2, -1, -1))

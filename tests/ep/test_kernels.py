@@ -187,6 +187,43 @@ def test_a_twin_of_a_chosen_column_spoils_the_proof(level):
 
 
 @each_level
+def test_the_same_holds_late_in_a_batch_that_looks_its_products_up(level):
+    F, _, w = problems.draw(50, 90, 0.1, batch=60)
+    F[:, 0] = F[:, 1] - 2 * F[:, 2]
+    w[:, :3] = 0
+    w[-1, 1:3] = torch.tensor([1.0, 0.7])
+    with using(level), threads(1):
+        post = csep.solve(F, w @ F.T, PRIOR)
+    assert (post.status[:-1] == Status.EXACT).all() and post.status[-1] != Status.EXACT
+    assert_close(post.mean[:-1], w[:-1], 1e-11)
+
+
+@pytest.mark.skipif("avx2" not in BUILT, reason="only AVX2 rounds")
+@given(
+    st.sampled_from([(65, 129), (97, 97), (201, 75), (129, 1031)]),
+    st.sampled_from(["iid", "sparse", "identity"]),
+    st.sampled_from([1e-3, 0.02, 0.3]),
+    st.sampled_from([1e-6, 1.0, 1e6]),
+)
+def test_rounded_products_stay_far_inside_the_error_bars(size, kind, noise, unit):
+    """The baseline does not round. An identity has the largest entries that a basis can have."""
+    (m, n), _ = size, torch.manual_seed(0)
+    F = torch.eye(m, n) if kind == "identity" and m >= n else problems.matrix(m, n).float()
+    if kind == "sparse":
+        F = 2 * F * (torch.rand(m, n) < 0.25)
+    w = problems.signal(n, 6 / n, batch=13).float()
+    y = unit * (w @ F.T + noise * torch.randn(13, m))
+    posts = []
+    for level in ("avx2", "baseline"):
+        with using(level):
+            posts.append(csep.solve(F, y, csep.SpikeAndSlab(6 / n, unit), unit * noise))
+    rounded, exact = posts
+    apart = (rounded.mean - exact.mean).square().sum(-1) / exact.variance.sum(-1)
+    assert rounded.status.equal(exact.status) and apart.median() < 1e-3 and apart.max() < 0.05
+    assert (rounded.free_energy - exact.free_energy).abs().median() < 0.05
+
+
+@each_level
 @pytest.mark.parametrize(("m", "n", "rho"), [(96, 192, 0.1), (128, 1500, 0.004)])
 def test_the_default_call(level, m, n, rho):
     """On the wide matrix, the forward product skips the small means."""

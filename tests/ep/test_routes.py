@@ -39,6 +39,25 @@ def test_the_default_is_nearly_as_good_as_full_ep(kind):
     )
 
 
+@pytest.mark.parametrize("kernels", ["", "off"])
+@pytest.mark.parametrize("noise", [0.003, 0.3])
+@pytest.mark.parametrize("unmeasured", [0, 150])
+def test_a_signal_at_rest_is_near_its_fixed_point(noise, unmeasured, kernels, monkeypatch):
+    """Near means beside the error bars of the columns that y says something about."""
+    monkeypatch.setenv("TORCH_CSEP_KERNELS", kernels)
+    F, y, _ = problems.draw(128, 256, 0.1, noise, batch=32)
+    F = torch.cat([F, torch.zeros(128, unmeasured)], -1)
+    y[0] = 0  # its means never move, and only its variances have a way to go
+    post, fixed = (
+        csep.solve(F, y, PRIOR, noise, **options)
+        for options in ({}, {"method": "tied", "tol": 1e-9})
+    )
+    assert post.converged.all() and post.route[-1].startswith("tied")
+    variance = fixed.variance[:, :256].sum(-1)
+    assert ((post.mean - fixed.mean).square().sum(-1) / variance).mean() < 0.02
+    assert (post.variance[:, :256].sum(-1) / variance).log().abs().max() < 0.3
+
+
 def test_what_keeps_the_fixed_point_of_full_ep():
     F, y, _ = draw("iid", 2)
     full = csep.solve(F, y, PRIOR, 0.03, method="full").mean

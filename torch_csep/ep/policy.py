@@ -18,7 +18,7 @@ from .gaussian.choice import Forms
 from .gaussian.matrix_free import coherence_of
 from .gaussian.weighting import Weighing
 from .gaussian.whitening import Recipe, normalising_profile, whiten
-from .linalg.batch import cast
+from .linalg.batch import cast, integers_in
 from .linalg.linear_map import LinearMap
 from .state import Settings, Task, moments_of
 from .steps.certify import Certify, CheckRange
@@ -279,5 +279,5 @@ def _first_that_holds(*choices: tuple[Tensor, Plan], otherwise: Plan) -> Routes:
     conditions = torch.broadcast_tensors(*(holds for holds, _ in choices))
     choice = (torch.cat(conditions, -1).cumsum(-1) == 0).sum(-1, keepdim=True)
     plans = [*(plan for _, plan in choices), otherwise]
-    taken = sorted(set(choice.flatten().tolist()))
+    taken = sorted(set(integers_in(choice.flatten())))
     return [(len(taken) == 1 or choice == number, plans[number]) for number in taken]

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils.weak import WeakIdKeyDictionary
 
 from .factors import Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost, slab_of, with_slab
@@ -24,8 +24,6 @@ SITE_CAP = 5.0
 # Tolerances and floors must resolve a large column, and its widest site must not swamp the others
 # in C. So the squared unit is at most so many times the square that would make it as large as y.
 FINE_SPAN, WIDE_SPAN = 10.0, 1e6
-
-_NOISY = WeakIdKeyDictionary()
 
 
 def moments_of(prior: Prior) -> Tilted:
@@ -162,12 +160,10 @@ class Task:
         """(B,) the signals whose measurements are all exact."""
         return (self.noise_std == 0).all(-1).expand(len(self.y))
 
-    @property
+    @cached_property
     def is_noisy(self) -> bool:
         """Whether any signal has noise. The answer is kept, since a GPU makes the host wait."""
-        if (noisy := _NOISY.get(self.noise_std)) is None:
-            noisy = _NOISY[self.noise_std] = bool(self.noise_std.any())
-        return noisy
+        return bool(self.noise_std.any())
 
     @property
     def count(self) -> Tensor:

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
-from ..linalg.batch import Scratch, Stack, chunks, concatenate, everyone, take
+from ..linalg.batch import Stack, chunks, concatenate, everyone, take
 from ..linalg.numerics import (
     half_dof,
     log_gaussian,
+    squared_column_norms,
     squared_norm,
 )
 from ..linalg.triangles import apply, diagonal, inverse_cholesky, log_det, lower_gram, lower_times
@@ -21,19 +21,10 @@ from .system import SystemForm
 NO_PRECISION = 1e-100
 
 
-def _gram(rows: Stack, weights: Tensor, scratch: Scratch) -> Tensor:
+def _gram(rows: Stack, weights: Tensor) -> Tensor:
     """The lower triangle of rows diag(weights) rows' for each signal."""
     matrix = rows.per_signal(rows.data)
-    r, n = rows.data.shape[-2:]
-    weighted = torch.mul(matrix, weights[:, None], out=scratch("wide", matrix, len(weights), r, n))
-    return lower_gram(weighted, matrix, scratch("gram", matrix, len(weights), r, r))
-
-
-def _project(root: Tensor, rows: Stack, scratch: Scratch) -> Tensor:
-    """The transpose of root @ rows for each signal, so that its columns are contiguous."""
-    columns = rows.per_signal(rows.data.mT.contiguous()).expand(len(root), -1, -1)
-    out = scratch("wide", root, *columns.shape)
-    return columns @ root.mT if out is None else lower_times(root, columns.mT, out.mT).mT
+    return lower_gram(matrix * weights[:, None], matrix)
 
 
 @dataclass(frozen=True)
@@ -44,7 +35,7 @@ class CovarianceForm(SystemForm, Invertible):
 
     def root(self, site_var: Tensor, noise_var: Tensor) -> Tensor:
         """(B, R, R) K, with K' K the inverse of C."""
-        covariance = _gram(self.system.basis, site_var, self.system.scratch)
+        covariance = _gram(self.system.basis, site_var)
         diagonal(covariance).add_(self.system.row_noise(noise_var))
         return inverse_cholesky(covariance)
 
@@ -56,14 +47,15 @@ class CovarianceForm(SystemForm, Invertible):
         return concatenate(responses)
 
     def respond_with_projection(self, sites: Normals, noise_var: Tensor) -> tuple[Response, Tensor]:
-        """The response, and the (B, N, R) transpose of K F, which lives in the scratch space."""
+        """The response, and the (B, R, N) product K F."""
         root = self.root(sites.var, noise_var)
         cavity_var, projected = self._cavity_var(root, sites.var)
         return self._respond(sites, noise_var, root, cavity_var), projected
 
     def _cavity_var(self, root: Tensor, site_var: Tensor) -> tuple[Tensor, Tensor]:
-        projected = _project(root, self.system.basis, self.system.scratch)
-        return 1 / squared_norm(projected)[..., 0].clamp_min(NO_PRECISION) - site_var, projected
+        basis = self.system.basis
+        projected = lower_times(root, basis.per_signal(basis.data))
+        return 1 / squared_column_norms(projected).clamp_min(NO_PRECISION) - site_var, projected
 
     def _respond(
         self, sites: Normals, noise_var: Tensor, root: Tensor, cavity_var: Tensor

@@ -38,11 +38,11 @@ class LinearisedForm(Form):
 
     @staticmethod
     def of(anchor: Normals, base: Response, projected: Tensor) -> "LinearisedForm":
-        """From the transposed root of A. Outside autograd the couplings are single precision."""
+        """From the root of A. Outside autograd the couplings are single precision."""
         q = 1 / (base.cavity_var.detach() + anchor.var)
-        unit = projected.detach() * q.clamp_min(NO_PRECISION).rsqrt()[..., None]
+        unit = projected.detach() * q.clamp_min(NO_PRECISION).rsqrt()[:, None]
         unit = unit if torch.is_grad_enabled() else cast(unit, torch.float32)
-        coupling = unit.conj() @ unit.mT
+        coupling = unit.mH @ unit
         diagonal(coupling).zero_()
         return LinearisedForm(anchor, base, q, coupling, abs2(coupling))
 

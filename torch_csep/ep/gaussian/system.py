@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg.batch import Scratch, Stack, chunks, detached, everyone
+from ..linalg.batch import Stack, chunks, detached, everyone
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_column_norms, squared_norm
 from ..state import Task
 from . import Direct
@@ -32,7 +32,6 @@ class System:
     drift: Tensor | None  # (B, N) zero, with the derivative of -leftover / 2 in w as F moves
     measurements: Tensor  # (B, 1)
     noiseless: bool
-    scratch: Scratch
 
     @property
     def eigenvalues(self) -> Tensor:
@@ -154,5 +153,4 @@ def build_system(task: Task, white: Whitening, method: str) -> System:
         drift=drift,
         measurements=task.count,
         noiseless=noiseless,
-        scratch=Scratch(),
     )

@@ -9,7 +9,7 @@ from ..compiled.twin import PRODUCTS
 from ..factors.composite import slab_of
 from ..gaussian import COARSE_TOL
 from ..gaussian.choice import Forms
-from ..linalg.batch import cast, named_tensors, with_tensors
+from ..linalg.batch import cast, indices, named_tensors, with_tensors
 from ..linalg.native import call, views_of
 from ..linalg.numerics import is_moderate
 from ..policy import NOISELESS_TOL
@@ -50,12 +50,14 @@ def pull_back_compiled(
         "free": known.status == Status.CONVERGED,
         "weight": weight.resolve_neg(),
     }
-    limits = {"tol": tol, "most": MOST_STEPS, "cap": SITE_CAP}
+    limits = {"tol": tol, "most": MOST_STEPS, "cap": SITE_CAP, "may_round": task.is_single}
     arguments = whitened_arguments(forms, white, task.prior, forms.noise_var)
     arguments |= packed_basis(white, dtype) | point | limits | out
     call("adjoint", dtype, PRODUCTS * count * m * n, views_of(arguments))
-    if (unsolved := ~(out["left"] <= tol)).any():
-        out = {name: x.masked_fill(unsolved, 0.0) for name, x in out.items()}
+    unsolved = ~(out["left"] <= tol)
+    left_out = indices(unsolved)
+    for x in out.values():
+        x.index_fill_(0, left_out, 0.0)
 
     grads, like = {}, out["of_mean"]
     transform = white.transform[0].to(like)

@@ -5,7 +5,6 @@ signals, or of 1, which broadcasts as usual. A set of `signals` is a tensor of i
 Only `overwrite` writes to its arguments, so results may share memory with them.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -264,7 +263,12 @@ def indices(mask: Tensor, count: int | None = None) -> Tensor:
 
 def counts_of(*masks: Tensor) -> list[int]:
     """The number of true signals in each mask. A device waits once for them all."""
-    return torch.stack(masks).flatten(1).sum(-1).tolist()
+    return integers_in(torch.stack(masks).flatten(1).sum(-1))
+
+
+def integers_in(x: Tensor) -> list[int]:
+    """The entries of a vector, for which a device waits once. A subclass has no `tolist`."""
+    return x.tolist() if type(x) is Tensor else [int(entry) for entry in x.cpu()]
 
 
 def slots_of(chosen: Tensor, spare: int = 0) -> tuple[Tensor, Tensor]:
@@ -274,10 +278,11 @@ def slots_of(chosen: Tensor, spare: int = 0) -> tuple[Tensor, Tensor]:
     return index, used.bool()
 
 
-def ranks_of(x: Tensor) -> Tensor:
-    """The place of each entry in its row, from the largest down."""
-    order = x.argsort(descending=True, stable=True)
-    return torch.empty_like(order).scatter_(-1, order, everyone(x.mT).expand_as(order))
+def best_columns(score: Tensor, least: float, room: Tensor) -> Tensor:
+    """(B, N) true where the score is above `least`. Of too many for the `room`, the best."""
+    above = score > least
+    values, index = score.topk(int(above.sum(-1).max()))
+    return above.scatter(1, index, (values > least) & (everyone(index.mT) < room))
 
 
 def everyone(x: Tensor) -> Tensor:
@@ -304,7 +309,7 @@ def chunks_by_size(sizes: Tensor, elements_each: int) -> Iterator[Tensor]:
     sizes, order = sizes.flatten().sort(stable=True)
     room = chunk_elements(order.device) // elements_each
     first = 0
-    for last, size in enumerate(sizes.tolist()):
+    for last, size in enumerate(integers_in(sizes)):
         if last > first and (last - first + 1) * size > room:
             yield order[first:last].sort().values
             first = last
@@ -326,22 +331,3 @@ def chunk_elements(device: torch.device) -> int:
     # Free memory would suit better, but then a seed would not repeat.
     total = torch.cuda.get_device_properties(device).total_memory
     return max(CHUNK_ELEMENTS, total // (4 * BYTES_PER_ELEMENT))
-
-
-class Scratch:
-    """Named buffers for `out=`. Fresh megabytes cost more in page faults than in arithmetic."""
-
-    def __init__(self) -> None:
-        self._buffers: dict[tuple[str, torch.dtype], Tensor] = {}
-
-    def __call__(
-        self, name: str, like: Tensor, *shape: int, dtype: torch.dtype | None = None
-    ) -> Tensor | None:
-        """A buffer that is valid until `name` is asked for again, or None under autograd."""
-        if torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
-            return None
-        key = (name, dtype or like.dtype)
-        size = math.prod(shape)
-        if key not in self._buffers or len(self._buffers[key]) < size:
-            self._buffers[key] = like.new_empty(size, dtype=key[1])
-        return self._buffers[key][:size].view(shape)

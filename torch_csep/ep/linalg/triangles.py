@@ -92,29 +92,25 @@ def log_det(factor: Tensor) -> Tensor:
     return 2 * diagonal(factor).real.log().sum(-1, keepdim=True)
 
 
-def lower_gram(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
+def lower_gram(left: Tensor, right: Tensor) -> Tensor:
     """left @ right'. Only the lower triangle is valid, which is all that a factorisation reads."""
     size, columns = left.shape[-2], right.mH.squeeze(0)
     if size <= STRIP or left.requires_grad:
-        return torch.matmul(left, columns, out=out)
-    out = left.new_zeros(len(left), size, size) if out is None else out
+        return left @ columns
+    out = left.new_zeros(len(left), size, size)
     for rows in _strips(size):
         out[:, rows, : rows.stop] = left[:, rows] @ columns[..., : rows.stop]
     return out
 
 
-def lower_times(triangle: Tensor, matrix: Tensor, out: Tensor | None = None) -> Tensor:
-    """triangle @ matrix. `out` may be stored by rows or by columns."""
+def lower_times(triangle: Tensor, matrix: Tensor) -> Tensor:
+    """triangle @ matrix."""
     if triangle.requires_grad or matrix.requires_grad:
         return triangle @ matrix
     matrix = matrix.expand(len(triangle), -1, -1)
-    out = matrix.new_empty(matrix.shape) if out is None else out
+    out = matrix.new_empty(matrix.shape)
     for rows in _strips(triangle.shape[-1]):
-        factors = triangle[:, rows, : rows.stop], matrix[:, : rows.stop]
-        if out.stride(-1) == 1:
-            out[:, rows].baddbmm_(*factors, beta=0)
-        else:
-            out[:, rows].mT.baddbmm_(factors[1].mT, factors[0].mT, beta=0)
+        out[:, rows].baddbmm_(triangle[:, rows, : rows.stop], matrix[:, : rows.stop], beta=0)
     return out
 
 

@@ -28,7 +28,7 @@ class Stop:
     """Where each signal left the loop."""
 
     last: Sweep
-    judged: Tensor  # (B, 1) its residual, or zero if the signal came to rest
+    judged: Tensor  # (B, 1) the residual that the step rule judged it by
     sweeps: Tensor  # (B, 1)
     prior: Prior
     noise_var: Tensor
@@ -126,8 +126,7 @@ class Loop:
         pace = self.rule.adapt(pace, (match.wanted.mean - match.present.mean) / model.unit)
         if judge and self.rule.resting:
             restless = unrest(match, self.columns, hold=self.hold)
-            rests = self.rule.is_at_rest(before, pace, restless, match.judged)
-            match = replace(match, judged=match.judged.masked_fill(rests, 0))
+            match = replace(match, judged=self.rule.weighed(match.judged, restless, before, pace))
         if self.channels > 1:
             pace = replace(pace, size=over_runs(torch.amin, pace.size, self.channels))
         return match, next_sites(model, match, pace.size, hold=self.hold), pace

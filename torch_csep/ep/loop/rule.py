@@ -62,11 +62,16 @@ class StepRule:
         size = size.clamp(min(SMALLEST_STEP, self.largest), self.largest)
         return replace(pace, size=size, last_move=move, last_square=square)
 
-    def is_at_rest(self, before: Pace, after: Pace, unrest: Tensor, residual: Tensor) -> Tensor:
-        """(B, 1) from the paces around `adapt`. Moves are taken to shrink as the last one did."""
+    def weighed(self, residual: Tensor, unrest: Tensor, before: Pace, after: Pace) -> Tensor:
+        """(B, 1) the residual to judge a signal by, given its paces before and after `adapt`.
+
+        Its next move is taken to shrink as the last one did. If that is small beside its error
+        bars, it is at rest and gets zero. If it exceeds them, it has not met any tolerance.
+        """
         if before.last_square is not None and after.last_square is not None:
             unrest = unrest.fmin(unrest * (after.last_square / before.last_square).sqrt())
-        return (unrest <= REST) & (residual <= self.resting)
+        at_rest = (unrest <= REST) & (residual <= self.resting)
+        return residual.maximum(unrest * after.tol.to(unrest.dtype)).masked_fill(at_rest, 0)
 
     def judge(
         self, pace: Pace, residual: Tensor, variance: Tensor, number: int, stride: int = 1

@@ -12,7 +12,16 @@ from ..factors import Tilted
 from ..factors.composite import slab_of
 from ..factors.slabs import Gated, NonNegativeSlab
 from ..gaussian.subset import Group, SubsetForm, of_group
-from ..linalg.batch import assemble, cast, everyone, indices, map_tensors, slots_of, take
+from ..linalg.batch import (
+    assemble,
+    best_columns,
+    cast,
+    everyone,
+    indices,
+    map_tensors,
+    slots_of,
+    take,
+)
 from ..linalg.numerics import has_exact_products, inner, log_gaussian, squared_norm
 from ..linalg.triangles import diagonal
 from ..loop.averaging import STEP, Average, averaged_sweeps, mixture
@@ -20,7 +29,7 @@ from ..loop.sweep import Model, Sweep, free_energy
 from ..state import FLAT_CAVITY, Answer, Normals, Source, State, Status, Task
 from ..support.gram import Gram
 from ..support.regression import Values
-from ..support.selection import TEMPERING, best_columns, columns_in_doubt
+from ..support.selection import TEMPERING, columns_in_doubt
 from ..support.start import allowed_chi_squared
 
 # A column is in doubt if it may add so many noise variances to y. A set has no more columns than

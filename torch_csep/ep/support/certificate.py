@@ -10,11 +10,11 @@ from torch.nn.functional import normalize
 from ..factors import Prior
 from ..linalg.batch import (
     Stack,
+    best_columns,
     chunks,
     chunks_by_size,
     everyone,
     indices,
-    ranks_of,
     slots_of,
     take,
 )
@@ -130,12 +130,10 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
     seen = columns.power > 0
     # Any `rank` columns fit y, so a proof needs fewer, unless there are no others.
     most = (rank - (rank < seen.sum(-1, keepdim=True)).to(rank.dtype)).expand(len(task.y), 1)
-    support = (inclusion > LIKELY) & seen
+    support = best_columns((inclusion * seen).expand(len(task.y), n), LIKELY, most)
     # A coordinate without a spike belongs to the support even when it is zero.
     point = POINT_CAVITY * task.prior.unit() ** 2
     ungated = task.prior.tilt(task.y.new_zeros(1, 1), point).inclusion.expand(-1, n) > 0.5
-    if (support.sum(-1, keepdim=True) > most).any():
-        support &= ranks_of(inclusion * seen) < most
     hopeful = indices((inclusion * seen).sum(-1, keepdim=True) < most + 0.5)
 
     tolerance = precision_of(task)

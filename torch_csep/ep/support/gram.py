@@ -52,9 +52,3 @@ class Gram:
             columns = vectors.rows(own).mul_(kept[..., None])
             blocks.append(columns.conj() @ columns.mT)
         return concatenate(blocks)
-
-    def of_slots(self, index: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-        """Their rows of F' F, and their `block`."""
-        rows = self.rows(index).mul_(used[..., None])
-        block = rows.gather(-1, index[:, None].expand(-1, index.shape[-1], -1))
-        return rows, block * used[:, None]

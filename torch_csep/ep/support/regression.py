@@ -64,7 +64,8 @@ class Support:
         """Worked out from scratch."""
         ridge, pull, base = _terms(gram, values, member)
         index, used = slots_of(member, spare=1)
-        rows, block = gram.of_slots(index, used)
+        rows = gram.rows(index).mul_(used[..., None])
+        block = rows.take_along_dim(index[:, None], -1) * used[:, None]
         mean, covariance = _posterior(block, ridge, gram.overlap + pull, index, used)
         regression = covariance @ rows
         power = gram.power - torch.linalg.vecdot(rows, regression, dim=1).real

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg.batch import assemble, chunks_by_size, everyone, indices, put, take
+from ..linalg.batch import assemble, best_columns, chunks_by_size, everyone, indices, put, take
 from ..linalg.triangles import diagonal
 from .gram import Gram
 from .regression import SPARE_SLOTS, Support, Values, pruned
@@ -62,13 +62,6 @@ def columns_in_doubt(
     share = (TEMPERING * (second.log_joint - first.log_joint)).sigmoid()
     chances = (x.chance * (2 * p).clamp_max(1) for x, p in ((first, 1 - share), (second, share)))
     return torch.maximum(*chances).masked_fill(forced, torch.inf), size
-
-
-def best_columns(score: Tensor, least: float, room: Tensor) -> Tensor:
-    """(B, N) true where the score is above `least`. Of too many for the `room`, the best."""
-    above = score > least
-    values, index = score.topk(int(above.sum(-1).max()))
-    return above.scatter(1, index, (values > least) & (everyone(index.mT) < room))
 
 
 def _climb(support: Support, most: Tensor) -> Summit:

@@ -69,8 +69,8 @@ struct StepRule {
       pace.stalled = 0;
     }
     pace.at_rest = resting > 0 && pace.unrest <= REST && residual <= resting;
-    const bool arrived = pace.at_rest || !(residual > pace.tol);
-    return !arrived && pace.sweeps < pace.budget && pace.stalled < patience;
+    const bool far = residual > pace.tol || (resting > 0 && pace.unrest > 1 && residual >= 0);
+    return far && !pace.at_rest && pace.sweeps < pace.budget && pace.stalled < patience;
   }
 
   const double first, largest, patience, resting;

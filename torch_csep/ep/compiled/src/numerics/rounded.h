@@ -37,14 +37,13 @@ INLINE void add_pairs([[maybe_unused]] Lanes& sum, [[maybe_unused]] Lanes a,
 // Rows times a matrix whose columns have a norm of at most one.
 class RoundedProduct {
   static constexpr Index WIDTH = Packed<float>::WIDTH, EACH = WIDTH / LANES<float>;
-  static constexpr int ROWS = 6;
 
  public:
   // The matrix in panels, as in `Packed`, but with two neighbouring rows in each entry.
   struct Matrix {
-    Matrix(const Packed<float>& exact, Index which)
+    explicit Matrix(const Packed<float>& exact)
         : pairs((exact.depth + 1) / 2), panels(exact.panels), data(panels * pairs * WIDTH) {
-      const float* from = exact.data.row<float>(which);
+      const float* from = exact.data.row<float>(0);
       auto* to = reinterpret_cast<Integers*>(&data[0]);
       for (Index panel = 0; panel < panels; ++panel, from += exact.depth * WIDTH)
         for (Index k = 0; k < exact.depth; k += 2)
@@ -72,7 +71,7 @@ class RoundedProduct {
   }
 
   void run(const Matrix& matrix) {
-    for (Index panel = 0; panel < matrix.panels; ++panel) multiply<ROWS>(matrix, panel, 0);
+    for (Index panel = 0; panel < matrix.panels; ++panel) multiply<BLOCK_ROWS>(matrix, panel, 0);
     rows.clear();
   }
 
@@ -112,40 +111,40 @@ class RoundedProduct {
   std::vector<Row> rows;
 };
 
-// Products with one of several packed matrices. Each row is rounded, or not, as it asks.
+// Packed matrices, and a rounded copy if there is only one and rounding is allowed and pays.
+template <class T>
+struct Roundable {
+  Roundable(const Packed<T>& exact, bool may_round) : exact(exact) {
+    if constexpr (HAS_ROUNDED_PRODUCTS && Format<T>::SINGLE)
+      if (may_round && exact.data.rows == 1) copy = std::make_unique<RoundedProduct::Matrix>(exact);
+  }
+  const Packed<T>& exact;
+  std::unique_ptr<RoundedProduct::Matrix> copy;
+};
+
+// Products with those, in which each row is rounded if it can bear that.
 template <class T>
 class MixedProduct {
  public:
-  // Without `may_round`, or where the processor would gain nothing, no row is rounded.
-  MixedProduct(const Packed<T>& matrices, Index room, bool may_round)
-      : rounds(may_round && HAS_ROUNDED_PRODUCTS && Format<T>::SINGLE),
-        matrices(matrices),
-        rough(rounds ? room : 0, matrices.depth) {}
+  MixedProduct(const Roundable<T>& matrices, Index room)
+      : matrices(matrices), rough(matrices.copy ? room : 0, matrices.exact.depth) {}
 
-  // As `Product::add`. Rounding may add this variance to each entry of the result.
+  // As `Product::add`. Rounding may add the `allowed` variance to each entry of the result.
   void add(const T* row, double allowed, T* result, const T* start = nullptr) {
     if constexpr (Format<T>::SINGLE) {
-      const double square = rounds && allowed > 0 ? dot(row, row, matrices.depth) : INF;
+      const double square = matrices.copy ? dot(row, row, matrices.exact.depth) : INF;
       if (square * ROUNDED_VARIANCE < allowed) return rough.add(row, square, result, start);
     }
     exact.add(row, result, start);
   }
 
   void run(Index which) {
-    exact.run(matrices, which);
-    if constexpr (Format<T>::SINGLE) {
-      if (!rounds) return;
-      if (which != held) rounded_matrix = std::make_unique<RoundedProduct::Matrix>(matrices, which);
-      held = which;
-      rough.run(*rounded_matrix);
-    }
+    exact.run(matrices.exact, which);
+    if (matrices.copy) rough.run(*matrices.copy);
   }
 
  private:
-  const bool rounds;
-  const Packed<T>& matrices;
+  const Roundable<T>& matrices;
   Product<T> exact;
   RoundedProduct rough;
-  std::unique_ptr<RoundedProduct::Matrix> rounded_matrix;
-  Index held = -1;
 };

@@ -12,6 +12,8 @@ class Adjoint {
         cap(call.number("cap")),
         forward(call, "forward", 1, n, rows),
         backward(call, "backward", 1, rows, n),
+        to_rows(forward, call.flag("may_round")),
+        to_columns(backward, call.flag("may_round")),
         gain(call.whole("gain", 1, rows).row<double>(0)),
         cavity(call.whole("cavity", problem.signals, n)),
         site(call.whole("site", problem.signals, n)),
@@ -39,7 +41,7 @@ class Adjoint {
   void solve(Index first, Index last, Team& team) const {
     std::vector<std::unique_ptr<Signal>> tile;
     std::shared_ptr<Units> units;
-    Product<T> product;
+    MixedProduct<T> rows_of(to_rows, TILE), columns_of(to_columns, TILE);
     Scratch scratch(n);
     Buffer<double> y(problem.m);
     for (Index b = first; b < last; ++b) {
@@ -50,20 +52,20 @@ class Adjoint {
         units = std::make_shared<Units>(problem, b, energy);
       tile.push_back(std::make_unique<Signal>(b, units, n, rows));
       linearise(*tile.back(), scratch);
-      product.add(tile.back()->next, tile.back()->solved);
+      rows_of.add(tile.back()->next, 0, tile.back()->solved);
     }
-    product.run(forward, 0);
+    rows_of.run(0);
     for (Index step = 1; !tile.empty() && !team.stopped(); ++step) {
       for (auto& x : tile) {
         through_tilt(*x);
-        product.add(x->cavity, x->image);
+        rows_of.add(x->cavity, allowed_rounding(*x), x->image);
       }
-      product.run(forward, 0);
+      rows_of.run(0);
       for (auto& x : tile) {
         through_rows(*x);
-        product.add(x->weighted, x->next, x->cavity);
+        columns_of.add(x->weighted, allowed_rounding(*x), x->next, x->cavity);
       }
-      product.run(backward, 0);
+      columns_of.run(0);
       for (Index k = tile.size(); k--;)
         if (!update(*tile[k], step)) {
           std::swap(tile[k], tile.back());
@@ -159,6 +161,11 @@ class Adjoint {
     for (Index j = 0; j < n; ++j) x.next[j] = T((work.at[j] - work.moved[j]) / (s + t));
   }
 
+  // The variance of an entry that stays well within the tolerance. It is zero in the first step.
+  double allowed_rounding(const Signal& x) const {
+    return std::pow(NEGLIGIBLE * tol(x.b) * x.first, 2) / n;
+  }
+
   void through_tilt(Signal& x) const {
     x.whole_tie = x.tie + dot<T>(x.site, x.offset, n);
     x.width = x.source_width + x.feedback * x.whole_tie + dot<T>(x.site, x.to_width, n);
@@ -223,6 +230,7 @@ class Adjoint {
   const Index n, rows, most;
   const double cap;
   const Packed<T> forward, backward;
+  const Roundable<T> to_rows, to_columns;
   const double* gain;
   const Array cavity, site, width, tie, free, tol, weight, of_mean, of_target;
   const Array of_variance, of_noise, unsolved;

@@ -10,8 +10,9 @@ struct TiedArguments : SweepArguments<T> {
         learner(call),
         least_power(call.number("least_power")),
         least_nonzeros(call.number("least_nonzeros")),
-        may_round(call.flag("may_round")),
         backward(call, "backward", problem.matrices, rows, problem.n),
+        to_rows(this->forward, call.flag("may_round")),
+        to_columns(backward, call.flag("may_round")),
         live(problem.n) {
     std::fill_n(&live[0], problem.n, T(1));
     if (call.has("edge")) censoring = std::make_unique<Censoring<T>>(call, problem, rows);
@@ -23,8 +24,8 @@ struct TiedArguments : SweepArguments<T> {
 
   const Learner learner;
   const double least_power, least_nonzeros;
-  const bool may_round;  // four digits will do in the products of some sweeps
   const Packed<T> backward;
+  const Roundable<T> to_rows, to_columns;      // `forward` and `backward`
   Array new_logit, new_growth, new_noise_var;  // what is learned
   std::unique_ptr<Censoring<T>> censoring;
   Buffer<T> live;  // one for a coordinate, and zero on the padding

@@ -41,8 +41,8 @@ class Tile {
         claim(std::move(claim)),
         n(problem.n),
         room(room),
-        forward(call.forward, room, call.may_round),
-        backward(call.backward, room, call.may_round),
+        forward(call.to_rows, room),
+        backward(call.to_columns, room),
         exact(n),
         rough(n),
         of_mean(call.rows) {
