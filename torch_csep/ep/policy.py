@@ -144,7 +144,10 @@ def tolerance_for(task: Task, settings: Settings) -> Tolerance:
         return replace(CHEAP.times(1 / LOOSER), tightest=tightest, resting=0.0)
     if not task.is_noisy:
         return Tolerance(0.0, NOISELESS_TOL, NOISELESS_TOL)
-    return CHEAP if cheapest or is_small(*task.size) else CHEAP.times(LOOSER)
+    if cheapest:
+        return CHEAP
+    # Tied sweeps were asked for. On a small problem, a few more of them cost nothing.
+    return replace(CHEAP, resting=CHEAP.loosest) if is_small(*task.size) else CHEAP.times(LOOSER)
 
 
 def routes_for(block: Block, warm: bool) -> Routes:

@@ -8,7 +8,7 @@ struct Pace {
   double residual_mark = INF, variance_mark = INF;  // what would count as progress
   double stalled = 0;                               // the sum of step sizes since it made some
   double last_square = 0;                           // the squared norm of its last move
-  double unrest = INF;                              // what its next move is expected to be
+  double unrest = INF;                              // its expected next move, over its error bars
   bool at_rest = false;
   Index sweeps = 0;
 };
@@ -69,8 +69,10 @@ struct StepRule {
       pace.stalled = 0;
     }
     pace.at_rest = resting > 0 && pace.unrest <= REST && residual <= resting;
-    const bool far = residual > pace.tol || (resting > 0 && pace.unrest > 1 && residual >= 0);
-    return far && !pace.at_rest && pace.sweeps < pace.budget && pace.stalled < patience;
+    if (pace.at_rest || std::isnan(residual)) return false;
+    const bool beyond_error_bars = resting > 0 && pace.unrest > 1;
+    const bool arrived = residual <= pace.tol && !beyond_error_bars;
+    return !arrived && pace.sweeps < pace.budget && pace.stalled < patience;
   }
 
   const double first, largest, patience, resting;

@@ -1,5 +1,6 @@
 // Products in 16-bit integers, which AVX2 makes about 1.5 times as fast as those of floats. They
-// are good to about four digits. Other instruction sets gain nothing by them, and do not use them.
+// are good to about four digits. No other instruction set has been shown to gain, so none uses
+// them.
 
 #if defined(__x86_64__)
 constexpr bool HAS_ROUNDED_PRODUCTS = VECTOR_BYTES == 32;
