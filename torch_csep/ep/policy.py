@@ -13,6 +13,7 @@ from torch import Tensor
 from .core import HANDOVER_TOL, Block, Step, Tolerance, is_unresolved
 from .factors.composite import innermost
 from .factors.learner import Learner
+from .factors.slabs import Gated
 from .gaussian import COARSE_TOL
 from .gaussian.choice import Forms
 from .gaussian.matrix_free import coherence_of
@@ -122,8 +123,9 @@ def coherent(forms: Forms) -> Tensor:
 
 
 def _expects_few(task: Task) -> Tensor:
-    rho = torch.atleast_2d(moments_of(innermost(task.prior)).inclusion)
-    return rho.mean(-1, keepdim=True) * task.size[1] < FEW
+    prior = innermost(task.prior)
+    rho = prior.logits.sigmoid() if isinstance(prior, Gated) else moments_of(prior).inclusion
+    return torch.atleast_2d(rho).mean(-1, keepdim=True) * task.size[1] < FEW
 
 
 def tolerance_for(task: Task, settings: Settings) -> Tolerance:

@@ -148,6 +148,11 @@ def _merged(white: Whitening, matrices: Tensor, part: Whitening) -> Whitening:
 
 def normalising_profile(power: Tensor) -> Tensor:
     """Squared scales that bring columns of these squared norms near to one."""
+    if power.numel() == power.shape[-1] and not power.requires_grad:  # the usual case, quickly
+        typical = power.mean(-1, keepdim=True)
+        low, high, mean = map(float, (*power.aminmax(), typical))
+        if mean * math.exp(-UNEVENNESS) < low <= high < mean * math.exp(UNEVENNESS):
+            return 1 / typical
     seen = power > 0
     typical = power.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp_min(1)
     typical = torch.where(typical > 0, typical, 1.0)

@@ -129,7 +129,7 @@ class Subset : public Sites<T> {
     for (Index first = 0; first < rows; first += PIVOTS) {
       const Index last = std::min(first + PIVOTS, rows);
       for (Index l = 0; l < width; l += LANES<T>)
-        store(outside + l, (places(l) < T(first)) | (places(l) >= T(last)) ? all(T(1)) : V{});
+        store(outside + l, ((places(l) < T(first)) | (places(l) >= T(last))) ? all(T(1)) : V{});
       double volume = 1;
       for (Index p = first; p < last; ++p) volume *= eliminate_within(p, first, last);
       log_det += std::log(volume);
