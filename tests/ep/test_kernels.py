@@ -317,13 +317,15 @@ def test_a_layer_repeats_its_calls_only_while_nothing_has_changed():
 def test_the_factorisation(level, dtype, m, n):
     from torch_csep.ep.gaussian.whitening import Recipe, whiten
 
-    F = torch.stack([problems.matrix(m, n), problems.matrix(m, n, "dct"), problems.matrix(m, n)])
-    F[2, 1:2] = 0
+    F = torch.stack([problems.matrix(m, n, kind) for kind in ("iid", "dct", "correlated")] * 2)
+    F[3, 1:2] = 0
+    F[5, :, 3:4] = 0
     recipe = Recipe(0.0, True, True, single=dtype == torch.float32)
     ours, theirs = both(level, lambda: whiten(1e-12 * F, recipe))
     tol, rows = 1e-4 if recipe.single else 1e-8, ours.basis * ours.profile.sqrt()[:, None]
     assert_close(rows @ rows.mT, torch.diag_embed((ours.gain > 0).double()), tol)
     assert_close(1e12 * ours.basis, ours.transform @ F, 1e-9)
+    assert_close(ours.profile / theirs.profile, torch.ones_like(theirs.profile), 10 * tol)
     assert_close(ours.log_jacobian, theirs.log_jacobian, 10 * tol)
     assert_close(ours.effective_rank, theirs.effective_rank, 10 * tol)
     assert_close(ours.coherence, theirs.coherence, 1e-3)

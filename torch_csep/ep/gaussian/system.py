@@ -121,9 +121,10 @@ def build_system(task: Task, white: Whitening, method: str) -> System:
     if F.data.requires_grad:
         basis = white.transform @ F.data
         if method == "tied":  # the only fixed point that depends on the column scales
-            profile = normalising_profile(squared_column_norms(F.data))
+            moving = normalising_profile(squared_column_norms(F.data))
             if y.shape[-1] < basis.shape[-1]:
-                profile = equalised_profile(basis, profile, white.seen)
+                moving = equalised_profile(basis, moving, white.seen)
+            profile = profile * (moving / moving.detach())
     transform = F.holding(white.transform)
     gain = F.per_signal(white.gain)
     target = transform.times(y.to(white.transform.dtype))

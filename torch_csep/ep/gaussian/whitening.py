@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import normalize
 
-from ..linalg.batch import cast, everyone, indices, put, take
+from ..linalg.batch import cast, everyone
 from ..linalg.native import call, is_readable, views_of
 from ..linalg.numerics import abs2, squared_column_norms, squared_norm
 from ..linalg.triangles import diagonal, inverse_cholesky, log_det, lower_gram, lower_times
@@ -18,6 +18,8 @@ from ..linalg.triangles import diagonal, inverse_cholesky, log_det, lower_gram, 
 # Up to this estimate of the Gram matrix's condition number, its factor gives rows that are
 # orthonormal to about 1e-8 in float64, and 1e-3 in float32. Beyond it the next way takes over.
 GRAM_CONDITION = {torch.float64: 1e8, torch.float32: 1e5}
+# The same for the kernels, whose rows must be orthonormal to 1e-5 in float32.
+COMPILED_CONDITION = {torch.float64: 1e8, torch.float32: 3e3}
 # Columns are even enough for tied variances when no log-odds of leverage, or log of a squared
 # norm, is further than this from the mean. Gaussian matrices of 128 x 256 and more pass.
 UNEVENNESS = 0.8
@@ -114,36 +116,21 @@ def twin_coherence(m: int, n: int) -> float:
 def whiten(F: Tensor, recipe: Recipe) -> Whitening:
     """Factorise (G, M, N) matrices."""
     power = squared_column_norms(F)
-    white = _orthonormalise(F, normalising_profile(power), power, recipe)
-    if not recipe.equalise or F.shape[-2] >= F.shape[-1]:
+    scales = normalising_profile(power)
+    equalise = recipe.equalise and F.shape[-2] < F.shape[-1]
+    if recipe.spectral:
+        for dtype in _precisions(recipe.single):
+            if (white := _compiled(F, scales, power, equalise, dtype)) is not None:
+                return white
+    white = _orthonormalise(F, scales, power, recipe)
+    profile = equalised_profile(white.basis, scales, power > 0) if equalise else scales
+    if profile is scales:
         return white
-    if not len(uneven := indices(~white.prepared.pop("even", power[:, 0] < 0))):
-        return white
-    F, power, basis, first = take((F, power, white.basis, white.profile), uneven)
-    if (profile := equalised_profile(basis, first, power > 0)) is first:
-        return white
-    return _merged(white, uneven, _orthonormalise(F, profile, power, recipe))
+    return replace(_orthonormalise(F, profile, power, recipe), scales=scales)
 
 
-def _merged(white: Whitening, matrices: Tensor, part: Whitening) -> Whitening:
-    """With new factors for some of its matrices, which it overwrites. Its `scales` stay."""
-    if len(matrices) == len(white.power):
-        vars(part).update(scales=white.scales)  # `replace` would lose what has been worked out
-        return part
-    rows = max(x.gain.shape[-1] for x in (white, part))
-
-    def factors(x: Whitening) -> tuple[Tensor, ...]:
-        more = rows - x.gain.shape[-1]
-        transform, basis = (pad(y, (0, 0, 0, more)) if more else y for y in (x.transform, x.basis))
-        return transform, basis, pad(x.gain, (0, more)), x.log_jacobian, x.profile
-
-    whole, own = factors(white), factors(part)
-    for old, new in zip(whole[:2], own[:2], strict=True):  # these two are too large to copy
-        old[matrices] = new.to(old)
-    merged = Whitening(white.scales, white.power, *whole[:2], *put(whole[2:], matrices, own[2:]))
-    for name in {"coherence", "effective_rank"} & vars(white).keys():
-        vars(merged)[name] = put(getattr(white, name), matrices, getattr(part, name))
-    return merged
+def _precisions(single_first: bool) -> tuple[torch.dtype, ...]:
+    return (torch.float32, torch.float64) if single_first else (torch.float64,)
 
 
 def normalising_profile(power: Tensor) -> Tensor:
@@ -187,11 +174,8 @@ def equalised_profile(basis: Tensor, profile: Tensor, seen: Tensor) -> Tensor:
 
 def _orthonormalise(F: Tensor, profile: Tensor, power: Tensor, recipe: Recipe) -> Whitening:
     """Take the quickest way that is accurate enough."""
-    for dtype in (torch.float32, torch.float64)[not recipe.single :] * recipe.spectral:
-        if (white := _compiled(F, profile, power, dtype)) is not None:
-            return white
     found, double = None, (F, cast(profile, torch.float64))
-    for precision in (torch.float32, torch.float64)[not recipe.coarse :]:
+    for precision in _precisions(recipe.coarse):
         F, profile = cast(double, precision)
         if F.shape[-2] <= F.shape[-1] and (found := _from_gram(F, profile, recipe.spectral)):
             break
@@ -201,22 +185,35 @@ def _orthonormalise(F: Tensor, profile: Tensor, power: Tensor, recipe: Recipe) -
     return Whitening(profile, power, transform, basis, gain, log_jacobian, profile)
 
 
-def _compiled(F: Tensor, profile: Tensor, power: Tensor, dtype: torch.dtype) -> Whitening | None:
+def _compiled(
+    F: Tensor, scales: Tensor, power: Tensor, equalise: bool, dtype: torch.dtype
+) -> Whitening | None:
     """The spectral way in C++, for sizes at which that is faster than LAPACK."""
     count, m, n = F.shape
     if not (is_readable(F) and m <= min(n, MOST_COMPILED_ROWS)):
         return None
-    sizes = {"transform": m * m, "basis": m * n, "gain": m, "figures": 5}
+    sizes = {"transform": m * m, "basis": m * n, "gain": m, "profile": n, "figures": 3}
     out = {name: F.new_empty(count, size) for name, size in sizes.items()}
-    arguments = {"F": F.contiguous().view(count, -1), "profile": profile, "matrices": count, "m": m}
-    limits = {"n": n, "extreme": EXTREME_LEVERAGE, "weak": WEAK_SHARE, "sample": COHERENCE_SAMPLE}
-    call("whiten", dtype, count * m * m * n, views_of(arguments | limits | out))
-    condition, log_jacobian, rank, excess, coherence = out["figures"].split(1, -1)
-    if not condition.max() < GRAM_CONDITION[dtype] / (30 if dtype == torch.float32 else 1):
+    arguments = {
+        "F": F.contiguous().view(count, -1),
+        "scales": scales,
+        "matrices": count,
+        "m": m,
+        "n": n,
+        "condition": COMPILED_CONDITION[dtype],
+        "rounds": EQUALISING_ROUNDS * equalise,
+        "unevenness": UNEVENNESS,
+        "extreme": EXTREME_LEVERAGE,
+        "weak": WEAK_SHARE,
+        "sample": COHERENCE_SAMPLE,
+    }
+    if not call("whiten", dtype, count * m * m * n, views_of(arguments | out))[0]:
         return None
+    log_jacobian, rank, coherence = out["figures"].split(1, -1)
     factors = out["transform"].view(count, m, m), out["basis"].view(F.shape), out["gain"]
-    white = Whitening(profile, power, *factors, log_jacobian, profile)
-    white.prepared["even"] = excess < UNEVENNESS
+    # One scale for all columns keeps the variances of a state narrow.
+    profile = scales if (out["profile"] == scales).all() else out["profile"]
+    white = Whitening(scales, power, *factors, log_jacobian, profile)
     vars(white).update(coherence=coherence, effective_rank=rank)
     return white
 

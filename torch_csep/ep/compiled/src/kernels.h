@@ -4,6 +4,7 @@
 #include "numerics/products.h"
 #include "numerics/rounded.h"
 #include "numerics/eigen.h"
+#include "numerics/elimination.h"
 #include "engine/whitening.h"
 #include "engine/slabs.h"
 #include "engine/problem.h"

@@ -3,7 +3,9 @@
 // The eigenvectors have the precision T, but the basis is their exact product with F.
 template <class T>
 class Whitener {
-  static constexpr Index FIGURES = 5;
+  static constexpr Index FIGURES = 3;
+  // Rounding can take a leverage of one so far from it.
+  static constexpr double ONE_WITHIN = 1000 * std::numeric_limits<T>::epsilon();
 
  public:
   explicit Whitener(const Call& call)
@@ -11,13 +13,17 @@ class Whitener {
         m(call.count("m")),
         n(call.count("n")),
         F(call.whole("F", count, m * n)),
-        profile(call.input("profile", count, n)),
+        scales(call.input("scales", count, n)),
+        profile(call.whole("profile", count, n)),
         transform(call.whole("transform", count, m * m)),
         basis(call.whole("basis", count, m * n)),
         gain(call.whole("gain", count, m)),
         figures(call.whole("figures", count, FIGURES)),
+        condition(call.number("condition")),
         extreme(call.number("extreme")),
+        unevenness(call.number("unevenness")),
         weak(call.number("weak")),
+        rounds(call.count("rounds")),
         sample(std::max<Index>(1, call.count("sample"))),
         stride(padded(n) + LINE / sizeof(T)),
         size(n),
@@ -27,25 +33,31 @@ class Whitener {
     for (const Array& x : {transform, basis}) x.prefer_large_pages();
   }
 
-  // The figures are the Gram matrix's condition, the log Jacobian, the effective rank, the largest
-  // excess of a column's leverage, and the coherence.
-  void run(Index g) {
-    figures.set(g, 0, INF);
-    const double unit = load_rows(g);
+  // Returns whether the Gram matrix is conditioned well enough. The figures are the log Jacobian,
+  // the effective rank and the coherence.
+  bool run(Index g) {
+    write(profile, g, n, [&](Index j) { return scales(g, j); });
+    double unit = load_rows(g);
     const Index r = kept.size();
-    if (!r) return;
+    if (!r) return false;
     Eigen<T> eigen(r);
-    Product<T> product;
-    for (Index i = 0; i < r; ++i) product.add(scaled + i * stride, eigen.row(i));
-    product.run(Panels<T>(n, r, [&](Index j, Index i) { return scaled[i * stride + j]; }), 0);
-    if (!eigen.solve()) return;
+    find_gram(eigen);
+    for (Index round = 0; round < rounds; ++round) {
+      const Outcome outcome = equalise(g, eigen, round);
+      if (outcome == FAILED) return false;
+      if (outcome == EVEN) break;
+      unit = load_rows(g);
+      if (Index(kept.size()) != r) return false;
+      find_gram(eigen);
+    }
+    if (!eigen.solve()) return false;
 
     double* rows = transform.row<double>(g);
     std::fill_n(rows, m * m, 0.0);
     double total = 0, squares = 0, inverses = 0, logs = 0;
     for (Index k = 0; k < r; ++k) {
       const double value = eigen.values[k];
-      if (!(value > 0)) return;
+      if (!(value > 0)) return false;
       total += value;
       squares += value * value;
       inverses += 1 / value;
@@ -53,16 +65,20 @@ class Whitener {
       const double factor = 1 / (unit * std::sqrt(value));
       for (Index i = 0; i < r; ++i) rows[k * m + kept[i]] = eigen.vector(k)[i] * factor;
     }
+    if (!(inverses < condition)) return false;
     write(gain, g, m, [&](Index k) { return k < r ? 1 / (eigen.values[k] * unit * unit) : 0; });
     store_basis(g, r);
-    const double found[] = {inverses, -logs / 2, total * total / squares, excess(r),
+    const double found[] = {-logs / 2, total * total / squares,
                             coherence(r, eigen.values, total / m)};
     write(figures, g, FIGURES, [&](Index k) { return found[k]; });
+    return true;
   }
 
   const Index count, m, n;
 
  private:
+  enum Outcome { EVEN, RESCALED, FAILED };
+
   // Set `scaled` to the rows under the profile, over the largest of their norms, and return that
   // norm. So any data suit single precision. A row of zeros, such as a missing one, is left out.
   double load_rows(Index g) {
@@ -84,6 +100,40 @@ class Whitener {
     return unit;
   }
 
+  // That of the rows in `scaled`.
+  void find_gram(Eigen<T>& gram) const {
+    Product<T> product;
+    for (Index i = 0; i < gram.n; ++i) product.add(scaled + i * stride, gram.row(i));
+    product.run(Panels<T>(n, gram.n, [&](Index j, Index i) { return scaled[i * stride + j]; }), 0);
+  }
+
+  // One round of `equalised_profile`. 
+  Outcome equalise(Index g, const Eigen<T>& gram, Index round) const {
+    Elimination<T> elimination(gram.n, padded(n));
+    for (Index k = 0; k < gram.n; ++k) {
+      std::copy_n(gram.row(k), gram.n, elimination.left(k));
+      std::copy_n(scaled + k * stride, n, elimination.right(k));
+    }
+    elimination.run();
+    // The pivots already bound the condition from below.
+    if (!(dot<T>(elimination.per_pivot, elimination.per_pivot, gram.n) < condition)) return FAILED;
+    const T* leverage = elimination.precision;
+    const auto odds = [&](double x) { return 1 / (1 / std::clamp(x, extreme, 1 - extreme) - 1); };
+    const double seen = std::count_if(leverage, leverage + n, [](T x) { return x > 0; });
+    const double level = odds(gram.n / seen);
+    // No scale moves a leverage of zero or of one.
+    const double highest = 1 - std::max(extreme * extreme, ONE_WITHIN);
+    Buffer<double> factor(n);
+    double worst = 1;
+    for (Index j = 0; j < n; ++j) {
+      factor[j] = leverage[j] > 0 && leverage[j] < highest ? level / odds(leverage[j]) : 1;
+      worst = std::max({worst, factor[j], 1 / factor[j]});
+    }
+    if (!(std::log(worst) >= (round ? unevenness / 2 : unevenness))) return EVEN;
+    write(profile, g, n, [&](Index j) { return profile(g, j) * factor[j]; });
+    return RESCALED;
+  }
+
   // Multiply F by the first r rows of the transform. `white` gets the same under the profile.
   void store_basis(Index g, Index r) {
     const double *given = F.row<double>(g), *rows = transform.row<double>(g);
@@ -99,32 +149,13 @@ class Whitener {
     std::fill(out + r * n, out + m * n, 0.0);
   }
 
-  // The squared norms of the whitened columns, with a weight for each row.
-  template <class Weight>
-  Buffer<T> column_squares(Index r, Weight weight) const {
-    Buffer<T> squares(n);
-    for (Index k = 0; k < r; ++k) {
-      const T *row = white + k * stride, own = T(weight(k));
-      for (Index j = 0; j < n; j += LANES<T>)
-        store(squares + j, load<T>(squares + j) + own * load(row + j) * load(row + j));
-    }
-    return squares;
-  }
-
-  double excess(Index r) const {
-    const Buffer<T> leverage = column_squares(r, [](Index) { return 1; });
-    const auto logit = [&](double x) {
-      return -std::log(1 / std::clamp(x, extreme, 1 - extreme) - 1);
-    };
-    const auto [least, most] = std::minmax_element(leverage + 0, leverage + n);
-    return std::max(logit(*most) - logit(double(r) / n), logit(double(r) / n) - logit(*least));
-  }
-
   double coherence(Index r, const T* values, double mean) const {
     const Index step = (n + sample - 1) / sample, chosen = (n + step - 1) / step;
     Buffer<T> soft(r);
     for (Index k = 0; k < r; ++k) soft[k] = T(values[k] / (values[k] + weak * mean));
-    const Buffer<T> norm = column_squares(r, [&](Index k) { return soft[k]; });
+    Buffer<T> norm(n);
+    for (Index k = 0; k < r; ++k)
+      for (Index j = 0; j < n; ++j) norm[j] += soft[k] * white[k * stride + j] * white[k * stride + j];
     for (Index j = 0; j < n; ++j) norm[j] = norm[j] > 0 ? 1 / std::sqrt(norm[j]) : 0;
     Buffer<float> left(chosen * r), overlap(chosen * padded(n));
     Product<float> overlaps;
@@ -146,20 +177,24 @@ class Whitener {
     return total / chosen;
   }
 
-  const Array F, profile, transform, basis, gain, figures;
-  const double extreme, weak;
-  const Index sample, stride;
+  const Array F, scales, profile, transform, basis, gain, figures;
+  const double condition, extreme, unevenness, weak;
+  const Index rounds, sample, stride;
   Buffer<double> size;  // the root of the profile
   Buffer<double> product_rows;
   Buffer<T> scaled, white;
   std::vector<Index> kept;  // the rows that are not zero
 };
 
+// The result is one if all matrices have been factorised, and else zero.
 template <class T>
 void run_whitening(Call& call) {
   Team team(call, call.count("matrices"));
+  std::atomic<bool> sound{true};
   team.run([&] {
     Whitener<T> whitener(call);
-    for (Index g; (g = team.claim()) >= 0;) whitener.run(g);
+    for (Index g; sound && (g = team.claim()) >= 0;)
+      if (!whitener.run(g)) sound = false;
   });
+  team.report({double(sound)});
 }
