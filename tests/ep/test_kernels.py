@@ -16,6 +16,8 @@ from hypothesis import strategies as st
 import torch_csep as csep
 from torch_csep import Status, problems
 from torch_csep.ep.linalg import native
+from torch_csep.ep.linalg.batch import Stack
+from torch_csep.ep.support.gram import inverse_root
 from torch_csep.likelihoods import Clipped, Sign
 
 from ..oracles import assert_close
@@ -336,3 +338,21 @@ def test_a_wrong_argument_is_an_error():
     for source, message in ((torch.zeros(1, 3), "wrong shape"), (torch.zeros(1, 4), "wrong dtype")):
         with pytest.raises(RuntimeError, match=message):
             native.call("pack", torch.float32, 0, native.views_of(given | {"from": source}))
+
+
+@each_level
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("slots", [1, 5, 37])
+def test_the_inverse_root_of_a_set(level, dtype, slots):
+    F = problems.matrix(21, 40, batch=2).to(dtype)
+    owner, sizes = torch.tensor([1, 0, 1, 0]), torch.tensor([[slots], [0], [slots // 2], [slots]])
+    index = torch.rand(4, 40).argsort()[:, :slots]
+    scale = (1 + torch.rand(4, slots, dtype=dtype)) * (torch.arange(slots) < sizes)
+    ridge = 0.5 + torch.rand(4, slots, dtype=dtype)
+    ridge[3, -1] = -100
+    chosen = F[owner].take_along_dim(index[:, None], -1) * scale[:, None]
+    precision = chosen.mT @ chosen + torch.diag_embed(ridge)
+    columns = Stack.of(F.mT.contiguous(), owner)
+    for root, failed in both(level, lambda: inverse_root(columns, index, scale, ridge)):
+        assert failed[:, 0].tolist() == [False, False, False, True]
+        assert_close((root.mT @ root)[:3], precision[:3].inverse(), 1000 * torch.finfo(dtype).eps)

@@ -9,7 +9,6 @@ import torch
 import torch_csep as csep
 from torch_csep import problems
 from torch_csep.ep.gaussian import whitening
-from torch_csep.ep.gradients import fixed_point
 from torch_csep.problems import nmse_db
 
 from ..matrices import gabor_atoms, measured
@@ -178,20 +177,21 @@ def test_the_gradients_of_many_tiny_signals_are_near_those_of_the_fixed_point(se
         assert least < cheap.sum() / tight.sum() < 1.25
 
 
-def test_a_signal_whose_adjoint_is_not_solved_goes_back_through_its_set(
-    monkeypatch, without_kernels
-):
-    F, y, w = (x.float() for x in problems.draw(96, 192, 0.1, 0.05, batch=16))
+def test_near_an_unstable_fixed_point_the_gradient_keeps_its_direction(backend):
+    """The derivative of such a fixed point can have the opposite sign to that of the output."""
+    F, y, w = (x.float() for x in problems.draw(96, 192, 0.15, 0.05, batch=400, seed=3))
 
-    def gradient():
-        leaf = y.clone().requires_grad_()
-        loss = (csep.solve(F, leaf, PRIOR, 0.05).mean - w).square().sum()
-        return torch.autograd.grad(loss, leaf)[0]
+    def loss(y):
+        return (csep.solve(F, y, csep.SpikeAndSlab(0.15), 0.05).mean - w).square().sum(-1)
 
-    solved = gradient()
-    monkeypatch.setattr(fixed_point, "FEW_STEPS", 1)
-    by_set = gradient()
-    assert not by_set.equal(solved) and torch.cosine_similarity(by_set, solved).median() > 0.97
+    leaf = y.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(loss(leaf).sum(), leaf)
+    length = gradient.norm(dim=-1, keepdim=True)
+    step = 0.01 * gradient / length
+    rise = loss(y + step) - loss(y - step)
+    steepest = length[:, 0].topk(40).indices
+    assert (rise[steepest] > 0).all()
+    assert 0.7 < (rise / (0.02 * length[:, 0])).median() < 1.3
 
 
 @pytest.mark.parametrize(("nonzeros", "needs_set"), [(4, True), (28, False)])

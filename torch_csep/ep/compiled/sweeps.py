@@ -10,6 +10,7 @@ from ..gaussian import Form
 from ..gaussian.full import CovarianceForm
 from ..gaussian.whitening import Whitening
 from ..linalg.native import pack
+from ..loop.rule import StepRule
 from ..state import FLAT_CAVITY, SITE_CAP
 from ..steps.sweeps import Sweeps
 from .problem import Arguments, covers, whitened_arguments
@@ -48,15 +49,10 @@ def run_sweeps(
     kernel: str, step: Sweeps, block: Block, who: Tensor | bool, form: type[Form], more: Arguments
 ) -> bool:
     """Run a kernel that sweeps on this form. Returns whether it took any signals."""
-    rule = step.rule(block, form)
-    options = {
+    options = rule_arguments(step.rule(block, form)) | {
         "who": who & step.suited(block),
         "least_tol": step.tol,
         "single_tol": more.get("single_tol", form.single_tol),
-        "first_step": min(rule.first, rule.largest),
-        "largest_step": rule.largest,
-        "patience": rule.patience,
-        "resting": rule.resting,
         "limit": step.limit(block),
         "most_sweeps": step.most_sweeps,
         "final": step.final,
@@ -74,6 +70,16 @@ def run_sweeps(
 
     dtypes = (torch.float32, torch.float64) if options["single_tol"] < 1 else (torch.float64,)
     return run_kernel(kernel, step, block, arguments_for, dtypes)
+
+
+def rule_arguments(rule: StepRule) -> Arguments:
+    """What `StepRule` reads in C++."""
+    return {
+        "first_step": min(rule.first, rule.largest),
+        "largest_step": rule.largest,
+        "patience": rule.patience,
+        "resting": rule.resting,
+    }
 
 
 def packed_basis(white: Whitening, dtype: torch.dtype) -> Arguments:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..compiled.problem import whitened_arguments
-from ..compiled.sweeps import packed_basis
+from ..compiled.sweeps import packed_basis, rule_arguments
 from ..compiled.twin import PRODUCTS
 from ..factors.composite import slab_of
 from ..gaussian import COARSE_TOL
@@ -14,8 +14,9 @@ from ..linalg.native import call, views_of
 from ..linalg.numerics import is_moderate
 from ..policy import NOISELESS_TOL
 from ..state import SITE_CAP, State, Status
+from .tied import DIVERGED, FEW_STEPS, RULE
 
-# A signal that the adjoint has not solved in so many steps is left to torch.
+# An exact gradient that has not been found in so many steps is left to torch.
 MOST_STEPS = 100
 
 
@@ -28,7 +29,7 @@ def suits_kernels(forms: Forms, tol: Tensor) -> bool:
 
 @torch.no_grad()
 def pull_back_compiled(
-    forms: Forms, known: State, weight: Tensor, tol: Tensor, names: list[str]
+    forms: Forms, known: State, weight: Tensor, tol: Tensor, names: list[str], rough: bool
 ) -> tuple[dict[str, Tensor], Tensor]:
     """The gradient of each named input, and (B, 1) the signals that it leaves out, unsolved."""
     task = forms.task
@@ -50,11 +51,17 @@ def pull_back_compiled(
         "free": known.status == Status.CONVERGED,
         "weight": weight.resolve_neg(),
     }
-    limits = {"tol": tol, "most": MOST_STEPS, "cap": SITE_CAP, "may_round": task.is_single}
+    limits = rule_arguments(RULE) | {
+        "tol": tol,
+        "most": FEW_STEPS if rough else MOST_STEPS,
+        "diverged": DIVERGED,
+        "cap": SITE_CAP,
+        "may_round": task.is_single,
+    }
     arguments = whitened_arguments(forms, white, task.prior, forms.noise_var)
     arguments |= packed_basis(white, dtype) | point | limits | out
     call("adjoint", dtype, PRODUCTS * count * m * n, views_of(arguments))
-    unsolved = ~(out["left"] <= tol)
+    unsolved = out["left"].isnan() if rough else ~(out["left"] <= tol)
     left_out = indices(unsolved)
     for x in out.values():
         x.index_fill_(0, left_out, 0.0)

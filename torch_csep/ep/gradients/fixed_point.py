@@ -11,6 +11,7 @@ pass is stored, so memory does not depend on their number.
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,15 +25,10 @@ from ..gaussian.linearised import LinearisedForm
 from ..gaussian.system import SystemForm
 from ..gaussian.tied import TiedForm
 from ..gaussian.weighting import weighted
-from ..linalg.batch import (
-    cast,
-    indices,
-    map_tensors,
-    named_tensors,
-    take,
-)
+from ..linalg.batch import cast, map_tensors, named_tensors
 from ..linalg.krylov import gmres
 from ..linalg.numerics import half_dof, inner, is_moderate
+from ..loop.rule import STRIDE
 from ..loop.sweep import (
     Model,
     Sweep,
@@ -47,8 +43,7 @@ from ..policy import is_cheapest, tolerance_for
 from ..state import Answer, ConvergenceWarning, Normals, Settings, State, Status, Task
 from ..steps.working_set import suits_working_set
 from ..support.certificate import Columns, exact_answer, least_squares
-from .tied import solve_tied
-from .working_set import loss_through_set
+from .tied import Solver, damped_steps, solve_tied
 
 # Search directions kept by GMRES, for full and for tied sites, and how often it restarts.
 RESTART, TIED_RESTART, CYCLES = 80, 32, 8
@@ -57,10 +52,10 @@ TIGHTEST, LOOSEST = 1e-11, 0.02
 # With tied sites that share is so many times the forward pass's residual, and by default no less
 # than this.
 TIED_SLACK, TIED_TOL = 5, 1e-3
-# Where the working set's way can take over, a tied signal gets no more steps than this.
-FEW_STEPS = 12
 # If a signal's N x N matrices would have more elements than this, they are never formed.
 MOST_COUPLING_ELEMENTS = 2**26
+
+INEXACT = "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
 
 Named = dict[str, Tensor]
 
@@ -90,26 +85,20 @@ def loss_at_fixed_point(
     free = known.status == Status.CONVERGED
     tol = adjoint_tolerance(forms, context, known)
     simple = isinstance(model.form, TiedForm) and task.is_plain and not task.y.is_complex()
-    rough = may_go_by_set(task, context.settings)
     if simple and forms.whitening().all_seen:
-        steps = (FEW_STEPS, 1) if rough else (TIED_RESTART, CYCLES)
-        losses, left = _tied(forms, model, known, weights, free, tol, steps)
+        solver = partial(gmres, restart=TIED_RESTART, cycles=CYCLES, stride=2 * STRIDE)
+        if may_be_rough(task, context.settings):
+            return _tied(forms, model, known, weights, free, tol, damped_steps)[0].sum()
+        losses, left = _tied(forms, model, known, weights, free, tol, solver)
     else:
         losses, left = _general(forms, model, known, weights, free, tol)
-    unsolved = free[:: task.channels] & (left > 3 * LOOSEST)
-    if not len(rest := indices(unsolved)):
-        return losses.sum()
-    if rough:
-        own = {name: take(x, rest) for name, x in weights.items()}
-        by_set = loss_through_set(task.part(rest), context, take(known, rest), own)
-        return losses.masked_fill(unsolved, 0.0).sum() + by_set
-    message = "Some gradients are inexact: EP's fixed point is nearly singular. Raise noise_std."
-    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    if (free[:: task.channels] & (left > 3 * LOOSEST)).any():
+        warnings.warn(INEXACT, ConvergenceWarning, stacklevel=2)
     return losses.sum()
 
 
-def may_go_by_set(task: Task, settings: Settings) -> bool:
-    """Whether the call is content with the working set's approximate backward pass."""
+def may_be_rough(task: Task, settings: Settings) -> bool:
+    """Whether the forward pass stops so early that the backward pass may be approximate too."""
     return is_cheapest(task, settings) and suits_working_set(task)
 
 
@@ -146,7 +135,7 @@ def _tied(
     weights: Named,
     free: Tensor,
     tol: Tensor,
-    steps: tuple[int, int],
+    solver: Solver,
 ) -> tuple[Tensor, Tensor]:
     """With the adjoint written out, and in single precision where the forward pass had no more."""
     coarse = (tol >= TIED_SLACK * COARSE_TOL) & is_moderate(known.answer.cavity.var)
@@ -163,7 +152,7 @@ def _tied(
         return loss, torch.zeros_like(known.residual)  # it is stationary in the sites
     slopes = torch.autograd.grad(loss.sum(), leaves, retain_graph=True, materialize_grads=True)
     point = model, last, tilted, free
-    (of_mean, of_tie), left = solve_tied(*point, slopes, tol, steps)
+    (of_mean, of_tie), left = solve_tied(*point, slopes, tol, solver)
     moved = inner(of_mean, update.mean) + of_tie * free * form.tie(update.var)
     return loss + moved, left
 

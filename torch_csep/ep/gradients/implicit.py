@@ -27,7 +27,7 @@ from ..linalg.batch import (
 from ..linalg.native import is_readable
 from ..state import Answer, State, Status, Task
 from .compiled import pull_back_compiled, suits_kernels
-from .fixed_point import Named, adjoint_tolerance, loss_at_exact, loss_at_fixed_point, may_go_by_set
+from .fixed_point import Named, adjoint_tolerance, loss_at_exact, loss_at_fixed_point, may_be_rough
 from .working_set import loss_through_set
 
 # With tied sites, a signal holds about so many work arrays.
@@ -119,7 +119,8 @@ def _pull_back(
     run = task.channels
     # On the cheapest route, full sweeps stop too far from their fixed point to differentiate it.
     # The working set's way serves them, and the tied signals that were slow or have their own rows.
-    by_set = ~task.noiseless & may_go_by_set(task, context.settings)
+    rough = may_be_rough(task, context.settings)
+    by_set = ~task.noiseless & rough
     tied = tied & ~(by_set & ((state.status[:, 0] != Status.CONVERGED) | task.has_own_rows))
     readable = weights.keys() == {"mean"} and is_readable(weights["mean"]) and covers(task)
     settled = swept & tied & (state.status[:, 0] != Status.UNCONVERGED)
@@ -129,11 +130,10 @@ def _pull_back(
         tol = adjoint_tolerance(forms, context, known)
         if (context.settings.adaptive or "F" not in names) and suits_kernels(forms, tol):
             weight = take(weights["mean"], signals)
-            grads, unsolved = pull_back_compiled(forms, known, weight, tol, names)
+            grads, unsolved = pull_back_compiled(forms, known, weight, tol, names, rough)
             for name in names:
                 _add(totals[name], signals, grads[name])
             swept = swept.index_copy(0, signals, unsolved[:, 0])
-            tied = tied & ~by_set
     by_set_work = task.beside_matrix(m * min(m, n) // TIED_WORK)
     routes: tuple[tuple[Callable[..., Tensor], Tensor, int], ...] = (
         (loss_at_exact, exact, m * min(m, n)),

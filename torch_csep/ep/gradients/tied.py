@@ -9,6 +9,7 @@ In coordinates where the basis Q has orthonormal rows, a sweep from sites N(a, t
 A vector here holds the cotangents of a, and last that of t times sqrt(s), which evens their sizes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -17,10 +18,17 @@ from torch import Tensor
 from ..factors import Tilted
 from ..gaussian.tied import TiedForm
 from ..linalg.batch import Stack
-from ..linalg.krylov import gmres
+from ..linalg.krylov import Product
 from ..linalg.numerics import inner, squared_norm
-from ..loop.rule import STRIDE
+from ..loop.rule import StepRule
 from ..loop.sweep import Model, Sweep
+
+# It solves a linear system to a tolerance, and also returns (B, 1) the share left unsolved.
+Solver = Callable[[Product, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+# A rough backward pass makes about as many steps as the forward pass does, under the same rule. A
+# signal stops once its move is so many times its first.
+RULE, FEW_STEPS, DIVERGED = StepRule(first=0.6, largest=0.9), 12, 3.0
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,25 @@ class TiedJacobian:
         return torch.cat([cavity - basis.adjoint_times(self.gains * image), tie], -1)
 
 
+def damped_steps(product: Product, rhs: Tensor, tol: Tensor) -> tuple[Tensor, Tensor]:
+    """A `Solver` that takes a few steps of plain iteration, and never waits for a device.
+
+    A signal at rest may sit near an unstable fixed point, whose derivative is huge or has the wrong
+    sign. These steps give that of a few sweeps instead, which is what the forward pass has made.
+    """
+    first = squared_norm(rhs)
+    least, most = tol**2 * first, DIVERGED**2 * first
+    pace = RULE.start(tol, first, rhs.dtype)
+    x, move, square = torch.zeros_like(rhs), rhs, first
+    for number in range(FEW_STEPS):
+        if number:
+            move = rhs - product(x)
+            square = squared_norm(move)
+        pace = RULE.adapt(pace, move)
+        x = x.addcmul(move, pace.size * ((square > least) & (square < most)))
+    return x, (square / first).sqrt()
+
+
 @torch.no_grad()
 def solve_tied(
     model: Model,
@@ -90,7 +117,7 @@ def solve_tied(
     free: Tensor,
     slopes: tuple[Tensor, ...],
     tol: Tensor,
-    restart: tuple[int, int],
+    solver: Solver,
 ) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """The multipliers of the site means and the tie, and (B, 1) the share left unsolved."""
     form = model.form
@@ -103,7 +130,5 @@ def solve_tied(
     slope = torch.cat([slopes[0] * size, slopes[1] * root], -1)
     length = slope.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(slope.dtype).tiny)
     rows = basis.holding(basis.data * basis.per_matrix(size)[:, None])
-    multiplier, left = gmres(
-        lambda v: v - jacobian.times(rows, v), slope / length, tol, *restart, stride=2 * STRIDE
-    )
+    multiplier, left = solver(lambda v: v - jacobian.times(rows, v), slope / length, tol)
     return (multiplier[:, :-1] * (length / size), multiplier[:, -1:] * (length / root)), left

@@ -24,10 +24,11 @@ from ..gaussian import Form
 from ..gaussian.weighting import weighted
 from ..linalg.batch import Stack, assemble, cast, chunks_by_size, slots_of, take
 from ..linalg.numerics import is_moderate, squared_column_norms, squared_norm
-from ..linalg.triangles import diagonal
+from ..linalg.triangles import apply
 from ..loop.averaging import INVERSE_ARRAYS
 from ..state import SITE_CAP, Answer, Normals, Source, State, Status, Task
 from ..steps.working_set import DOUBT, SINGLE_RANGE
+from ..support.gram import inverse_root
 
 # Negative precisions count by the first share, if the set would be stable even under the second.
 # That bounds the gradient of a nearly singular signal.
@@ -50,25 +51,22 @@ class _Sets:
 
     signals: Tensor
     index: Tensor  # (B, K)
-    root: Tensor  # (B, K) their standard deviations, or zero in an empty slot
-    factor: Tensor  # (B, K, K) of their precision, in units of those
+    std: Tensor  # (B, K) their standard deviations, or zero in an empty slot
+    root: Tensor  # (B, K, K) R, with R' R their covariance in units of those
 
     @staticmethod
     def of(signals: Tensor, columns: Stack, noise_std: Tensor, sites: _Sites) -> "_Sets":
         index, used = slots_of(sites.doubted)
         _, variance, own, capped, negative = (x.gather(1, index) for x in sites)
-        root = variance.sqrt() * used
-        scaled = columns.rows(index).mul_((root / noise_std)[..., None])
-        of_y = scaled @ scaled.mT
+        std = variance.sqrt() * used
 
         def factorise(share: float) -> tuple[Tensor, Tensor]:
-            precision = of_y.clone()
-            diagonal(precision).add_(torch.where(negative, share * own, capped).where(used, 1.0))
-            return torch.linalg.cholesky_ex(precision)
+            ridge = torch.where(negative, share * own, capped).where(used, 1.0)
+            return inverse_root(columns, index, std / noise_std, ridge)
 
         if negative.any():
-            negative &= factorise(STABLE_UP_TO)[1][:, None] == 0
-        return _Sets(signals, index, root, factorise(UNCAPPED)[0])
+            negative &= ~factorise(STABLE_UP_TO)[1]
+        return _Sets(signals, index, std, factorise(UNCAPPED)[0])
 
 
 @dataclass(frozen=True)
@@ -99,8 +97,8 @@ class _Covariance:
         result = torch.zeros_like(x)
         for sets in self.sets:
             places = sets.signals[:, None], sets.index
-            solved = torch.cholesky_solve((sets.root * x[places])[..., None], sets.factor)
-            result[places] = sets.root * solved[..., 0]
+            white = apply(sets.root, sets.std * x[places])
+            result[places] = sets.std * apply(sets.root.mT, white)
         return result
 
     def times(self, slope: Tensor) -> Tensor:
@@ -170,9 +168,9 @@ def _energy(task: Task, known: Answer, covariance: _Covariance, length: Tensor) 
     noise_var = task.noise_std**2
     columns, spreads = _columns(F), []
     for sets in covariance.sets:
-        root = sets.root / length.expand_as(known.mean)[sets.signals[:, None], sets.index]
-        chosen = take(columns, sets.signals).rows(sets.index) * root[..., None]
-        each = (torch.cholesky_solve(chosen, sets.factor) * chosen).sum((1, 2))
+        std = sets.std / length.expand_as(known.mean)[sets.signals[:, None], sets.index]
+        chosen = take(columns, sets.signals).rows(sets.index) * std[..., None]
+        each = (sets.root @ chosen).square().sum((1, 2))
         spreads.append((sets.signals, each[:, None]))
     freedom = (covariance.outside / known.cavity.var).sum(-1, keepdim=True)
     misfit = (

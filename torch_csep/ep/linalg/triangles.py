@@ -38,11 +38,11 @@ def cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Tensor:
 def inverse_cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Tensor:
     """The inverse K of the lower Cholesky factor, so that the matrix's inverse is K' K."""
     if matrix.requires_grad or _is_leaf(matrix):
-        return _invert_triangle(cholesky(matrix, jitters))
+        return invert_triangle(cholesky(matrix, jitters))
     root = torch.zeros_like(matrix)
     failed = _has_failed(root, _invert_halves(matrix, root))
     if failed.any():
-        root[failed] = _invert_triangle(cholesky(matrix[failed], jitters))
+        root[failed] = invert_triangle(cholesky(matrix[failed], jitters))
     return root
 
 
@@ -62,7 +62,8 @@ def _is_leaf(matrix: Tensor) -> bool:
     return matrix.is_cuda or matrix.shape[-1] <= LEAF or matrix.numel() <= LEAF_ELEMENTS
 
 
-def _invert_triangle(factor: Tensor) -> Tensor:
+def invert_triangle(factor: Tensor) -> Tensor:
+    """The inverses of lower triangular matrices."""
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     return torch.linalg.solve_triangular(factor, identity, upper=False)
 
@@ -74,7 +75,7 @@ def _invert_halves(matrix: Tensor, root: Tensor) -> Tensor:
     """
     if _is_leaf(matrix):
         factor, info = torch.linalg.cholesky_ex(matrix)
-        root.copy_(_invert_triangle(factor))
+        root.copy_(invert_triangle(factor))
         return info
     half = matrix.shape[-1] // 2
     first = root[:, :half, :half]

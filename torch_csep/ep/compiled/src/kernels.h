@@ -21,6 +21,7 @@
 #include "tied/tile.h"
 #include "tied/adjoint.h"
 #include "supports/gram.h"
+#include "supports/roots.h"
 #include "supports/support.h"
 #include "supports/selection.h"
 #include "supports/subset.h"
@@ -32,6 +33,7 @@ template <class T>
 void run_in(const std::string& name, Call& call) {
   if (name == "pack") return run_pack<T>(call);
   if (name == "whiten") return run_whitening<T>(call);
+  if (name == "inverse root") return run_inverse_root<T>(call);
   if (name == "tied") return run_tied<T>(call);
   if (name == "adjoint") return run_adjoint<T>(call);
   if (name == "working set") return run_each_signal<WorkingSetArguments, WorkingSet<T>>(call);

@@ -107,7 +107,7 @@ class Whitener {
     product.run(Panels<T>(n, gram.n, [&](Index j, Index i) { return scaled[i * stride + j]; }), 0);
   }
 
-  // One round of `equalised_profile`. 
+  // One round of `equalised_profile`.
   Outcome equalise(Index g, const Eigen<T>& gram, Index round) const {
     Elimination<T> elimination(gram.n, padded(n));
     for (Index k = 0; k < gram.n; ++k) {
@@ -155,7 +155,8 @@ class Whitener {
     for (Index k = 0; k < r; ++k) soft[k] = T(values[k] / (values[k] + weak * mean));
     Buffer<T> norm(n);
     for (Index k = 0; k < r; ++k)
-      for (Index j = 0; j < n; ++j) norm[j] += soft[k] * white[k * stride + j] * white[k * stride + j];
+      for (Index j = 0; j < n; ++j)
+        norm[j] += soft[k] * white[k * stride + j] * white[k * stride + j];
     for (Index j = 0; j < n; ++j) norm[j] = norm[j] > 0 ? 1 / std::sqrt(norm[j]) : 0;
     Buffer<float> left(chosen * r), overlap(chosen * padded(n));
     Product<float> overlaps;

@@ -87,7 +87,8 @@ class CovarianceForm : public Sites<T> {
   // The log of the determinant of C, plus the squared distance of the target under it.
   double surprise() const {
     double total = 0;
-    for (Index k = 0; k < rows; ++k) total += white[k] * white[k] - 2 * std::log(factor.per_pivot[k]);
+    for (Index k = 0; k < rows; ++k)
+      total += white[k] * white[k] - 2 * std::log(factor.per_pivot[k]);
     return total;
   }
 

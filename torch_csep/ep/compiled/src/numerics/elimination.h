@@ -19,7 +19,9 @@ class Elimination {
   T* left(Index k) const { return data + k * width; }
   T* right(Index k) const { return left(k) + corner; }
 
-  void run() {
+  // Returns whether C is positive definite, as far as rounding lets that be seen.
+  bool run() {
+    definite = true;
     std::fill_n(&precision[0], columns, T(0));
     for (Index k = 0; k < rows; ++k) per_pivot[k] = left(k)[k];
     Index k = 0;
@@ -28,6 +30,7 @@ class Elimination {
       for (Index own = k; own < k + TOGETHER; ++own) eliminate(own, k);
     }
     for (; k < rows; ++k) eliminate(k, 0);
+    return definite;
   }
 
   Buffer<T> precision;  // the diagonal of B' C^-1 B
@@ -43,6 +46,7 @@ class Elimination {
     T *own = left(k), *precisions = precision;
     subtract_rows<1>(k, first, k);
     const T least = rows * std::numeric_limits<T>::epsilon() * per_pivot[k];
+    definite &= own[k] > std::abs(least);
     const T scale = per_pivot[k] = 1 / std::sqrt(std::max(own[k], least));
     for (Index j = k / LANES<T> * LANES<T>; j < corner; j += LANES<T>)
       store(own + j, load(own + j) * scale);
@@ -81,4 +85,5 @@ class Elimination {
   const Index rows, columns;
   const Index corner, width;  // where B begins in a row, and that row's length
   Buffer<T> data;
+  bool definite = true;
 };

@@ -1,5 +1,5 @@
 // The backward pass of tied EP for a loss on the mean: the twin of gradients/tied.py, in a signal's
-// units. Its linear fixed point is found by damped iteration, a tile of signals at a time.
+// units. It takes damped steps towards its linear fixed point, a tile of signals at a time.
 
 template <class T>
 class Adjoint {
@@ -10,6 +10,8 @@ class Adjoint {
         rows(call.count("rows")),
         most(call.count("most")),
         cap(call.number("cap")),
+        diverged(call.number("diverged")),
+        rule(call),
         forward(call, "forward", 1, n, rows),
         backward(call, "backward", 1, rows, n),
         to_rows(forward, call.flag("may_round")),
@@ -34,10 +36,6 @@ class Adjoint {
     of_rows = call.whole("of_rows", problem.signals, rows);
   }
 
-  // A signal that stops making progress after its first few steps oscillates, and slows down.
-  static constexpr double RATE = 0.95, SLOW_RATE = 0.5, DIVERGED = 1e3;
-  static constexpr Index FREE_STEPS = 4;
-
   void solve(Index first, Index last, Team& team) const {
     std::vector<std::unique_ptr<Signal>> tile;
     std::shared_ptr<Units> units;
@@ -51,11 +49,12 @@ class Adjoint {
       if (!units || !units->serves(problem, b, energy))
         units = std::make_shared<Units>(problem, b, energy);
       tile.push_back(std::make_unique<Signal>(b, units, n, rows));
+      tile.back()->pace = rule.start(tol(b), most);
       linearise(*tile.back(), scratch);
       rows_of.add(tile.back()->next, 0, tile.back()->solved);
     }
     rows_of.run(0);
-    for (Index step = 1; !tile.empty() && !team.stopped(); ++step) {
+    while (!tile.empty() && !team.stopped()) {
       for (auto& x : tile) {
         through_tilt(*x);
         rows_of.add(x->cavity, allowed_rounding(*x), x->image);
@@ -67,7 +66,7 @@ class Adjoint {
       }
       columns_of.run(0);
       for (Index k = tile.size(); k--;)
-        if (!update(*tile[k], step)) {
+        if (!update(*tile[k])) {
           std::swap(tile[k], tile.back());
           tile.pop_back();
         }
@@ -91,17 +90,19 @@ class Adjoint {
           site(n),
           cavity(n),
           next(n),
+          last_move(n),
           inverse(rows),
           solved(rows),
           image(rows),
           weighted(rows) {}
     Index b;
     std::shared_ptr<Units> units;
-    Buffer<T> weight, source, direct, offset, to_cavity, to_width, site, cavity, next;
+    Buffer<T> weight, source, direct, offset, to_cavity, to_width, site, cavity, next, last_move;
     Buffer<T> inverse, solved, image, weighted;
     double scale = 0, s = 0, t = 0, growth = 0, of_variance = 0, source_width = 0, feedback = 0;
     double tie = 0, whole_tie = 0, next_tie = 0, width = 0, both = 0;
-    double rate = RATE, first = 0, last = INF;
+    double last_tie_move = 0, first = 0;  // the latter is the length of the first move
+    Pace pace;
   };
   struct Scratch {
     explicit Scratch(Index n) : at(n), moved(n), mean(n), variance(n), above(n), below(n) {}
@@ -183,25 +184,29 @@ class Adjoint {
   }
 
   // Returns whether the signal goes on.
-  bool update(Signal& x, Index step) const {
-    Vec<T> squares{};
+  bool update(Signal& x) const {
+    Vec<T> squares{}, along_last{};
     for (Index j = 0; j < n; j += LANES<T>) {
-      const Vec<T> change = load<T>(x.next + j) - load<T>(x.site + j);
-      squares += change * change;
+      const Vec<T> move = load<T>(x.next + j) - load<T>(x.site + j);
+      squares += move * move;
+      along_last += move * load<T>(x.last_move + j);
+      store(x.last_move + j, move);
     }
-    const double size = std::sqrt(sum(squares) + x.s * std::pow(x.next_tie - x.tie, 2));
-    if (step == 1) x.first = size;
-    if (!(size > tol(x.b) * x.first && size < DIVERGED * x.first && step < most)) {
-      conclude(x, size ? size / x.first : 0);
+    const double tie_move = x.next_tie - x.tie;
+    const Move move{sum(squares) + x.s * tie_move * tie_move,
+                    sum(along_last) + x.s * tie_move * x.last_tie_move};
+    const double length = std::sqrt(move.square);
+    if (!x.pace.sweeps) x.first = length;
+    const bool going = length > x.pace.tol * x.first && length < diverged * x.first;
+    if (!going || x.pace.sweeps == x.pace.budget) {
+      conclude(x, length ? length / x.first : 0);
       return false;
     }
-    if (step > FREE_STEPS && size > StepRule::RESIDUAL_PROGRESS * x.last) x.rate = SLOW_RATE;
-    for (Index j = 0; j < n; j += LANES<T>) {
-      const Vec<T> old = load<T>(x.site + j);
-      store(x.site + j, old + T(x.rate) * (load<T>(x.next + j) - old));
-    }
-    x.tie += x.rate * (x.next_tie - x.tie);
-    x.last = size;
+    rule.adapt(x.pace, move);
+    ++x.pace.sweeps;
+    add_multiple<T>(x.site, T(x.pace.size), x.last_move, n);
+    x.tie += x.pace.size * tie_move;
+    x.last_tie_move = tie_move;
     return true;
   }
 
@@ -228,7 +233,8 @@ class Adjoint {
   }
 
   const Index n, rows, most;
-  const double cap;
+  const double cap, diverged;
+  const StepRule rule;
   const Packed<T> forward, backward;
   const Roundable<T> to_rows, to_columns;
   const double* gain;
