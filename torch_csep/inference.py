@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from . import ep
@@ -198,6 +199,12 @@ def fit(
         task = session.task(*values)
         if noise_std is None and (likelihood is None or isinstance(likelihood, Outliers)):
             task = session.task(*values) if _leave_out_repeats(inputs, task) else task
+        if (
+            not shared
+            and (scale is None or noise_std is None)
+            and _leave_out_dead_channels(inputs, task)
+        ):
+            task = session.task(*values)
         labels = as_labels("groups", groups, inputs.n)
         learner = ep.Learner(
             rho=rho is None,
@@ -218,9 +225,14 @@ def fit(
             export = partial(_export, layout=inputs.layout, shared=shared)
             for name in ("logits" if name == "rho" else name for name in first if name in free):
                 given[name] = export(getattr(ep.slab_of(learned.prior), name))
+            least = torch.finfo(inputs.dtype).tiny  # what a y of zeros teaches may underflow
+            if learner.scale:
+                given["scale"] = given["scale"].clamp_min(least)
             if learner.noise:
                 level = learned.noise_var.sqrt() * (math.sqrt(2) if inputs.stacked else 1)
                 noise_std = export(level)
+                if joint:  # all channels must have a noise
+                    noise_std = noise_std.clamp_min(least)
             if isinstance(likelihood, Outliers) and isinstance(learned.prior, ep.Lifted):
                 found = ep.map_tensors(export, learned.prior.likelihood)
                 unknown = {k: x for k, x in vars(found).items() if vars(likelihood)[k] is None}
@@ -242,6 +254,26 @@ def _leave_out_repeats(inputs: Inputs, task: ep.Task) -> bool:
             "them, give noise_std.",
             UserWarning,
         )
+    return True
+
+
+def _leave_out_dead_channels(inputs: Inputs, task: ep.Task) -> bool:
+    """Mask a channel of zeros beside live ones, and say whether there is any.
+
+    It would learn that it has no noise, and so prove to the others that the support is empty.
+    """
+    if task.channels == 1:
+        return False
+    zero = (task.plain().y == 0).all(-1).view(-1, task.channels)
+    dead = zero & ~zero.all(-1, keepdim=True)
+    if not dead.any():
+        return False
+    inputs.leave_out(dead.view(-1, 1).expand_as(task.y))
+    warn(
+        "A channel of y holds only zeros. It is left out as missing, since it would pass for proof "
+        "that the other channels are zero too. To keep it, give scale and noise_std.",
+        UserWarning,
+    )
     return True
 
 

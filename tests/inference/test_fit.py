@@ -150,3 +150,16 @@ def test_gradients_hold_the_learned_values_fixed(noisy):
     learned = csep.fit(noisy.F, y, tol=1e-10)
     known = csep.solve(noisy.F, y, learned.prior, learned.noise_std, tol=1e-10)
     assert_close(*(torch.autograd.grad(post.mean.sum(), y)[0] for post in (learned, known)))
+
+
+@pytest.mark.parametrize("kernels", ["", "off"])
+@pytest.mark.parametrize("slab", ["gaussian", "mixture"])
+def test_a_signal_of_zeros_in_single_precision(slab, kernels, monkeypatch):
+    """Such as a flat patch. The scale that it teaches is too small for float32."""
+    monkeypatch.setenv("TORCH_CSEP_KERNELS", kernels)
+    F, y, w = (x.float() for x in problems.draw(64, 128, 0.1, 0.05, batch=3))
+    y[1], w[1] = 0, 0
+    post = csep.fit(F, y, slab=slab)
+    assert post.converged.all() and not post.mean[1].any()
+    assert problems.nmse_db(post.mean, w) < -18
+    assert csep.solve(F, y, post.prior, post.noise_std).converged.all()

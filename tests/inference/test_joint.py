@@ -129,3 +129,15 @@ def test_group_testing_and_symbol_detection():
     received = sent @ channel.T + 0.5 * torch.randn(5, 28, dtype=torch.complex64)
     layer = csep.EPLayer(channel, noise_std=0.5, prior=csep.Discrete(symbols))
     assert_close(pickle.loads(pickle.dumps(layer))(received), sent, 0.05)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("given", [{}, {"scale": 1.0}, {"noise_std": 0.05}])
+def test_a_channel_of_zeros_does_not_silence_the_others(dtype, given):
+    F, y, w = (x.to(dtype) for x in channels(40, 80, 0.05, groups=3))
+    y[0, 1], w[0, 1] = 0, 0
+    y[2], w[2] = 0, 0
+    with pytest.warns(UserWarning, match="only zeros"):
+        post = csep.fit(F, y, joint=True, **given)
+    assert post.converged[:2].all() and not post.mean[0, 1].any() and not post.mean[2].any()
+    assert problems.nmse_db(post.mean[0], w[0]) < -20
