@@ -20,8 +20,9 @@ from .support.start import allowed_chi_squared
 
 # Signs cannot tell the squared norm of w to within this share, for each non-zero.
 SHARPEST_NORM = 1e-3
-# A sketch of y has so many random sums of its entries. It pays for more signals than that.
-SKETCHED = 16
+# A sketch of y has so many random sums of its entries. It pays for more signals than that, if
+# their product with F would take so many multiplications.
+SKETCHED, SKETCHED_WORK = 16, 2**24
 
 
 def fits_y(task: Task, context: Context, state: State) -> Tensor:
@@ -32,7 +33,8 @@ def fits_y(task: Task, context: Context, state: State) -> Tensor:
     tol, fits = context.settings.tol, state.misfit <= 1
     if not len(task.y):
         return fits
-    if min(len(task.y), task.size[0]) > SKETCHED and _knows_misfit(task, context, state):
+    pays = min(task.y.shape) > SKETCHED and task.y.numel() * task.size[1] > SKETCHED_WORK
+    if pays and _knows_misfit(task, context, state):
         mixing = normalize(probes(task.y, SKETCHED, task.size[0]), dim=-1)
         sketch = replace(task, F=mixing @ task.matrix, y=task.y @ mixing.mT, norms=None)
         if (fits & _explains(sketch, state.answer, tol)).all():

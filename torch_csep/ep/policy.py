@@ -169,8 +169,8 @@ def routes_for(block: Block, warm: bool) -> Routes:
     if is_small(*task.size, TINY_WORK) or not is_cheapest(task, block.settings):
         return [(True, exact)]
     if not task.is_plain:
-        alike = block.agreed(coherent(forms))
-        return _either(alike, exact, (Tied(), Full(restart_above=1.0), *held))
+        unlike = block.agreed(~coherent(forms))
+        return _either(unlike, (Tied(), Full(restart_above=1.0), *held), exact)
     twins, factors = resembling(forms), correlated(forms)
     scouted: Plan = AFTER_TIED if warm else (SCOUT, *AFTER_TIED)
     return _first_that_holds(
@@ -235,7 +235,7 @@ def learning_routes_for(block: Block, learner: Learner, sparse: bool) -> Routes:
     A `sparse` start comes from a support, which may prove itself at once. Under a faint noise,
     sweeps would only blur its posterior.
     """
-    routes = [(who, _each_certified(plan)) for who, plan in _learning_sweeps(block, sparse)]
+    routes = _learning_sweeps(block, sparse)
     if not sparse:
         return routes
     resolved = learner.total(~is_unresolved(block.task)) > 0
@@ -250,25 +250,25 @@ def _learning_sweeps(block: Block, sparse: bool) -> Routes:
     if task.is_plain and block.forms.noiseless:
         full = replace(full, redistribution=SUPPORT_SEARCH.redistribution)
     if method == "tied":
-        return [(True, (tied,))]
+        return [(True, (tied, Certify()))]
     if method == "full" or (sparse and not cheapest):
-        return [(True, (full,))]
+        return [(True, (full, Certify()))]
     if not task.is_plain:
         # The values and the likelihood's sites can swing together, which only small steps calm.
         start = replace(tied, tol=ROUGH_TOL, share=0.5)
         calm = replace(full, largest_step=CAREFUL_STEP)
         return [(True, (start, replace(full, restart_above=0.1), calm))]
     if not cheapest:
-        return [(True, (tied, replace(full, restart_above=HANDOVER_TOL)))]
+        return [(True, _each_certified((tied, replace(full, restart_above=HANDOVER_TOL))))]
     # The values are learned until they hardly move, but a faint noise may still be on its way to
     # zero. Tied sweeps learn them nearly as well as full ones, even on similar columns. There, data
     # in double precision get a few full ones from a sparse start.
     tied = replace(tied, most_sweeps=EM_SWEEPS // 2)
     brief = replace(full, tol=ROUGH_TOL, first_step=0.5, most_sweeps=EM_SWEEPS // 6)
-    usual = replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)
+    usual = replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True), Certify()
     if task.is_single or not sparse:
         return [(True, usual)]
-    return _either(block.agreed(coherent(block.forms)), (brief,), usual)
+    return _either(block.agreed(coherent(block.forms)), (brief, Certify()), usual)
 
 
 def _each_certified(steps: Plan) -> Plan:

@@ -115,7 +115,7 @@ def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype)
     warm = start.cavity is not None
     run(block, routes_for(block, warm) if start.scouted is None else [(True, AFTER_TIED)])
     noisy = task.is_plain and not block.forms.noiseless
-    if noisy and (block.state.tied & _is_sound(block.state, block.state)).all():
+    if noisy and (_is_sound(block.state) & (block.state.source != Source.FULL)).all():
         return block.state  # the usual end, for which a GPU is waited for only once
     state = concluded(block)
     if task.is_scale_free:
@@ -129,14 +129,14 @@ def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype)
     # Under a faint noise, full sweeps can find the support, but would only blur its posterior.
     faint = is_unresolved(block.task) & ~state.tied
     state = try_again(state, faint, partial(_from_support, block, greedy=False), _is_sound)
-    return try_again(state, ~_is_sound(state, state), from_greedy, _is_sound)
+    return try_again(state, ~_is_sound(state), from_greedy, _is_sound)
 
 
 def _is_exact(new: State, old: State) -> Tensor:
     return new.status == Status.EXACT
 
 
-def _is_sound(new: State, old: State) -> Tensor:
+def _is_sound(new: State, old: State | None = None) -> Tensor:
     return (new.misfit <= 1) & (new.status != Status.UNCONVERGED)
 
 
@@ -175,7 +175,7 @@ def _unless_shrunk(task: Task, context: Context, state: State) -> State:
 
     def is_better(new: State, old: State) -> Tensor:
         vanished = size_of_nonzeros(task.part(indices(shrunk)), old.answer) < VANISHED
-        return _is_sound(new, old) | over_runs(torch.amax, vanished, task.channels)
+        return _is_sound(new) | over_runs(torch.amax, vanished, task.channels)
 
     shrunk = (size_of_nonzeros(task, state.answer) < 0.5) & ~state.tied
     shrunk = over_runs(torch.amax, shrunk, task.channels)

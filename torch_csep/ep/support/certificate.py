@@ -140,15 +140,20 @@ def certify(task: Task, rank: Tensor, inclusion: Tensor) -> tuple[Tensor, Answer
     passed = torch.zeros_like(task.noiseless)
     w = task.y.new_zeros(len(task.y), n)
     log_volume = torch.zeros_like(most)
-    for _ in range(ROUNDS):
+    misfit = torch.full_like(most, torch.inf)
+    for rounds_left in range(ROUNDS, 0, -1):
         if not len(hopeful):
             break
         again = []
         for places in chunks_by_size(support[hopeful].sum(-1), 2 * m):
             part = hopeful[places]
             trial = _attempt(*take((columns, task.y, support, ungated), part), tolerance)
-            w[part], log_volume[part], passed[part], revised = trial
+            w[part], log_volume[part], passed[part], revised, left = trial
+            # At a slower pace the rounds that are left would not do, as under a noise.
+            on_course = left <= misfit[part] * (1 - 1 / (rounds_left + 1))
+            misfit[part] = left
             changed = (revised != support[part]).any(-1) & (revised.sum(-1) <= most[part, 0])
+            changed &= on_course[:, 0]
             again.append(part[changed])
             support[part[changed]] = revised[changed]
         hopeful = torch.cat(again).sort().values
@@ -197,12 +202,16 @@ def _has_rival(columns: Columns, y: Tensor, support: Tensor) -> Tensor:
 
 def _attempt(
     columns: Columns, y: Tensor, support: Tensor, ungated: Tensor, tolerance: float
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """One fit: its coefficients, log volume, whether it is a proof, and a better support."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """One fit: its coefficients, log volume, whether it is a proof, a better support, and misfit.
+
+    The misfit is zero if it is within the tolerance.
+    """
     directions = probes(y, SPAN_PROBES, y.shape[-1]).expand(len(y), -1, -1)
     w, residual, pivots = least_squares(columns, torch.cat([y[:, None], directions], 1), support)
     allowed = tolerance**2 * squared_norm(y)
-    fits = squared_norm(residual[:, 0]) <= allowed
+    misfit = squared_norm(residual[:, 0])
+    fits = misfit <= allowed
     idle = support & ~ungated & fits & (abs2(w) * columns.power <= allowed / ROUNDINGS)
 
     outside = ~support & (columns.power > 0)
@@ -212,4 +221,5 @@ def _attempt(
     missing = (best == everyone(support[0])) & outside & ~fits
     dependent = support & ~(pivots > max(tolerance**2, LEAST_PIVOT) * columns.power)
     passed = fits[:, 0] & ~(idle | dependent).any(-1) & ~replaceable
-    return w, pivots.log().sum(-1, keepdim=True), passed, (support & ~idle) | missing
+    log_volume = pivots.log().sum(-1, keepdim=True)
+    return w, log_volume, passed, (support & ~idle) | missing, misfit.masked_fill(fits, 0)
