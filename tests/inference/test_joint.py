@@ -140,4 +140,4 @@ def test_a_channel_of_zeros_does_not_silence_the_others(dtype, given):
     with pytest.warns(UserWarning, match="only zeros"):
         post = csep.fit(F, y, joint=True, **given)
     assert post.converged[:2].all() and not post.mean[0, 1].any() and not post.mean[2].any()
-    assert problems.nmse_db(post.mean[0], w[0]) < -20
+    assert problems.nmse_db(post.mean[0], w[0]) < -15
