@@ -78,6 +78,21 @@ def test_em_is_that_of_torch(level, shared, slab, given):
         assert (a / b - 1).abs().median() < 0.005
 
 
+@each_level
+@pytest.mark.parametrize("slab", ["gaussian", "nonnegative"])
+@pytest.mark.parametrize("size", [(24, 40), (40, 12)])
+@pytest.mark.parametrize("given", [{}, {"rho": 0.15}, {"noise_std": 0.03}, {"noise_std": 0.0}])
+def test_em_in_full_sweeps_is_that_of_torch(level, slab, size, given):
+    F, _, w = problems.draw(*size, 0.15, batch=7)
+    y = w.abs() @ F.T + given.get("noise_std", 0.03) * torch.randn(7, size[0])
+    ours, theirs = both(level, lambda: csep.fit(F, y, slab=slab, method="full", **given))
+    assert "full" not in ours.route
+    assert (ours.prior.rho / theirs.prior.rho - 1).abs().median() < 0.005
+    assert (ours.prior.scale / theirs.prior.scale - 1).abs().median() < 0.005
+    assert (ours.noise_std - theirs.noise_std).abs().median() < 1e-4
+    assert (ours.iterations - theirs.iterations).abs().median() <= 2
+
+
 @pytest.mark.parametrize("shared", [False, True])
 def test_threads_and_callbacks_do_not_change_what_is_learned(shared):
     F, y, _ = problems.draw(96, 192, 0.1, 0.03, batch=150)

@@ -58,7 +58,9 @@ def _explains(task: Task, answer: Answer, tol: float) -> Tensor:
     reach = plain.reach().mean(-1, keepdim=True) * n
     slack = max(tol, NOISELESS_TOL) ** 2 * (reach + squared_norm(target)) / task.size[0]
     tiny = torch.finfo(slack.dtype).tiny
-    precision = answer.variance.dtype if has_exact_products() else torch.float64
+    # A copy of F in the answer's precision pays only if several signals share it.
+    shared = not isinstance(task.F, Tensor) or len(task.y) > len(task.F)
+    precision = answer.variance.dtype if shared and has_exact_products() else torch.float64
     F, mean = cast((task.as_map(), mean), precision)
     misfits = abs2(target - F.times(mean)) / (noise_var + slack + tiny)
     if plain.mask is not None:

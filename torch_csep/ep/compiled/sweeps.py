@@ -13,6 +13,7 @@ from ..linalg.native import pack
 from ..loop.rule import StepRule
 from ..state import FLAT_CAVITY, SITE_CAP
 from ..steps.sweeps import Sweeps
+from .learning import can_learn, keep_learned, learner_arguments
 from .problem import Arguments, covers, whitened_arguments
 from .twin import Twin, run_kernel, widen_variances
 
@@ -24,12 +25,16 @@ class FullTwin(Twin[Sweeps]):
     """For full and held sweeps. It takes one signal at a time."""
 
     def supports(self, step: Sweeps, block: Block) -> bool:
-        plain = block.learner is None and block.settings.method != "tied"
-        if not plain or min(block.task.size) > MOST_ROWS:
+        if block.settings.method == "tied" or min(block.task.size) > MOST_ROWS:
+            return False
+        in_step = block.learner is not None and block.learner.shared and len(block.task.y) > 1
+        if in_step or not can_learn(block):
             return False
         return not step.is_linearised(block) and covers(block.task) and sees_all(block)
 
     def run(self, step: Sweeps, block: Block, who: Tensor | bool) -> None:
+        if block.learner is not None:
+            step.forget_values(block, who & step.takes(block))
         widen_variances(block, block.task.width)
         white = block.forms.whitening()
         arguments = white.once("basis", lambda: {"basis": white.basis.contiguous().flatten(1)})
@@ -49,7 +54,8 @@ def run_sweeps(
     kernel: str, step: Sweeps, block: Block, who: Tensor | bool, form: type[Form], more: Arguments
 ) -> bool:
     """Run a kernel that sweeps on this form. Returns whether it took any signals."""
-    options = rule_arguments(step.rule(block, form)) | {
+    options = rule_arguments(step.rule(block, form)) | learner_arguments(block)
+    options |= {
         "who": who & step.suited(block),
         "least_tol": step.tol,
         "single_tol": more.get("single_tol", form.single_tol),
@@ -69,7 +75,9 @@ def run_sweeps(
         return options | problem | factors | more
 
     dtypes = (torch.float32, torch.float64) if options["single_tol"] < 1 else (torch.float64,)
-    return run_kernel(kernel, step, block, arguments_for, dtypes)
+    taken = run_kernel(kernel, step, block, arguments_for, dtypes)
+    keep_learned(block, options)
+    return taken
 
 
 def rule_arguments(rule: StepRule) -> Arguments:

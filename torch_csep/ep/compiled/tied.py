@@ -6,25 +6,17 @@ import torch
 from torch import Tensor
 
 from ..core import Block
-from ..factors.composite import ROOM, Lifted, slab_of
-from ..factors.learner import RAREST, Learner
+from ..factors.composite import ROOM, Lifted
 from ..factors.measurements import Interval, Unchanged
-from ..factors.slabs import GaussianSlab
 from ..gaussian import COARSE_TOL, Form
 from ..gaussian.full import CovarianceForm
 from ..gaussian.lifted import TiedLiftedForm
 from ..gaussian.tied import TiedForm
-from ..linalg.batch import indices, take
 from ..linalg.numerics import probes
-from ..loop.em import DRIFT
 from ..steps.sweeps import Tied
 from ..support import certificate
-from .problem import (
-    Arguments,
-    column_arguments,
-    covers,
-    state_arguments,
-)
+from .learning import can_learn
+from .problem import Arguments, column_arguments, covers, state_arguments
 from .sweeps import run_sweeps, sees_all
 from .twin import Twin, widen_variances
 
@@ -33,38 +25,16 @@ class TiedTwin(Twin[Tied]):
     """Without noise it tries the certificate at once, and leaves only hard proofs to `Certify`."""
 
     def supports(self, step: Tied, block: Block) -> bool:
-        return block.learner is None and covers(block.task) and sees_all(block)
+        if (learner := block.learner) is not None:
+            in_step = block.task.is_uniform or not learner.shared
+            if block.forms.noiseless or not (in_step and can_learn(block)):
+                return False
+        return covers(block.task) and sees_all(block)
 
     def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
         proof = _certificate(block) if block.forms.noiseless else {}
         if _sweep(step, block, who, TiedForm, proof) and proof:
             block.context.ran("certificate, compiled")
-
-
-class LearningTwin(Twin[Tied]):
-    """For one rho, one scale and one noise level."""
-
-    def supports(self, step: Tied, block: Block) -> bool:
-        task, learner = block.task, block.learner
-        if learner is None or learner.groups is not None or block.forms.noiseless:
-            return False
-        simple = covers(task) and isinstance(task.prior, GaussianSlab)
-        return simple and (task.is_uniform or not learner.shared) and sees_all(block)
-
-    def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
-        learner = block.learner or Learner()
-        slab = slab_of(block.prior)
-        column = block.state.residual
-        logit = torch.full_like(column, torch.nan)
-        growth = torch.ones_like(column)
-        noise_var = torch.empty_like(column)
-        arguments = {f"learn_{x}": getattr(learner, x) for x in ("rho", "scale", "noise", "shared")}
-        arguments |= {"new_logit": logit, "new_growth": growth, "new_noise_var": noise_var}
-        limits = {"parsimony": learner.parsimony, "rarest": RAREST, "drift": DRIFT}
-        _sweep(step, block, who, TiedForm, arguments | limits)
-        slab = (replace(slab, logits=logit) if learner.rho else slab).rescaled(growth.sqrt())
-        swept = indices(~logit.isnan())
-        block.set_values(swept, *take((slab, noise_var), swept))
 
 
 class CensoredTwin(Twin[Tied]):

@@ -6,12 +6,12 @@ from ..core import Block, Step
 from ..steps.sweeps import Full, Held, Tied
 from ..steps.working_set import WorkingSet
 from .sweeps import FullTwin
-from .tied import CensoredTwin, LearningTwin, TiedTwin
+from .tied import CensoredTwin, TiedTwin
 from .twin import Twin
 from .working_set import WorkingSetTwin
 
 TWINS: dict[type[Step], tuple[Twin[Any], ...]] = {
-    Tied: (TiedTwin(), LearningTwin(), CensoredTwin()),
+    Tied: (TiedTwin(), CensoredTwin()),
     Full: (FullTwin(),),
     Held: (FullTwin(),),
     WorkingSet: (WorkingSetTwin(),),

@@ -103,8 +103,15 @@ class Sweeps(Step):
         in_range = is_moderate(block.prior.unit() ** 2) & (is_moderate(power) | (power == 0))
         return block.agreed(in_range & (self.stops_at(block) >= form.single_tol))
 
+    def forget_values(self, block: Block, who: Tensor | bool = True) -> None:
+        """Those of these signals that start afresh lose what they have learned."""
+        if block.learner is not None and self.restart_above < math.inf:
+            lost = indices(~block.agreed(block.state.residual <= self.restart_above) & who)
+            block.set_values(lost, *take((block.task.prior, block.forms.noise_var), lost))
+
     def prepare(self, block: Block, dtype: torch.dtype) -> tuple[Model, Normals]:
         """The model and the first sites."""
+        self.forget_values(block)
         model = cast(Model.of(self.form(block, dtype), block.prior, block.noise_var), dtype)
         state = block.state
         resumed = (state.source == Source.NONE) | block.agreed(state.residual <= self.restart_above)
@@ -239,9 +246,6 @@ class Full(Sweeps):
         return block.settings.cheapest and self._is_coarse(block, CovarianceForm)
 
     def prepare(self, block: Block, dtype: torch.dtype) -> tuple[Model, Normals]:
-        if block.learner is not None and self.restart_above < math.inf:
-            lost = indices(~block.agreed(block.state.residual <= self.restart_above))
-            block.set_values(lost, *take((block.task.prior, block.forms.noise_var), lost))
         model, sites = super().prepare(block, dtype)
         return replace(model, redistribution=self.redistribution_in(block)), sites
 

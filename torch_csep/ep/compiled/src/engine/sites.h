@@ -92,6 +92,29 @@ class Sites {
     step(1);
   }
 
+  // After `match`: what an EM step reads. The misfit is only the share of the noise's variance that
+  // the spread of the Gaussian adds to it.
+  Sums sums() const {
+    Sums total{double(size)};
+    for (Index i = 0; i < size; ++i) {
+      total.nonzeros += inclusion[i];
+      total.power += (tilted_var[i] + tilted[i] * tilted[i]) / prior.unit_var(i);
+      total.misfit += present_var[i] / cavity_var[i];
+    }
+    return total;
+  }
+
+  // Give the prior these values, from those that it had. The limits follow its scale.
+  void set_values(const Learner& learner, const Values& old, const Values& values) {
+    learner.apply(prior, old, values);
+    const T factor = T(values.growth / old.growth);
+    for (Index i = 0; i < size; ++i) {
+      unit_var[i] *= factor;
+      floor[i] *= factor;
+      resolution[i] /= std::sqrt(factor);
+    }
+  }
+
   const std::vector<Index> columns;
   const Index size, stride;
   T *site, *site_var, *cavity, *cavity_var, *present, *tilted, *tilted_var, *inclusion;
@@ -130,7 +153,7 @@ class Sites {
   }
 
   Buffer<T> memory;
-  const Slabs<T> prior;
+  Slabs<T> prior;
   const T cap, flat;
   T *wanted_var, *unit_var, *floor, *square_size, *last_move;
   T* resolution;  // zero on the padding

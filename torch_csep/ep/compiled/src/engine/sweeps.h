@@ -8,6 +8,7 @@ struct SweepArguments : StepArguments {
   explicit SweepArguments(const Call& call)
       : StepArguments(call),
         rule(call),
+        learner(call),
         least_tol(call.number("least_tol")),
         single_tol(call.number("single_tol")),
         most_sweeps(call.count("most_sweeps")),
@@ -32,6 +33,7 @@ struct SweepArguments : StepArguments {
   }
 
   const StepRule rule;
+  const Learner learner;
   const double least_tol, single_tol;
   const Index most_sweeps;
   const bool final;

@@ -27,9 +27,13 @@ class FullSweeps {
     for (;;) {
       team.check();
       residual = evaluate();
+      Values next = values;
+      const double drift = call.learner.any ? call.learner.step(next, sums()) : 0;
       call.rule.adapt(pace, form->move);
-      const bool going = call.rule.goes_on(pace, residual, form->total_variance);
-      if (call.traced) report.add({double(pace.sweeps), double(b), residual, tilt_exactly()});
+      const bool going = call.rule.goes_on(pace, std::max(residual, drift), form->total_variance);
+      if (call.traced)
+        report.add({double(pace.sweeps), double(b), residual, tilt_exactly(), values.logit,
+                    values.growth, values.noise_var});
       if (!going) break;
       if (call.final && residual <= best) {
         best = residual;
@@ -37,6 +41,7 @@ class FullSweeps {
         std::copy_n(form->site_var, n, &best_var[0]);
       }
       form->step(T(pace.size), call.hold);
+      if (call.learner.any) set_values(next);
     }
     state.add_sweeps(b, pace.sweeps);
     if (!pace.at_rest && best < INF && !(residual <= best)) {
@@ -59,7 +64,7 @@ class FullSweeps {
     const double noise_var = problem.noise_var(b);
     const double with_noise = energy + problem.measurements(b) * noise_var;
     if (!(energy < call.loudest)) return false;
-    if (!units || !units->serves(problem, b, with_noise)) {
+    if (!units || call.learner.any || !units->serves(problem, b, with_noise)) {
       units = std::make_unique<WorkingUnits<T>>(problem, b, with_noise);
       form.reset();
     }
@@ -67,7 +72,7 @@ class FullSweeps {
     if (!call.start_pace(b, own_tol, pace, report)) return false;
     if (!form) form = std::make_unique<CovarianceForm<T>>(call, *units);
     signal = b;
-    noise = call.resolved_noise(noise_var, energy) / (units->unit * units->unit);
+    values = {problem.logits(b), 1, noise_var};
     whitening.add(y, whitened);
     whitening.run(call.transform, units->matrix);
     for (Index k = 0; k < call.rows; ++k) form->target[k] = T(whitened[k] / units->unit);
@@ -82,7 +87,7 @@ class FullSweeps {
     if (call.hold) {
       read<T>(state.site, b, n, form->site, per_size);
       read<T>(state.site_var, b, n, form->site_var, per_square);
-      return form->factorise(noise);
+      return form->factorise(noise());
     }
     std::fill_n(form->cavity, form->stride, T(0));
     std::fill_n(form->cavity_var, form->stride, T(INF));
@@ -94,8 +99,27 @@ class FullSweeps {
     form->start();
   }
 
+  // Its variance, in the signal's units.
+  double noise() const {
+    return call.resolved_noise(values.noise_var, energy) / (units->unit * units->unit);
+  }
+
+  Sums sums() const {
+    Sums total = form->sums();
+    const double of_mean = form->misfit(form->present) * units->unit * units->unit;
+    total.misfit = of_mean + problem.leftover(signal) + total.misfit * values.noise_var;
+    total.measurements = problem.measurements(signal);
+    return total;
+  }
+
+  void set_values(const Values& next) {
+    form->set_values(call.learner, values, next);
+    call.learner.apply(units->slabs, values, next);
+    values = next;
+  }
+
   double evaluate() {
-    if (!call.hold) form->factorise(noise);
+    if (!call.hold) form->factorise(noise());
     form->respond();
     return form->match(call.hold, T(call.redistribution));
   }
@@ -116,7 +140,7 @@ class FullSweeps {
       store(inclusion + j, x.inclusion);
     });
     if (!call.evidence) return 0;
-    const double noise_var = problem.noise_var(signal), rank = form->rank;
+    const double noise_var = values.noise_var, rank = form->rank;
     const double inside = form->surprise() + rank * (2 * std::log(units->unit) + LOG_TAU);
     const double outside = problem.outside_range(signal, problem.leftover(signal), noise_var, rank);
     const double of_sites = std::accumulate(log_normalizer + 0, log_normalizer + n, 0.0);
@@ -130,10 +154,11 @@ class FullSweeps {
     state.set_cavities(b, n, size, form->cavity, form->cavity_var);
     state.set_sites(b, n, size, form->site, form->site_var);
     const double residual = std::max(last_residual, ROUNDINGS * std::numeric_limits<T>::epsilon());
-    const double allowed = problem.allowed_misfit(b, energy, problem.noise_var(b), call.rows);
+    const double allowed = problem.allowed_misfit(b, energy, values.noise_var, call.rows);
     const double square = form->misfit(form->tilted) * units->unit * units->unit;
     const double misfit = problem.noise_var(b) > 0 ? square / allowed : 0;
     const bool met = call.final && (pace.at_rest || residual <= own_tol);
+    call.learner.store_values(b, values);
     const Status status = !met ? UNCONVERGED : call.hold ? SETTLED : CONVERGED;
     state.set_figures(b, {status, FULL, free_energy, residual, misfit});
   }
@@ -150,8 +175,8 @@ class FullSweeps {
   Buffer<T> best_site, best_var;  // of the sweep with the least residual
   Buffer<double> cavity, cavity_var, mean, variance, inclusion, log_normalizer;
   Pace pace;
+  Values values;
   Index signal = 0;
   double energy = 0;  // the squared norm of y
-  double noise = 0;   // its variance, in the signal's units
   double own_tol = 0;
 };

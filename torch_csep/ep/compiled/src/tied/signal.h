@@ -7,7 +7,6 @@ struct TiedArguments : SweepArguments<T> {
 
   explicit TiedArguments(const Call& call)
       : SweepArguments<T>(call),
-        learner(call),
         least_power(call.number("least_power")),
         least_nonzeros(call.number("least_nonzeros")),
         backward(call, "backward", problem.matrices, rows, problem.n),
@@ -16,17 +15,11 @@ struct TiedArguments : SweepArguments<T> {
         live(problem.n) {
     std::fill_n(&live[0], problem.n, T(1));
     if (call.has("edge")) censoring = std::make_unique<Censoring<T>>(call, problem, rows);
-    if (!learner.any) return;
-    new_logit = call.whole("new_logit", problem.signals);
-    new_growth = call.whole("new_growth", problem.signals);
-    new_noise_var = call.whole("new_noise_var", problem.signals);
   }
 
-  const Learner learner;
   const double least_power, least_nonzeros;
   const Packed<T> backward;
-  const Roundable<T> to_rows, to_columns;      // `forward` and `backward`
-  Array new_logit, new_growth, new_noise_var;  // what is learned
+  const Roundable<T> to_rows, to_columns;  // `forward` and `backward`
   std::unique_ptr<Censoring<T>> censoring;
   Buffer<T> live;  // one for a coordinate, and zero on the padding
 };

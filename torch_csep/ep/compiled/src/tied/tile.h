@@ -278,11 +278,7 @@ class Tile {
     write(state.cavity, b, n, [&](Index j) { return x.cavity[j] * size[j]; });
     write(state.site, b, n, [&](Index j) { return x.site[j] * size[j]; });
     write_variances(x, x.tie, x.width);
-    if (call.learner.any) {
-      call.new_logit.set(b, 0, x.values.logit);
-      call.new_growth.set(b, 0, x.values.growth);
-      call.new_noise_var.set(b, 0, x.values.noise_var);
-    }
+    call.learner.store_values(b, x.values);
     const double noise_var = x.values.noise_var;
     const double allowed = problem.allowed_misfit(b, x.energy, noise_var, call.rows);
     const Status status = met ? CONVERGED : UNCONVERGED;

@@ -28,7 +28,13 @@ struct Learner {
         shared(call.flag("learn_shared")),
         parsimony(any ? call.number("parsimony") : 0),
         rarest(any ? call.number("rarest") : 0),
-        drift(any ? call.number("drift") : 0) {}
+        drift(any ? call.number("drift") : 0) {
+    if (!any) return;
+    const Index signals = call.count("signals");
+    new_logit = call.whole("new_logit", signals);
+    new_growth = call.whole("new_growth", signals);
+    new_noise_var = call.whole("new_noise_var", signals);
+  }
 
   // Update the values, and return how far they moved, as a residual.
   double step(Values& values, const Sums& sums) const {
@@ -61,6 +67,17 @@ struct Learner {
     for (Index j = 0; j < slabs.width; ++j) slabs.var(0)[j] *= factor;
   }
 
+  // Hand back what signal b has learned.
+  void store_values(Index b, const Values& values) const {
+    if (!any) return;
+    new_logit.set(b, 0, values.logit);
+    new_growth.set(b, 0, values.growth);
+    new_noise_var.set(b, 0, values.noise_var);
+  }
+
   const bool rho, scale, noise, any, shared;
   const double parsimony, rarest, drift;
+
+ private:
+  Array new_logit, new_growth, new_noise_var;
 };
