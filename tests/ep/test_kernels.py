@@ -350,9 +350,10 @@ def test_the_inverse_root_of_a_set(level, dtype, slots):
     scale = (1 + torch.rand(4, slots, dtype=dtype)) * (torch.arange(slots) < sizes)
     ridge = 0.5 + torch.rand(4, slots, dtype=dtype)
     ridge[3, -1] = -100
-    chosen = F[owner].take_along_dim(index[:, None], -1) * scale[:, None]
+    weights = torch.rand(4, 21 if slots > 1 else 1, dtype=dtype)
+    chosen = F[owner].take_along_dim(index[:, None], -1) * scale[:, None] * weights[..., None]
     precision = chosen.mT @ chosen + torch.diag_embed(ridge)
     columns = Stack.of(F.mT.contiguous(), owner)
-    for root, failed in both(level, lambda: inverse_root(columns, index, scale, ridge)):
+    for root, failed in both(level, lambda: inverse_root(columns, weights, index, scale, ridge)):
         assert failed[:, 0].tolist() == [False, False, False, True]
         assert_close((root.mT @ root)[:3], precision[:3].inverse(), 1000 * torch.finfo(dtype).eps)

@@ -200,3 +200,23 @@ def test_on_correlated_columns_the_count_of_nonzeros_decides(nonzeros, needs_set
     F, y, _ = problems.draw(128, 256, nonzeros / 256, 0.02, kind="correlated", batch=6)
     post = csep.solve(F, y, csep.SpikeAndSlab(0.04), 0.02)
     assert any(step.startswith("working set") for step in post.route) == needs_set
+
+
+def test_missing_rows_without_noise_need_no_singular_values(backend, monkeypatch):
+    F, y, w = problems.draw(48, 80, 0.1, batch=5)
+    monkeypatch.delattr(torch.linalg, "svd")
+    post = csep.solve(F, y, PRIOR, mask=torch.rand(5, 48) > 0.2)
+    assert (post.status == csep.Status.EXACT).all()
+    assert_close(post.mean, w)
+
+
+def test_the_backward_pass_under_masks_makes_no_copy_of_the_matrix_for_each_signal(backend):
+    F, y, w = (x.float() for x in problems.draw(96, 192, 0.1, 0.05, batch=32))
+    layer = csep.EPLayer(F, 0.1, 1.0, 0.05, learn="F")
+    loss = (layer(y, mask=torch.rand(y.shape) > 0.2) - w).square().sum()
+    sizes = []
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda x: sizes.append(x.numel()) or x, lambda x: x
+    ):
+        loss.backward()
+    assert max(sizes) == F.numel() and layer.F.grad.isfinite().all()

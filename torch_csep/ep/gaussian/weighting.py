@@ -26,11 +26,9 @@ HIDDEN = 2.5
 
 def weighted(task: Task) -> Task:
     """The same posterior with one noise level for each signal. It is differentiable."""
-    uneven = task.noise_std.shape[-1] > 1
-    if task.row_weights is not None or not (uneven or task.mask is not None):
+    if task.row_weights is not None or (task.noise_std.shape[-1] == 1 and task.mask is None):
         return task
-    level, weights = _levelled(task) if uneven else (task.noise_std, task.y.real.new_ones(1, 1))
-    weights = weights if task.mask is None else weights * task.mask
+    level, weights = level_and_weights(task)
     F, owner = task.F, task.owner
     if isinstance(F, Tensor):
         if len(weights) > 1:
@@ -40,6 +38,13 @@ def weighted(task: Task) -> Task:
     return replace(
         task, F=F, owner=owner, y=task.y * weights, noise_std=level, row_weights=weights, norms=None
     )
+
+
+def level_and_weights(task: Task) -> tuple[Tensor, Tensor]:
+    """(B or 1, 1) one noise level, and the (B or 1, M or 1) weights that give it to each row."""
+    uneven = task.noise_std.shape[-1] > 1
+    level, weights = _levelled(task) if uneven else (task.noise_std, task.y.real.new_ones(1, 1))
+    return level, weights if task.mask is None else weights * task.mask
 
 
 def _levelled(task: Task) -> tuple[Tensor, Tensor]:

@@ -118,8 +118,9 @@ def whiten(F: Tensor, recipe: Recipe) -> Whitening:
     power = squared_column_norms(F)
     scales = normalising_profile(power)
     equalise = recipe.equalise and F.shape[-2] < F.shape[-1]
-    if recipe.spectral:
-        for dtype in _precisions(recipe.single):
+    # On several matrices, the kernels find eigenvectors sooner than torch finds a triangle.
+    if recipe.spectral or len(F) > 1:
+        for dtype in _precisions(recipe.single and recipe.spectral):
             if (white := _compiled(F, scales, power, equalise, dtype)) is not None:
                 return white
     white = _orthonormalise(F, scales, power, recipe)
@@ -175,13 +176,14 @@ def equalised_profile(basis: Tensor, profile: Tensor, seen: Tensor) -> Tensor:
 def _orthonormalise(F: Tensor, profile: Tensor, power: Tensor, recipe: Recipe) -> Whitening:
     """Take the quickest way that is accurate enough."""
     found, double = None, (F, cast(profile, torch.float64))
+    spectral = recipe.spectral or not F.any(-1).all()  # a triangle has no place for a missing row
     for precision in _precisions(recipe.coarse):
         F, profile = cast(double, precision)
-        if F.shape[-2] <= F.shape[-1] and (found := _from_gram(F, profile, recipe.spectral)):
+        if F.shape[-2] <= F.shape[-1] and (found := _from_gram(F, profile, spectral)):
             break
     transform, log_jacobian = found or _from_svd(F * profile[:, None].sqrt(), recipe.rounding)
     gain = squared_norm(transform)[..., 0]
-    basis = lower_times(transform, F) if found and not recipe.spectral else transform @ F
+    basis = lower_times(transform, F) if found and not spectral else transform @ F
     return Whitening(profile, power, transform, basis, gain, log_jacobian, profile)
 
 

@@ -12,7 +12,7 @@ For a mixture of sweeps that would be unstable, so there the sites keep their ca
 variance is taken to move as the noise's does, over the column's squared norm.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -21,7 +21,7 @@ from torch import Tensor
 from ..core import Context
 from ..factors.composite import slab_of
 from ..gaussian import Form
-from ..gaussian.weighting import weighted
+from ..gaussian.weighting import level_and_weights
 from ..linalg.batch import Stack, assemble, cast, chunks_by_size, slots_of, take
 from ..linalg.numerics import is_moderate, squared_column_norms, squared_norm
 from ..linalg.triangles import apply
@@ -35,6 +35,31 @@ from ..support.gram import inverse_root
 UNCAPPED, STABLE_UP_TO = 0.9, 1.1
 
 
+@dataclass(frozen=True)
+class _Design:
+    """F with its rows in units of their noise. Signals share it, whatever their masks."""
+
+    F: Stack
+    weights: Tensor  # (B or 1, M or 1) one over the noise, or zero for a missing row
+
+    def times(self, w: Tensor) -> Tensor:
+        return self.F.times(w) * self.weights
+
+    def adjoint_times(self, z: Tensor) -> Tensor:
+        return self.F.adjoint_times(z * self.weights)
+
+    def power(self) -> Tensor:
+        """(B or 1, N) the squared norms of the columns."""
+        F, precision = self.F, self.weights**2
+        if precision.shape[-1] == 1:
+            return F.per_signal(squared_column_norms(F.data)) * precision
+        return F.holding(F.data**2).adjoint_times(precision.expand(len(F.owner), -1))
+
+    def columns(self) -> Stack:
+        """Those of F itself, as rows."""
+        return self.F.holding(self.F.data.mT.contiguous())
+
+
 class _Sites(NamedTuple):
     """What an answer says of its sites. Each tensor is (B, N)."""
 
@@ -43,6 +68,17 @@ class _Sites(NamedTuple):
     own: Tensor  # the share of the marginal's precision that the site gives
     capped: Tensor  # the same under the cap on a site's variance
     negative: Tensor  # the site's precision is negative, and may count so
+
+    @staticmethod
+    @torch.no_grad()
+    def of(
+        task: Task, power: Tensor, variance: Tensor, width: Tensor, uncapped: Tensor
+    ) -> "_Sites":
+        """From the marginals' and the cavities' variances. (B, 1) signals may be `uncapped`."""
+        own = 1 - variance / width
+        capped = own.maximum(variance / (SITE_CAP * task.prior.unit() ** 2))
+        doubted = variance * power > DOUBT * capped
+        return _Sites(doubted, variance, own, capped, uncapped & (own < 0))
 
 
 @dataclass(frozen=True)
@@ -55,14 +91,14 @@ class _Sets:
     root: Tensor  # (B, K, K) R, with R' R their covariance in units of those
 
     @staticmethod
-    def of(signals: Tensor, columns: Stack, noise_std: Tensor, sites: _Sites) -> "_Sets":
+    def of(signals: Tensor, columns: Stack, weights: Tensor, sites: _Sites) -> "_Sets":
         index, used = slots_of(sites.doubted)
         _, variance, own, capped, negative = (x.gather(1, index) for x in sites)
         std = variance.sqrt() * used
 
         def factorise(share: float) -> tuple[Tensor, Tensor]:
             ridge = torch.where(negative, share * own, capped).where(used, 1.0)
-            return inverse_root(columns, index, std / noise_std, ridge)
+            return inverse_root(columns, weights, index, std, ridge)
 
         if negative.any():
             negative &= ~factorise(STABLE_UP_TO)[1]
@@ -73,25 +109,18 @@ class _Sets:
 class _Covariance:
     """That of an answer. It has no graph."""
 
-    F: Stack
-    noise_var: Tensor
+    design: _Design
     sets: list[_Sets]
     outside: Tensor  # (B, N) the variances of the columns that are not in doubt
 
     @staticmethod
     @torch.no_grad()
-    def of(task: Task, variance: Tensor, width: Tensor, uncapped: Tensor) -> "_Covariance":
-        """From the marginals' and the cavities' variances. (B, 1) signals may be `uncapped`."""
-        F = Stack.of(task.matrix.detach(), task.owner)
-        noise_var = task.noise_std**2
-        own = 1 - variance / width
-        capped = own.maximum(variance / (SITE_CAP * task.prior.unit() ** 2))
-        doubted = variance * task.column_power() > DOUBT * noise_var * capped
-        sites = _Sites(doubted, variance, own, capped, uncapped & (own < 0))
-        inputs = _columns(F), task.noise_std, sites
-        groups = chunks_by_size(doubted.sum(-1), task.beside_matrix(INVERSE_ARRAYS * task.size[0]))
+    def of(task: Task, design: _Design, sites: _Sites) -> "_Covariance":
+        inputs = design.columns(), design.weights, sites
+        each = task.beside_matrix(INVERSE_ARRAYS * task.size[0])
+        groups = chunks_by_size(sites.doubted.sum(-1), each)
         sets = [_Sets.of(signals, *take(inputs, signals)) for signals in groups]
-        return _Covariance(F, noise_var, sets, variance * ~doubted)
+        return _Covariance(design, sets, sites.variance * ~sites.doubted)
 
     def _on_set(self, x: Tensor) -> Tensor:
         result = torch.zeros_like(x)
@@ -101,40 +130,37 @@ class _Covariance:
             result[places] = sets.std * apply(sets.root.mT, white)
         return result
 
+    @torch.no_grad()
     def times(self, slope: Tensor) -> Tensor:
         """Cov slope, for a (B, N) slope: the set, then the others, then the set again."""
 
         def left_by(u: Tensor) -> Tensor:
-            return slope - self.F.adjoint_times(self.F.times(u) / self.noise_var)
+            return slope - self.design.adjoint_times(self.design.times(u))
 
         u = self.outside * left_by(self._on_set(slope))
         return u + self._on_set(left_by(u))
-
-
-def _columns(F: Stack) -> Stack:
-    return F.holding(F.data.mT.contiguous())
 
 
 def loss_through_set(
     task: Task, context: Context, state: State, weights: dict[str, Tensor]
 ) -> Tensor:
     """A scalar with the gradient of the weighted answer, for a task that has a graph."""
-    task, known = weighted(task), state.answer
+    level, rows = level_and_weights(task)
+    task = replace(task, noise_std=level)
     with torch.no_grad():
-        in_range = is_moderate(task.prior.unit() ** 2) & is_moderate(task.noise_std**2)
-        in_range = in_range & (task.reach() < SINGLE_RANGE * task.noise_std**2)
+        in_range = is_moderate(task.prior.unit() ** 2) & is_moderate(level**2)
+        in_range = in_range & (task.reach() < SINGLE_RANGE * level**2)
     dtype = torch.float32 if task.is_single and in_range.all() else torch.float64
-    task, known = cast((task, known), dtype)
-    F = Stack.of(task.matrix, task.owner)
-    noise_var = task.noise_std**2
-    mean, width = known.mean, known.cavity.var
+    task, known, rows = cast((task, state.answer, rows / level), dtype)
+    design = _Design(Stack.of(task.matrix, task.owner), rows)
+    mean, width, power = known.mean, known.cavity.var, design.power()
     variance = known.variance.maximum(Form.floor * width)
     at_fixed_point = (state.status == Status.CONVERGED) & (state.source != Source.WORKING_SET)
-    covariance = _Covariance.of(task, variance, width, at_fixed_point)
-    power = F.per_signal(squared_column_norms(F.data))
+    covariance = _Covariance.of(
+        task, design, _Sites.of(task, power, variance, width, at_fixed_point)
+    )
     power = power.where(power > 0, 1.0)
-    stretch = power / power.detach()  # these two are one, and carry only a gradient
-    growth = noise_var / noise_var.detach() / stretch
+    growth = power.detach() / power  # it is one, and carries only a gradient
 
     # The outputs are functions of the cavity, whose mean moves with the posterior's.
     shift = torch.zeros_like(mean, requires_grad=weights.keys() != {"mean"})
@@ -150,34 +176,30 @@ def loss_through_set(
         )
         through_cavity = slopes[0] * width / variance
     u = covariance.times((weights.get("mean", 0) + through_cavity).to(dtype).expand_as(mean))
-    terms.append((F.times(u) * (task.y - F.times(mean)) / noise_var).sum())
+    terms.append((design.times(u) * (task.y * rows - design.times(mean))).sum())
     terms.append(((u / variance - through_cavity) * tilted.mean).sum())
     if "free_energy" in weights:
-        terms.append(
-            (weights["free_energy"] * _energy(task, known, covariance, stretch.sqrt())).sum()
-        )
+        terms.append((weights["free_energy"] * _energy(task, known, covariance, power)).sum())
     return sum(terms[1:], terms[0])
 
 
-def _energy(task: Task, known: Answer, covariance: _Covariance, length: Tensor) -> Tensor:
+def _energy(task: Task, known: Answer, covariance: _Covariance, power: Tensor) -> Tensor:
     """(B, 1) with the gradient of the free energy: the posterior's mean of that of -log p(y, w).
 
-    A longer column does the same as a wider slab, and its `length` is passed on that way.
+    A longer column does the same as a wider slab, and its length is passed on that way.
     """
-    F = Stack.of(task.matrix, task.owner)
-    noise_var = task.noise_std**2
-    columns, spreads = _columns(F), []
+    design, noise_var = covariance.design, task.noise_std**2
+    length = (power * noise_var / (power * noise_var).detach()).sqrt()
+    inputs, spreads = (design.columns(), design.weights), []
     for sets in covariance.sets:
+        columns, weights = take(inputs, sets.signals)
         std = sets.std / length.expand_as(known.mean)[sets.signals[:, None], sets.index]
-        chosen = take(columns, sets.signals).rows(sets.index) * std[..., None]
-        each = (sets.root @ chosen).square().sum((1, 2))
-        spreads.append((sets.signals, each[:, None]))
+        chosen = columns.rows(sets.index) * std[..., None] * weights[:, None]
+        spreads.append((sets.signals, (sets.root @ chosen).square().sum((1, 2))[:, None]))
     freedom = (covariance.outside / known.cavity.var).sum(-1, keepdim=True)
-    misfit = (
-        squared_norm(task.y - F.times(known.mean / length))
-        + assemble(spreads)
-        + freedom * covariance.noise_var
-    )
+    misfit = squared_norm(task.y * design.weights - design.times(known.mean / length))
+    misfit = misfit + assemble(spreads) + freedom * noise_var.detach() / noise_var
+    log_weights = design.weights.where(design.weights > 0, 1.0).log().expand_as(task.y)
     prior = slab_of(task.prior).in_units_of(1 / length)
-    log_prior = prior.log_normalizer(known.cavity.mean, known.cavity.var).sum(-1, keepdim=True)
-    return (misfit / noise_var + task.count * noise_var.log()) / 2 - log_prior - task.log_jacobian()
+    log_prior = prior.log_normalizer(known.cavity.mean, known.cavity.var)
+    return misfit / 2 - log_weights.sum(-1, keepdim=True) - log_prior.sum(-1, keepdim=True)

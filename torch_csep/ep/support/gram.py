@@ -58,12 +58,12 @@ class Gram:
 
 
 def inverse_root(
-    columns: Stack, index: Tensor, scale: Tensor, ridge: Tensor
+    columns: Stack, weights: Tensor, index: Tensor, scale: Tensor, ridge: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Factorise P = A' A + diag(ridge), where A has the real columns `index`, each times `scale`.
 
-    Those three are (B, K). Returns the (B, K, K) lower triangle R, with R' R the inverse of P, and
-    (B, 1) the signals whose P is not positive definite.
+    Those three are (B, K), and the rows of A have (B or 1, M or 1) `weights`. Returns the (B, K, K)
+    triangle R, with R' R the inverse of P, and (B, 1) the signals whose P is not positive definite.
     """
     (count, slots), (matrices, n, m) = index.shape, columns.data.shape
     if is_readable(columns.data) and is_readable(scale):
@@ -71,10 +71,16 @@ def inverse_root(
         failed = index.new_empty(count, 1, dtype=torch.bool)
         sizes = {"signals": count, "slots": slots, "matrices": matrices, "m": m, "n": n}
         given = {"columns": columns.data.flatten(1), "owner": columns.owner[:, None]}
+        given["weights"] = weights
         own = {"index": index, "scale": scale, "ridge": ridge, "root": root, "failed": failed}
         call("inverse root", scale.dtype, count * slots**2 * m, views_of(sizes | given | own))
         return root.view(count, slots, slots), failed
-    scaled = columns.rows(index).mul_(scale[..., None])
+    scaled = columns.rows(index)
+    if weights.shape[-1] == 1:
+        scale = scale * weights
+    else:
+        scaled.mul_(weights[:, None])
+    scaled.mul_(scale[..., None])
     precision = scaled @ scaled.mT
     diagonal(precision).add_(ridge)
     factor, info = torch.linalg.cholesky_ex(precision)

@@ -11,6 +11,7 @@ class InverseRoot {
         slots(call.count("slots")),
         columns(call.whole("columns", matrices, n * m)),
         owner(call.input("owner", signals)),
+        weights(call.input("weights", signals, m)),
         index(call.whole("index", signals, slots)),
         scale(call.whole("scale", signals, slots)),
         ridge(call.whole("ridge", signals, slots)),
@@ -20,10 +21,11 @@ class InverseRoot {
   void solve(Index b) const {
     Index size = slots;
     while (size > 0 && scale(b, size - 1) == 0) --size;
-    Buffer<T> scaled(size * m);
+    Buffer<T> weight(m), scaled(size * m);
+    read<T>(weights, b, m, weight, [](Index) { return 1.0; });
     for (Index k = 0; k < size; ++k) {
       const T *given = column(b, k), factor = T(scale(b, k));
-      for (Index i = 0; i < m; ++i) scaled[k * m + i] = given[i] * factor;
+      for (Index i = 0; i < m; ++i) scaled[k * m + i] = given[i] * weight[i] * factor;
     }
     Elimination<T> elimination(size, padded(size));
     Product<T> product;
@@ -50,7 +52,7 @@ class InverseRoot {
   }
 
   const Index matrices, m, n, slots;
-  const Array columns, owner, index, scale, ridge, root, failed;
+  const Array columns, owner, weights, index, scale, ridge, root, failed;
 };
 
 template <class T>
