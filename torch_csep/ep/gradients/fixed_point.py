@@ -5,8 +5,8 @@ loss L(x, p), the derivative that includes the movement of x is
 
     dL/dp = partial_p [L + l' U],    where    (I - partial_x U') l = partial_x L.
 
-GMRES finds l. Plain iteration would diverge wherever EP needed damping. No sweep of the forward
-pass is stored, so memory does not depend on their number.
+GMRES finds l, or a few damped steps come near it if a rough gradient will do. No sweep of the
+forward pass is stored, so memory does not depend on their number.
 """
 
 import warnings
@@ -86,9 +86,9 @@ def loss_at_fixed_point(
     tol = adjoint_tolerance(forms, context, known)
     simple = isinstance(model.form, TiedForm) and task.is_plain and not task.y.is_complex()
     if simple and forms.whitening().all_seen:
-        solver = partial(gmres, restart=TIED_RESTART, cycles=CYCLES, stride=2 * STRIDE)
         if may_be_rough(task, context.settings):
             return _tied(forms, model, known, weights, free, tol, damped_steps)[0].sum()
+        solver = partial(gmres, restart=TIED_RESTART, cycles=CYCLES, stride=2 * STRIDE)
         losses, left = _tied(forms, model, known, weights, free, tol, solver)
     else:
         losses, left = _general(forms, model, known, weights, free, tol)

@@ -92,14 +92,14 @@ class Sites {
     step(1);
   }
 
-  // After `match`: what an EM step reads. The misfit is only the share of the noise's variance that
-  // the spread of the Gaussian adds to it.
-  Sums sums() const {
+  // After `match`: what an EM step reads. Of the misfit it has only the part that the spread of the
+  // Gaussian adds to that of its mean.
+  Sums sums(double noise_var) const {
     Sums total{double(size)};
     for (Index i = 0; i < size; ++i) {
       total.nonzeros += inclusion[i];
       total.power += (tilted_var[i] + tilted[i] * tilted[i]) / prior.unit_var(i);
-      total.misfit += present_var[i] / cavity_var[i];
+      total.misfit += noise_var * present_var[i] / cavity_var[i];
     }
     return total;
   }

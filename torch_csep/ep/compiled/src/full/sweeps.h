@@ -105,9 +105,9 @@ class FullSweeps {
   }
 
   Sums sums() const {
-    Sums total = form->sums();
+    Sums total = form->sums(values.noise_var);
     const double of_mean = form->misfit(form->present) * units->unit * units->unit;
-    total.misfit = of_mean + problem.leftover(signal) + total.misfit * values.noise_var;
+    total.misfit += of_mean + problem.leftover(signal);
     total.measurements = problem.measurements(signal);
     return total;
   }
