@@ -75,7 +75,7 @@ def _knows_misfit(task: Task, context: Context, state: State) -> bool:
         return False
     if not task.is_noisy:
         return bool((state.status == Status.EXACT).all())
-    return Forms(task, context.settings.method, context.cache).whitening().full_rank
+    return Forms(task, context.settings.method, context.cache).whitening.full_rank
 
 
 def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
@@ -88,7 +88,7 @@ def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
     level = task.noise_std[:1, :1] ** 0
     if task.mask is not None or task.noise_std.shape[-1] > 1:  # the cache holds weighted rows
         cache = WhiteningCache()
-    white = Forms(replace(task, noise_std=level, mask=None), "tied", cache).whitening()
+    white = Forms(replace(task, noise_std=level, mask=None), "tied", cache).whitening
     return (white.coherence > twin_coherence(*task.size))[task.owner]
 
 

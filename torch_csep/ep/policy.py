@@ -17,8 +17,9 @@ from .factors.slabs import Gated
 from .gaussian import COARSE_TOL
 from .gaussian.choice import Forms
 from .gaussian.matrix_free import coherence_of
+from .gaussian.messages import looks_independent
 from .gaussian.weighting import Weighing
-from .gaussian.whitening import Recipe, normalising_profile, whiten
+from .gaussian.whitening import Recipe, whiten
 from .linalg.batch import cast, integers_in
 from .linalg.linear_map import LinearMap
 from .state import Settings, Task, moments_of
@@ -103,13 +104,13 @@ def is_coherent(F: Tensor | LinearMap) -> bool:
 def correlated(forms: Forms) -> Tensor:
     """(B or 1, 1) whether a dense F has under half the effective rank of a random one."""
     task = forms.task
-    rank = forms.per_signal(forms.whitening().effective_rank)
+    rank = forms.per_signal(forms.whitening.effective_rank)
     return rank * (1 / task.count + 1 / task.size[1]) < 0.5
 
 
 def resembling(forms: Forms) -> Tensor:
     """(B or 1, 1) whether each column of a dense F has a near twin."""
-    return forms.per_signal(forms.whitening().coherence > COHERENT)
+    return forms.per_signal(forms.whitening.coherence > COHERENT)
 
 
 def coherent(forms: Forms) -> Tensor:
@@ -199,11 +200,8 @@ def routes_with_sites_on_z(block: Block, weighing: Weighing) -> tuple[Routes, Te
 
 def _noiseless(forms: Forms, warm: bool) -> Plan:
     """Search for the support, and put it to the proof after each step."""
-    first: Plan = ()
-    if warm:  # the start may be the solution, from whose narrow cavities sweeps would only stray
-        first = (Certify(),)
-    elif _is_new_and_large(forms):
-        first = (MessagePassing(share=0.25),)
+    # A warm start may be the solution, from whose narrow cavities sweeps would only stray.
+    first = (Certify(),) if warm else ()
     rough = replace(TIED_START, tol=ROUGH_TOL)
     coarse = replace(TIED_START, tol=COARSE_TOL, only_within=ROUGH_TOL)
     resumed = replace(SUPPORT_SEARCH, restart_above=HANDOVER_TOL)
@@ -219,14 +217,27 @@ def _noiseless(forms: Forms, warm: bool) -> Plan:
     return (*first, CheckRange(), *searches[forms.method])
 
 
-def _is_new_and_large(forms: Forms) -> bool:
-    """Whether a few signals have a large F that has no factors yet, and whose columns are even."""
-    task, (m, n) = forms.task, forms.task.size
-    few = ROWS_PER_SIGNAL * len(task.y) <= m * task.F.shape[0]
-    if not (forms.shortcuts and few and m < n and forms.cache.is_empty()):
+def is_spared_factors(task: Task, settings: Settings) -> bool:
+    """Whether wide matrices have so few signals that message passing should go first."""
+    m, n = task.size
+    if not (isinstance(task.F, Tensor) and task.is_plain and settings.method == "auto" and m < n):
         return False
-    power = task.column_power()
-    return bool((power > 0).all()) and normalising_profile(power).shape[-1] == 1
+    matrices = len(task.F)
+    if ROWS_PER_SIGNAL * len(task.y) > m * matrices or (settings.reuses_F and matrices == 1):
+        return False
+    if is_small(m, n, max(TINY_WORK, SMALL_WORK // matrices)):
+        return False
+    coherence_by_chance = 2 * math.log(n) * (1 / m - 1 / n)
+    return not task.is_noisy or (is_cheapest(task, settings) and coherence_by_chance < COHERENT)
+
+
+def routes_without_factors(block: Block) -> Routes:
+    """For those of them whose F looks as if its entries were independent."""
+    plan: Plan = (MessagePassing(share=0.25),)
+    if block.forms.noiseless:
+        search = MessagePassing(share=0.25, final=False, tol=COARSE_TOL)
+        plan = search, Certify(assumes_full_rank=True)
+    return [(looks_independent(block.task, block.forms.column_norms), plan)]
 
 
 def learning_routes_for(block: Block, learner: Learner, sparse: bool) -> Routes:
@@ -235,7 +246,7 @@ def learning_routes_for(block: Block, learner: Learner, sparse: bool) -> Routes:
     A `sparse` start comes from a support, which may prove itself at once. Under a faint noise,
     sweeps would only blur its posterior.
     """
-    routes = _learning_sweeps(block, sparse)
+    routes = [(who, (*plan, Certify())) for who, plan in _learning_sweeps(block, sparse)]
     if not sparse:
         return routes
     resolved = learner.total(~is_unresolved(block.task)) > 0
@@ -250,25 +261,25 @@ def _learning_sweeps(block: Block, sparse: bool) -> Routes:
     if task.is_plain and block.forms.noiseless:
         full = replace(full, redistribution=SUPPORT_SEARCH.redistribution)
     if method == "tied":
-        return [(True, (tied, Certify()))]
+        return [(True, (tied,))]
     if method == "full" or (sparse and not cheapest):
-        return [(True, (full, Certify()))]
+        return [(True, (full,))]
     if not task.is_plain:
         # The values and the likelihood's sites can swing together, which only small steps calm.
         start = replace(tied, tol=ROUGH_TOL, share=0.5)
         calm = replace(full, largest_step=CAREFUL_STEP)
         return [(True, (start, replace(full, restart_above=0.1), calm))]
     if not cheapest:
-        return [(True, _each_certified((tied, replace(full, restart_above=HANDOVER_TOL))))]
+        return [(True, (tied, Certify(), replace(full, restart_above=HANDOVER_TOL)))]
     # The values are learned until they hardly move, but a faint noise may still be on its way to
     # zero. Tied sweeps learn them nearly as well as full ones, even on similar columns. There, data
     # in double precision get a few full ones from a sparse start.
     tied = replace(tied, most_sweeps=EM_SWEEPS // 2)
     brief = replace(full, tol=ROUGH_TOL, first_step=0.5, most_sweeps=EM_SWEEPS // 6)
-    usual = replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True), Certify()
+    usual = replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)
     if task.is_single or not sparse:
         return [(True, usual)]
-    return _either(block.agreed(coherent(block.forms)), (brief, Certify()), usual)
+    return _either(block.agreed(coherent(block.forms)), (brief,), usual)
 
 
 def _each_certified(steps: Plan) -> Plan:

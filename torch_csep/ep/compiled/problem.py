@@ -9,7 +9,7 @@ from ..factors import Prior
 from ..factors.composite import slab_of
 from ..factors.slabs import GaussianSlab, MixtureSlab, NonNegativeSlab
 from ..gaussian.choice import Forms
-from ..gaussian.whitening import ColumnNorms, Whitening
+from ..gaussian.whitening import ColumnNorms
 from ..linalg.batch import named_tensors
 from ..linalg.native import has_address, is_readable, pack, padded
 from ..state import FINE_SPAN, WIDE_SPAN, State, Task
@@ -31,20 +31,18 @@ def covers(task: Task) -> bool:
     return all(map(has_address, named_tensors(task).values()))
 
 
-def whitened_arguments(
-    forms: Forms, white: Whitening, prior: Prior, noise_var: Tensor
-) -> Arguments:
+def whitened_arguments(forms: Forms, prior: Prior, noise_var: Tensor) -> Arguments:
     """What `Problem` reads in C++, for the kernels that work on the factors of F."""
+    white = forms.whitening
     log_jacobian = forms.per_signal(white.log_jacobian)
     if forms.task.row_weights is not None:
         log_jacobian = log_jacobian + forms.task.log_jacobian()
     own = {"profile": white.profile, "log_jacobian": log_jacobian, "leftover": forms.leftover}
-    return _problem_arguments(forms.task, white, prior, noise_var) | own
+    return problem_arguments(forms.task, white, prior, noise_var) | own
 
 
-def _problem_arguments(
-    task: Task, norms: ColumnNorms, prior: Prior, noise_var: Tensor
-) -> Arguments:
+def problem_arguments(task: Task, norms: ColumnNorms, prior: Prior, noise_var: Tensor) -> Arguments:
+    """The same for the kernels that work on F itself, with columns of a norm of about one."""
     slab = slab_of(prior)
     arguments = {
         "signals": len(task.y),
@@ -55,6 +53,9 @@ def _problem_arguments(
         "y": task.y,
         "noise_var": noise_var,
         "measurements": task.size[0] if task.mask is None else task.count,
+        "leftover": 0,
+        "log_jacobian": 0 if task.row_weights is None else task.log_jacobian(),
+        "profile": norms.scales,
         "scales": norms.scales,
         "power": norms.power,
         "rounding": task.rounding,
@@ -74,16 +75,11 @@ def _problem_arguments(
 
 
 def gram_arguments(forms: Forms, prior: Prior, dtype: torch.dtype) -> Arguments:
-    """What `Problem` and `Gram` read in C++. These scale the columns to a norm of about one."""
+    """What `Problem` and `Gram` read in C++."""
     task, norms = forms.task, forms.norms
     packed = norms.once(("F", dtype), lambda: {"F": pack(task.matrix, dtype, norms.scales)})
-    own = {
-        "profile": norms.scales,
-        "log_jacobian": task.log_jacobian(),
-        "leftover": forms.unexplainable,
-        "gram_elements": gram.MOST_ELEMENTS,
-    }
-    arguments = _problem_arguments(task, norms, prior, forms.noise_var)
+    own = {"leftover": forms.unexplainable, "gram_elements": gram.MOST_ELEMENTS}
+    arguments = problem_arguments(task, norms, prior, forms.noise_var)
     return arguments | own | packed | column_arguments(task, norms)
 
 

@@ -27,16 +27,16 @@ class FullTwin(Twin[Sweeps]):
     def supports(self, step: Sweeps, block: Block) -> bool:
         if block.settings.method == "tied" or min(block.task.size) > MOST_ROWS:
             return False
-        in_step = block.learner is not None and block.learner.shared and len(block.task.y) > 1
-        if in_step or not can_learn(block):
+        shares_values = block.learner is not None and block.learner.shared and len(block.task.y) > 1
+        if shares_values or not can_learn(block) or step.is_linearised(block):
             return False
-        return not step.is_linearised(block) and covers(block.task) and sees_all(block)
+        return covers(block.task) and block.forms.whitening.all_seen
 
     def run(self, step: Sweeps, block: Block, who: Tensor | bool) -> None:
         if block.learner is not None:
             step.forget_values(block, who & step.takes(block))
         widen_variances(block, block.task.width)
-        white = block.forms.whitening()
+        white = block.forms.whitening
         arguments = white.once("basis", lambda: {"basis": white.basis.contiguous().flatten(1)})
         arguments = arguments | {"hold": step.holds, "restart_above": step.restart_above}
         arguments["redistribution"] = step.redistribution_in(block)
@@ -45,20 +45,12 @@ class FullTwin(Twin[Sweeps]):
         run_sweeps("full", step, block, who, CovarianceForm, arguments)
 
 
-def sees_all(block: Block) -> bool:
-    """Whether F has no column of zeros, which the kernels of sweeps do not take."""
-    return block.forms.whitening(torch.float32).all_seen
-
-
-def run_sweeps(
-    kernel: str, step: Sweeps, block: Block, who: Tensor | bool, form: type[Form], more: Arguments
-) -> bool:
-    """Run a kernel that sweeps on this form. Returns whether it took any signals."""
-    options = rule_arguments(step.rule(block, form)) | learner_arguments(block)
-    options |= {
+def sweep_arguments(step: Sweeps, block: Block, who: Tensor | bool, form: type[Form]) -> Arguments:
+    """What `SweepArguments` reads in C++, for sweeps on this form."""
+    own = {
         "who": who & step.suited(block),
         "least_tol": step.tol,
-        "single_tol": more.get("single_tol", form.single_tol),
+        "single_tol": form.single_tol,
         "limit": step.limit(block),
         "most_sweeps": step.most_sweeps,
         "final": step.final,
@@ -66,16 +58,23 @@ def run_sweeps(
         "cap": SITE_CAP,
         "flat": FLAT_CAVITY,
     }
+    return own | rule_arguments(step.rule(block, form)) | learner_arguments(block)
+
+
+def run_sweeps(
+    kernel: str, step: Sweeps, block: Block, who: Tensor | bool, form: type[Form], more: Arguments
+) -> bool:
+    """Run a kernel that sweeps on the factors of F. Returns whether it took any signals."""
+    options = sweep_arguments(step, block, who, form) | more
+    white = block.forms.whitening
+    widen_variances(block, white.profile.shape[-1])
+    problem = whitened_arguments(block.forms, block.prior, block.noise_var)
 
     def arguments_for(dtype: torch.dtype) -> Arguments:
-        white = block.forms.whitening(dtype)
-        widen_variances(block, white.profile.shape[-1])
-        problem = whitened_arguments(block.forms, white, block.prior, block.noise_var)
         factors = packed_basis(white, dtype) | _transforms(white, dtype, block.task.is_lifted)
-        return options | problem | factors | more
+        return problem | factors | options
 
-    dtypes = (torch.float32, torch.float64) if options["single_tol"] < 1 else (torch.float64,)
-    taken = run_kernel(kernel, step, block, arguments_for, dtypes)
+    taken = run_kernel(kernel, step, block, arguments_for, options["single_tol"] < 1)
     keep_learned(block, options)
     return taken
 

@@ -1,5 +1,6 @@
-"""The twins of tied sweeps: plain, with EM, and under a likelihood."""
+"""The twins of tied sweeps: plain, with EM, under a likelihood, and as message passing."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -11,14 +12,16 @@ from ..factors.measurements import Interval, Unchanged
 from ..gaussian import COARSE_TOL, Form
 from ..gaussian.full import CovarianceForm
 from ..gaussian.lifted import TiedLiftedForm
+from ..gaussian.messages import MessageForm
 from ..gaussian.tied import TiedForm
 from ..linalg.numerics import probes
+from ..steps.message_passing import MessagePassing
 from ..steps.sweeps import Tied
 from ..support import certificate
 from .learning import can_learn
-from .problem import Arguments, column_arguments, covers, state_arguments
-from .sweeps import run_sweeps, sees_all
-from .twin import Twin, widen_variances
+from .problem import Arguments, column_arguments, covers, problem_arguments, state_arguments
+from .sweeps import run_sweeps, sweep_arguments
+from .twin import Twin, run_kernel, widen_variances
 
 
 class TiedTwin(Twin[Tied]):
@@ -26,10 +29,10 @@ class TiedTwin(Twin[Tied]):
 
     def supports(self, step: Tied, block: Block) -> bool:
         if (learner := block.learner) is not None:
-            in_step = block.task.is_uniform or not learner.shared
-            if block.forms.noiseless or not (in_step and can_learn(block)):
+            shares_across_matrices = learner.shared and not block.task.is_uniform
+            if block.forms.noiseless or shares_across_matrices or not can_learn(block):
                 return False
-        return covers(block.task) and sees_all(block)
+        return covers(block.task) and block.forms.whitening.all_seen
 
     def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
         proof = _certificate(block) if block.forms.noiseless else {}
@@ -44,7 +47,7 @@ class CensoredTwin(Twin[Tied]):
         lifted = block.prior
         if block.learner or not isinstance(lifted, Lifted) or _edges(lifted) is None:
             return False
-        return covers(replace(block.task, prior=lifted.prior)) and sees_all(block)
+        return covers(replace(block.task, prior=lifted.prior)) and block.forms.whitening.all_seen
 
     def run(self, step: Tied, block: Block, who: Tensor | bool) -> None:
         lifted = block.prior
@@ -66,6 +69,24 @@ class CensoredTwin(Twin[Tied]):
         arguments |= {f"z_{name}": x[:, n:] for name, x in arrays.items()}
         arguments |= {name: x[:, :n] for name, x in arrays.items()}
         _sweep(step, block, who, TiedLiftedForm, arguments | (_edges(lifted) or {}))
+
+
+class MessageTwin(Twin[MessagePassing]):
+    """It takes one signal at a time, and makes both products of a sweep in one pass over F."""
+
+    def supports(self, step: MessagePassing, block: Block) -> bool:
+        return covers(block.task)
+
+    def run(self, step: MessagePassing, block: Block, who: Tensor | bool) -> None:
+        task, norms = block.task, block.forms.column_norms
+        widen_variances(block, norms.scales.shape[-1])
+        arguments = sweep_arguments(step, block, who, MessageForm)
+        arguments |= problem_arguments(task, norms, block.prior, block.noise_var)
+        arguments["F"] = task.matrix.contiguous().flatten(1)
+        single = task.is_single or block.forms.noiseless  # its moments have no more digits
+        if not single:
+            arguments["single_tol"] = math.inf
+        run_kernel(step.name, step, block, lambda _: arguments, single)
 
 
 def _edges(lifted: Lifted) -> Arguments | None:
@@ -103,7 +124,7 @@ def _may_round(step: Tied, block: Block) -> bool:
 
 def _certificate(block: Block) -> Arguments:
     task = block.task
-    white = block.forms.whitening(torch.float32)
+    white = block.forms.whitening
 
     def prepare() -> Arguments:
         return {

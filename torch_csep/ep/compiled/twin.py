@@ -12,6 +12,7 @@ from ..core import Block, Step
 from ..factors.composite import slab_of
 from ..linalg.batch import take
 from ..linalg.native import call, views_of
+from ..linalg.numerics import precisions
 from ..loop.trace import Tracer
 from ..state import Normals
 from .problem import Arguments, state_arguments
@@ -51,7 +52,7 @@ def run_kernel(
     step: Step,
     block: Block,
     arguments_for: Callable[[torch.dtype], Arguments],
-    dtypes: tuple[torch.dtype, ...] = (torch.float32, torch.float64),
+    single_first: bool,
 ) -> bool:
     """Run the step in each precision in turn. Returns whether it took any signals."""
     task, context, tolerance, any_taken = block.task, block.context, block.tolerance, False
@@ -63,7 +64,7 @@ def run_kernel(
         "traced": context.tracer is not None,
     }
     work = PRODUCTS * len(task.y) * task.size[0] * task.size[1]
-    for dtype in dtypes:
+    for dtype in precisions(single_first):
         arguments = common | arguments_for(dtype)
         context.calls.append((kernel, dtype, arguments))
         result = call(kernel, dtype, work, views_of(state_arguments(block.state) | arguments))

@@ -45,5 +45,4 @@ class WorkingSetTwin(Twin[WorkingSet]):
         def arguments_for(dtype: torch.dtype) -> Arguments:
             return options | gram_arguments(block.forms, block.prior, dtype)
 
-        dtypes = (torch.float32, torch.float64) if block.task.is_single else (torch.float64,)
-        run_kernel(step.name, step, block, arguments_for, dtypes)
+        run_kernel(step.name, step, block, arguments_for, block.task.is_single)

@@ -80,17 +80,12 @@ class SystemForm(Direct):
         return weighted.sum(-1, keepdim=True) + system.leftover
 
 
-def whitening_of(
-    task: Task, cache: WhiteningCache, method: str, *, coarse: bool = False
-) -> Whitening:
+def whitening_of(task: Task, cache: WhiteningCache, method: str) -> Whitening:
     """The factorisation of a block's dense F."""
-    F = task.matrix
-    noiseless, single = not task.is_noisy, task.is_single
     # Noise makes a weak direction harmless, so only exact data need F's rank at its precision.
-    recipe = Recipe(
-        task.rounding if noiseless else 0.0, not noiseless, method != "full", coarse, single
-    )
-    return cache.whiten(detached(F), recipe)
+    rounding = 0.0 if task.is_noisy else task.rounding
+    recipe = Recipe(rounding, task.is_noisy, equalise=method != "full", single=task.is_single)
+    return cache.whiten(detached(task.matrix), recipe)
 
 
 def _outside(y: Tensor, transform: Stack, target: Tensor, gain: Tensor) -> Tensor:

@@ -12,14 +12,14 @@ from torch.nn.functional import normalize
 
 from ..linalg.batch import cast, everyone
 from ..linalg.native import call, is_readable, views_of
-from ..linalg.numerics import abs2, squared_column_norms, squared_norm
+from ..linalg.numerics import abs2, precisions, squared_column_norms, squared_norm
 from ..linalg.triangles import diagonal, inverse_cholesky, log_det, lower_gram, lower_times
 
 # Up to this estimate of the Gram matrix's condition number, its factor gives rows that are
-# orthonormal to about 1e-8 in float64, and 1e-3 in float32. Beyond it the next way takes over.
-GRAM_CONDITION = {torch.float64: 1e8, torch.float32: 1e5}
+# orthonormal to about 1e-8. Beyond it the next way takes over.
+GRAM_CONDITION = 1e8
 # The same for the kernels, whose rows must be orthonormal to 1e-5 in float32.
-COMPILED_CONDITION = {torch.float64: 1e8, torch.float32: 3e3}
+COMPILED_CONDITION = {torch.float64: GRAM_CONDITION, torch.float32: 3e3}
 # Columns are even enough for tied variances when no log-odds of leverage, or log of a squared
 # norm, is further than this from the mean. Gaussian matrices of 128 x 256 and more pass.
 UNEVENNESS = 0.8
@@ -104,7 +104,6 @@ class Recipe:
     rounding: float  # the relative precision of F's entries
     spectral: bool  # keep white noise uncorrelated, which costs an eigendecomposition
     equalise: bool  # flatten the leverage
-    coarse: bool = False  # single precision will do, where F is well conditioned
     single: bool = False  # the data are in single precision, so rows orthonormal to 1e-5 will do
 
 
@@ -120,7 +119,7 @@ def whiten(F: Tensor, recipe: Recipe) -> Whitening:
     equalise = recipe.equalise and F.shape[-2] < F.shape[-1]
     # On several matrices, the kernels find eigenvectors sooner than torch finds a triangle.
     if recipe.spectral or len(F) > 1:
-        for dtype in _precisions(recipe.single and recipe.spectral):
+        for dtype in precisions(recipe.single and recipe.spectral):
             if (white := _compiled(F, scales, power, equalise, dtype)) is not None:
                 return white
     white = _orthonormalise(F, scales, power, recipe)
@@ -128,10 +127,6 @@ def whiten(F: Tensor, recipe: Recipe) -> Whitening:
     if profile is scales:
         return white
     return replace(_orthonormalise(F, profile, power, recipe), scales=scales)
-
-
-def _precisions(single_first: bool) -> tuple[torch.dtype, ...]:
-    return (torch.float32, torch.float64) if single_first else (torch.float64,)
 
 
 def normalising_profile(power: Tensor) -> Tensor:
@@ -175,12 +170,8 @@ def equalised_profile(basis: Tensor, profile: Tensor, seen: Tensor) -> Tensor:
 
 def _orthonormalise(F: Tensor, profile: Tensor, power: Tensor, recipe: Recipe) -> Whitening:
     """Take the quickest way that is accurate enough."""
-    found, double = None, (F, cast(profile, torch.float64))
     spectral = recipe.spectral or not F.any(-1).all()  # a triangle has no place for a missing row
-    for precision in _precisions(recipe.coarse):
-        F, profile = cast(double, precision)
-        if F.shape[-2] <= F.shape[-1] and (found := _from_gram(F, profile, spectral)):
-            break
+    found = _from_gram(F, profile, spectral) if F.shape[-2] <= F.shape[-1] else None
     transform, log_jacobian = found or _from_svd(F * profile[:, None].sqrt(), recipe.rounding)
     gain = squared_norm(transform)[..., 0]
     basis = lower_times(transform, F) if found and not spectral else transform @ F
@@ -241,7 +232,7 @@ def _from_gram(F: Tensor, profile: Tensor, spectral: bool) -> tuple[Tensor, Tens
         transform = inverse_cholesky(gram, jitters=())
         log_jacobian = log_det(transform) / 2
     condition = diagonal(gram).real.amax(-1) * squared_norm(transform).sum((-2, -1))
-    return (transform, log_jacobian) if (condition < GRAM_CONDITION[profile.dtype]).all() else None
+    return (transform, log_jacobian) if (condition < GRAM_CONDITION).all() else None
 
 
 def _from_svd(scaled: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
@@ -275,10 +266,6 @@ class WhiteningCache:
             with torch.inference_mode(False), torch.no_grad():  # a backward pass may need it
                 entry[1][recipe] = whiten(F, recipe)
         return entry[1][recipe]
-
-    def is_empty(self) -> bool:
-        """Whether no matrix has needed a factorisation yet."""
-        return self._entry is None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Copies and pickles start empty."""

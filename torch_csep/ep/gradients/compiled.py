@@ -24,7 +24,7 @@ def suits_kernels(forms: Forms, tol: Tensor) -> bool:
     """Their coefficients have six digits. They leave out how F moves the scales of its columns."""
     if forms.task.row_weights is not None or forms.noiseless or tol.min() < NOISELESS_TOL:
         return False
-    return forms.whitening().full_rank and forms.whitening().all_seen
+    return forms.whitening.full_rank and forms.whitening.all_seen
 
 
 @torch.no_grad()
@@ -33,7 +33,7 @@ def pull_back_compiled(
 ) -> tuple[dict[str, Tensor], Tensor]:
     """The gradient of each named input, and (B, 1) the signals that it leaves out, unsolved."""
     task = forms.task
-    white = forms.whitening()
+    white = forms.whitening
     cavity = known.answer.cavity
     count, n = cavity.mean.shape
     m = task.size[0]
@@ -58,7 +58,7 @@ def pull_back_compiled(
         "cap": SITE_CAP,
         "may_round": task.is_single,
     }
-    arguments = whitened_arguments(forms, white, task.prior, forms.noise_var)
+    arguments = whitened_arguments(forms, task.prior, forms.noise_var)
     arguments |= packed_basis(white, dtype) | point | limits | out
     call("adjoint", dtype, PRODUCTS * count * m * n, views_of(arguments))
     unsolved = out["left"].isnan() if rough else ~(out["left"] <= tol)

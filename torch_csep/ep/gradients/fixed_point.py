@@ -85,7 +85,7 @@ def loss_at_fixed_point(
     free = known.status == Status.CONVERGED
     tol = adjoint_tolerance(forms, context, known)
     simple = isinstance(model.form, TiedForm) and task.is_plain and not task.y.is_complex()
-    if simple and forms.whitening().all_seen:
+    if simple and forms.whitening.all_seen:
         if may_be_rough(task, context.settings):
             return _tied(forms, model, known, weights, free, tol, damped_steps)[0].sum()
         solver = partial(gmres, restart=TIED_RESTART, cycles=CYCLES, stride=2 * STRIDE)

@@ -41,7 +41,7 @@ def attempt(task: Task, context: Context, learner: Learner, start: Start) -> Att
     state, prior = filled(block), block.prior
     answer = state.answer
     exact = state.status == Status.EXACT
-    sane = exact | explains_y(block.forms.tied(), answer.mean)
+    sane = exact | explains_y(block.forms.tied, answer.mean)
     trusted = sane & block.agreed(state.residual <= TRUSTED_TOL) & answer.free_energy.isfinite()
     energy = answer.free_energy.where(trusted, torch.inf).masked_fill(exact, -torch.inf)
     # One more step ties shared values together again, and reads exact ones off the solution.

@@ -173,7 +173,7 @@ class _Search:
         return ~(self.learner.majority(coherent(self.forms)) if m < n else self.alike)
 
     def _has_one_unit(self) -> bool:
-        power = self.forms.whitening().power
+        power = self.forms.whitening.power
         return bool((power.amax(-1) < BEYOND_CHANCE * OTHER_UNITS * power.amin(-1)).all())
 
     def _is_easy(self, found: Found) -> Tensor:

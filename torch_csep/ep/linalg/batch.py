@@ -27,15 +27,16 @@ class Stack:
     data: Tensor  # (G, rows, columns)
     owner: Tensor  # (B,) the matrix of each signal
     slot: Tensor  # (B,) its place among the signals of that matrix
+    slots: int  # no matrix has more
 
     @staticmethod
     def of(data: Tensor, owner: Tensor) -> "Stack":
         """Give each signal a slot at its matrix."""
         if len(data) == 1:
-            return Stack(data, owner, everyone(owner))
+            return Stack(data, owner, everyone(owner), len(owner))
         ordered, order = owner.sort(stable=True)
         slot = everyone(owner) - torch.searchsorted(ordered, ordered)
-        return Stack(data, owner, slot[order.argsort()])
+        return Stack(data, owner, slot[order.argsort()], int(slot.max()) + 1 if len(slot) else 0)
 
     def times(self, x: Tensor) -> Tensor:
         """Each signal's matrix times its vectors: (B, ..., columns) to (B, ..., rows)."""
@@ -48,7 +49,7 @@ class Stack:
     def _product(self, x: Tensor, right: Tensor) -> Tensor:
         if right.shape[0] == 1:
             return x @ right[0]
-        grid = x.new_zeros(len(right), int(self.slot.max()) + 1, *x.shape[1:])
+        grid = x.new_zeros(len(right), self.slots, *x.shape[1:])
         grid[self.owner, self.slot] = x
         product = grid.flatten(1, -2) @ right
         return product.view(*grid.shape[:-1], -1)[self.owner, self.slot]
@@ -80,7 +81,7 @@ class Stack:
             used, renumbered = owner.unique(return_inverse=True)
             if 2 * len(used) <= len(data):
                 data, owner = data[used], renumbered
-        return Stack(data, owner, self.slot[signals])
+        return Stack(data, owner, self.slot[signals], self.slots)
 
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:

@@ -64,6 +64,11 @@ def has_exact_products() -> bool:
         return False
 
 
+def precisions(single_first: bool) -> tuple[torch.dtype, ...]:
+    """Those to try in turn."""
+    return (torch.float32, torch.float64) if single_first else (torch.float64,)
+
+
 def is_moderate(var: Tensor) -> Tensor:
     """(B, 1) whether float32 holds these variances, their squares and their floors."""
     return (var.log10().abs() < MODERATE_DIGITS).all(-1, keepdim=True)

@@ -10,7 +10,7 @@ from ..core import Block, Step
 from ..linalg.batch import indices, take
 from ..linalg.numerics import squared_norm
 from ..loop.em import signal_power
-from ..state import Answer, Normals, Source, State, Status
+from ..state import Normals, Source, State, Status
 from ..support.certificate import certify, precision_of
 
 # A learned noise below this share of y's power may be none at all.
@@ -31,23 +31,16 @@ def may_be_noiseless(block: Block) -> Tensor | bool:
     return (block.noise_var <= FAINT_NOISE * power) | (power == 0)
 
 
-def write_exact(block: Block, passed: Tensor, answer: Answer) -> None:
-    """Give these answers to the (B,) signals that `passed`."""
-    state, signals = block.state, indices(passed)
-    zero = torch.zeros_like(state.residual)
-    status = state.status.new_full((1, 1), Status.EXACT)
-    source = state.source.clamp_min(Source.TIED)
-    sites = Normals(answer.mean, answer.variance)
-    exact = State(answer, sites, zero, status, state.iterations, source, zero)
-    block.write(signals, take(exact, signals))
-
-
 @dataclass(frozen=True)
 class Certify(Step):
     """Fit y by least squares on the likeliest columns, and mark it EXACT if that proves itself.
 
     It follows the sweeps of a noiseless signal, and often ends it long before they would converge.
     """
+
+    # Do not factorise F for its rank. Were that below M, a support that reaches it would leave
+    # other columns in its span, and so be no proof.
+    assumes_full_rank: bool = False
 
     name: ClassVar[str] = "certificate"
 
@@ -62,15 +55,23 @@ class Certify(Step):
         learner = block.learner
         cavity = block.cavities(True)
         inclusion = block.prior.tilt(cavity.mean, cavity.var).inclusion
-        gain = block.forms.per_signal(block.forms.whitening(torch.float32).gain)
-        rank = (gain > 0).sum(-1, keepdim=True).double()
+        rank = task.count
+        if not self.assumes_full_rank:
+            gain = block.forms.per_signal(block.forms.whitening.gain)
+            rank = (gain > 0).sum(-1, keepdim=True).double()
         passed, answer = certify(replace(task, prior=block.prior), rank, inclusion)
         if learner is not None and learner.noise:  # only a spare measurement shows that it is zero
             size = ((answer.variance == 0) & (answer.inclusion > 0)).sum(-1)
             passed &= size < task.count[:, 0]
         if learner is not None and learner.shared:
             passed = passed & passed.all()
-        write_exact(block, passed, answer)
+        state, signals = block.state, indices(passed)
+        zero = torch.zeros_like(state.residual)
+        status = state.status.new_full((1, 1), Status.EXACT)
+        source = state.source.clamp_min(Source.TIED)
+        sites = Normals(answer.mean, answer.variance)
+        exact = State(answer, sites, zero, status, state.iterations, source, zero)
+        block.write(signals, take(exact, signals))
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,13 @@ class CheckRange(Step):
     name: ClassVar[str] = ""
 
     def takes(self, block: Block) -> Tensor | bool:
-        spans_all = block.forms.dense and block.forms.whitening(torch.float32).full_rank
+        spans_all = block.forms.dense and block.forms.whitening.full_rank
         return not spans_all and block.state.status != Status.EXACT
 
     def run(self, block: Block, dtype: torch.dtype) -> None:
         task = block.task
         if block.forms.dense:
-            outside = block.forms.single_system.leftover
+            outside = block.forms.system.leftover
             share = GROSS * precision_of(task)
         else:
             outside = task.operator.outside_range(task.y, task.row_weights)

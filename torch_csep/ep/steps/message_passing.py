@@ -1,92 +1,68 @@
-"""Approximate message passing: a search for the support that needs no factorisation of F.
+"""The step that reaches the fixed point of tied EP without factorising F."""
 
-This is AMP (Donoho, Maleki and Montanari, 2009). Were the entries of F independent, tied EP
-without noise would come down to
-
-    onsager = y - F w + onsager * sum(v) / (M s)           w, v: the tilted moments
-    mu_i = w_i + f_i' onsager / |f_i|^2                 s = |onsager|^2 / (M mean |f_i|^2)
-
-On other matrices it may stall or diverge, so only what the certificate then proves is kept.
-"""
-
-from collections import deque
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ..core import HANDOVER_TOL, Block, Step
-from ..factors import Prior
-from ..gaussian import Form
+from ..core import Block
+from ..gaussian import Response
+from ..gaussian.messages import MessageForm, Messages
 from ..linalg.batch import Stack, cast
-from ..linalg.numerics import abs2, half_dof, log_normal, squared_norm
-from ..loop.rule import PROGRESS
-from ..state import FLAT_CAVITY, Normals
-from ..support.certificate import certify
-from .certify import write_exact
+from ..loop.iteration import Loop
+from ..loop.rule import Pace
+from ..loop.sweep import Match, Model, marginals, reachable, sites_for
+from ..state import Normals, Source
+from .sweeps import Sweeps
 
-# A signal goes on while its cavities narrow noticeably within so many sweeps.
-WINDOW = 6
-# The smallest of N non-zeros is rarely under this share of the unit, over N.
-SMALLEST_SEEN = 0.2
+
+class _MessageLoop(Loop):
+    """It hands marginals from sweep to sweep, and judges them by the sites that would give them."""
+
+    def _advance(
+        self, model: Model, sites: Normals, pace: Pace, judge: bool, response: Response | None
+    ) -> tuple[Match, Normals, Pace]:
+        form, messages = model.form, sites
+        assert isinstance(form, MessageForm) and isinstance(messages, Messages)
+        response = form.respond(messages, model.noise_var)
+        width = response.cavity_var
+        cavity = Normals(torch.addcmul(messages.mean, response.score, width), width)
+        sites = sites_for(model, cavity, messages)
+        match, sites, pace = super()._advance(model, sites, pace, judge, response)
+        # A damped mean is a mixture of earlier ones, and the reaction must be the same mixture.
+        latest = form.spread(match.wanted.var) * response.solved
+        reaction = messages.reaction + pace.size * (latest - messages.reaction)
+        moved = marginals(sites, cavity)
+        return match, Messages(moved.mean, moved.var, reaction), pace
 
 
 @dataclass(frozen=True)
-class MessagePassing(Step):
-    """Seek the support without factorising F, and put it to the proof.
+class MessagePassing(Sweeps):
+    """Tied EP on an F whose entries look independent, at two products with F itself for a sweep.
 
-    It goes first for a few noiseless signals on a large new F, whose factors cost more than all
-    the sweeps. A signal that it does not prove is left as it was.
+    It goes first where a few signals have a matrix to themselves, whose factors would cost more
+    than all their sweeps. It always starts from the prior.
     """
 
-    share: float  # of `max_iter`
-
     name: ClassVar[str] = "message passing"
+    phase = "tied"
+    loop_type = _MessageLoop
 
-    def run(self, block: Block, dtype: torch.dtype) -> None:
-        task, tracer, (m, n) = block.task, block.context.tracer, block.task.size
-        inputs = Stack.of(task.matrix, task.owner), task.y, task.column_power(), task.prior
-        F, y, power, prior = cast(inputs, torch.float32)
-        total_power = m * power.mean(-1, keepdim=True)
-        unit_var = torch.atleast_2d(prior.unit() ** 2).mean(-1, keepdim=True)
-        # In a cavity as narrow as the goal, few non-zeros are too small to be seen.
-        goal = (SMALLEST_SEEN / n) ** 2 * unit_var
-        floor = Form.floor * unit_var
+    def form(self, block: Block, dtype: torch.dtype) -> MessageForm:
+        task = block.task
+        profile = block.forms.per_signal(block.forms.column_norms.scales)
+        F = Stack.of(task.matrix, task.owner)
+        return MessageForm(F, task.y, profile, task.count, task.log_jacobian())
 
-        mean = y.new_zeros(len(y), n)
-        var = (FLAT_CAVITY * unit_var).expand(len(y), 1)
-        onsager = torch.zeros_like(y)
-        active = torch.ones_like(var, dtype=torch.bool)
-        earlier = deque([var], maxlen=WINDOW)
-        for _ in range(int(self.share * block.settings.max_iter)):
-            tilted = prior.tilt(mean, var)
-            reaction = tilted.variance.sum(-1, keepdim=True) / (m * var)
-            onsager = (y - F.times(tilted.mean)).addcmul_(onsager, reaction)
-            mean = torch.addcdiv(tilted.mean, F.adjoint_times(onsager), power)
-            var = torch.maximum(squared_norm(onsager) / total_power, floor)
-            block.state.iterations.add_(active)
-            active &= (var > goal) & (var < PROGRESS[0] * earlier[0])
-            earlier.append(var)
-            left = int(active.sum())
-            if tracer is not None:
-                energy = _free_energy(prior, Normals(mean, var), var * total_power / m, m)
-                width = (var / unit_var).sqrt()
-                tracer.report("tied", block.numbers, {"free_energy": energy}, width, left)
-            if not left:
-                break
-        # Were the rank below M, a support that reaches it would leave other columns in its span.
-        inclusion = prior.tilt(mean, var).inclusion.double()
-        block.context.ran("certificate")
-        hopeful = var < HANDOVER_TOL * unit_var
-        write_exact(block, *certify(task, task.count, inclusion.where(hopeful, 1.0)))
+    def source(self, block: Block) -> Source:
+        return Source.TIED
 
+    def in_single(self, block: Block) -> Tensor | bool:
+        return self._is_coarse(block, MessageForm)
 
-def _free_energy(prior: Prior, cavity: Normals, onsager_var: Tensor, m: int) -> Tensor:
-    """(B, 1) Bethe's -log p(y): the marginals' divergence from the prior, less y's log density."""
-    tilted = prior.tilt(cavity.mean, cavity.var)
-    zero = cavity.mean.new_zeros(())
-    distance = (abs2(cavity.mean - tilted.mean) + tilted.variance) / cavity.var
-    log_cavity = log_normal(zero, cavity.var) - half_dof(zero) * distance
-    divergence = log_cavity - prior.log_normalizer(cavity.mean, cavity.var)
-    return divergence.sum(-1, keepdim=True) - m * log_normal(zero, onsager_var)
+    def prepare(self, block: Block, dtype: torch.dtype) -> tuple[Model, Normals]:
+        model = cast(Model.of(self.form(block, dtype), block.prior, block.noise_var), dtype)
+        y, flat = cast((block.task.y, block.cavities(False)), dtype)
+        first = reachable(model, flat, model.tilt(flat))
+        return model, Messages(first.mean, first.var, torch.zeros_like(y))

@@ -49,6 +49,7 @@ class Sweeps(Step):
 
     status: ClassVar[Status] = Status.CONVERGED
     holds: ClassVar[bool] = False
+    loop_type: ClassVar[type[Loop]] = Loop
 
     @abstractmethod
     def form(self, block: Block, dtype: torch.dtype) -> Form:
@@ -121,7 +122,7 @@ class Sweeps(Step):
         model, sites = self.prepare(block, dtype)
         state, rule = block.state, self.rule(block, model.form)
         cheap = self.holds or (self.source(block) == Source.TIED and block.learner is None)
-        loop = Loop(
+        loop = self.loop_type(
             rule,
             hold=self.holds,
             keep_best=self.final and not (cheap and block.task.is_lifted),
@@ -151,7 +152,7 @@ class Sweeps(Step):
     def state_after(self, block: Block, last: Sweep, met: Tensor, evidence: bool) -> State:
         """That of all signals. Those that broke down have no finite residual, and are not kept."""
         if last.log_evidence is None and evidence:
-            response = block.forms.tied().respond(last.sites, block.noise_var)
+            response = block.forms.tied.respond(last.sites, block.noise_var)
             last = replace(last, log_evidence=response.log_evidence)
         state = block.state_at(last, self.source(block), answer_from(block.prior, last, evidence))
         state.status.masked_fill_(met, self.status)
@@ -161,7 +162,7 @@ class Sweeps(Step):
         figures = {} if block.learner is None else learned_figures(block.learner, model)
         figures["free_energy"] = free_energy(model.prior, last)
         if (tracer := block.context.tracer) is not None:
-            tracer.report(self.name, block.numbers[signals], figures, last.residual, going)
+            tracer.report(self.phase, block.numbers[signals], figures, last.residual, going)
 
 
 def _can_fuse(block: Block, model: Model) -> bool:
@@ -188,7 +189,7 @@ class Tied(Sweeps):
     name: ClassVar[str] = "tied"
 
     def form(self, block: Block, dtype: torch.dtype) -> Form:
-        form = block.forms.tied(dtype)
+        form = block.forms.tied
         unread = isinstance(form, TiedForm) and block.context.tracer is None
         return replace(form, evidence=False) if unread else form  # type: ignore[type-var]
 

@@ -69,7 +69,8 @@ def gather(columns: Columns, support: Tensor) -> tuple[Tensor, Tensor]:
     if data.is_contiguous():
         chosen = columns.vectors.rows(index)
     else:
-        chosen = columns.vectors.per_signal(data.mT).take_along_dim(index[:, None], -1).mT
+        matrices = columns.vectors.per_signal(data.mT).expand(len(index), -1, -1)
+        chosen = matrices.gather(2, index[:, None].expand(-1, data.shape[-1], -1)).mT
     return chosen.mul_(used[..., None]), index
 
 

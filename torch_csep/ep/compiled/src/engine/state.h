@@ -49,6 +49,11 @@ struct State {
     set_normals(site, site_var, b, n, size, means, vars);
   }
 
+  void set_tied_variances(Index b, const double* size, double tie, double width) const {
+    write(site_var, b, site_var.columns, [&](Index j) { return tie * size[j] * size[j]; });
+    write(cavity_var, b, cavity_var.columns, [&](Index j) { return width * size[j] * size[j]; });
+  }
+
   bool is_open(Index b, Index limit) const {
     return status(b) == UNCONVERGED && iterations(b) < limit;
   }

@@ -1,4 +1,4 @@
-// What the kernels of tied, full and held sweeps are told: the twin of `Sweeps`.
+// What the kernels of all sweeps are told: the twin of `Sweeps`.
 
 // Rounding can make a residual zero, which proves no more than so many roundings.
 constexpr double ROUNDINGS = 10;
@@ -12,11 +12,7 @@ struct SweepArguments : StepArguments {
         least_tol(call.number("least_tol")),
         single_tol(call.number("single_tol")),
         most_sweeps(call.count("most_sweeps")),
-        final(call.flag("final")),
-        rows(call.count("rows")),
-        transform(call, "transform", problem.matrices, problem.m, rows),
-        forward(call, "forward", problem.matrices, problem.n, rows),
-        gain(call.input("gain", problem.matrices, rows)) {}
+        final(call.flag("final")) {}
 
   // Set the pace of a signal with this tolerance. Returns whether it is for the precision T.
   bool start_pace(Index b, double own_tol, Pace& pace, Report& report) const {
@@ -37,7 +33,20 @@ struct SweepArguments : StepArguments {
   const double least_tol, single_tol;
   const Index most_sweeps;
   const bool final;
-  // The factors of F: see `Whitening`.
+};
+
+// The same for those that work on the factors of F: see `Whitening`.
+template <class T>
+struct WhitenedArguments : SweepArguments<T> {
+  using SweepArguments<T>::problem;
+
+  explicit WhitenedArguments(const Call& call)
+      : SweepArguments<T>(call),
+        rows(call.count("rows")),
+        transform(call, "transform", problem.matrices, problem.m, rows),
+        forward(call, "forward", problem.matrices, problem.n, rows),
+        gain(call.input("gain", problem.matrices, rows)) {}
+
   const Index rows;
   const Packed<double> transform;
   const Packed<T> forward;

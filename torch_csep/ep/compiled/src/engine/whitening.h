@@ -1,6 +1,6 @@
 // The twin of gaussian/whitening.py, for wide matrices whose Gram matrix is well conditioned.
 
-// The eigenvectors have the precision T, but the basis is their exact product with F.
+// It works in the precision T, which must be no less than that of the data.
 template <class T>
 class Whitener {
   static constexpr Index FIGURES = 3;
@@ -27,7 +27,6 @@ class Whitener {
         sample(std::max<Index>(1, call.count("sample"))),
         stride(padded(n) + LINE / sizeof(T)),
         size(n),
-        product_rows(m * stride),
         scaled(m * stride),
         white(m * stride) {
     for (const Array& x : {transform, basis}) x.prefer_large_pages();
@@ -41,14 +40,15 @@ class Whitener {
     const Index r = kept.size();
     if (!r) return false;
     Eigen<T> eigen(r);
-    find_gram(eigen);
+    const auto gram_row = [&](Index i) { return eigen.row(i); };
+    find_gram<T>(scaled, r, n, stride, gram_row);
     for (Index round = 0; round < rounds; ++round) {
       const Outcome outcome = equalise(g, eigen, round);
       if (outcome == FAILED) return false;
       if (outcome == EVEN) break;
       unit = load_rows(g);
       if (Index(kept.size()) != r) return false;
-      find_gram(eigen);
+      find_gram<T>(scaled, r, n, stride, gram_row);
     }
     if (!eigen.solve()) return false;
 
@@ -62,12 +62,14 @@ class Whitener {
       squares += value * value;
       inverses += 1 / value;
       logs += std::log(value * unit * unit);
-      const double factor = 1 / (unit * std::sqrt(value));
-      for (Index i = 0; i < r; ++i) rows[k * m + kept[i]] = eigen.vector(k)[i] * factor;
+      T* vector = eigen.vector(k);
+      const T factor = T(1 / std::sqrt(value));
+      for (Index i = 0; i < r; ++i) vector[i] *= factor;
+      for (Index i = 0; i < r; ++i) rows[k * m + kept[i]] = vector[i] * (1 / unit);
     }
     if (!(inverses < condition)) return false;
     write(gain, g, m, [&](Index k) { return k < r ? 1 / (eigen.values[k] * unit * unit) : 0; });
-    store_basis(g, r);
+    store_basis(g, eigen);
     const double found[] = {-logs / 2, total * total / squares,
                             coherence(r, eigen.values, total / m)};
     write(figures, g, FIGURES, [&](Index k) { return found[k]; });
@@ -100,13 +102,6 @@ class Whitener {
     return unit;
   }
 
-  // That of the rows in `scaled`.
-  void find_gram(Eigen<T>& gram) const {
-    Product<T> product;
-    for (Index i = 0; i < gram.n; ++i) product.add(scaled + i * stride, gram.row(i));
-    product.run(Panels<T>(n, gram.n, [&](Index j, Index i) { return scaled[i * stride + j]; }), 0);
-  }
-
   // One round of `equalised_profile`.
   Outcome equalise(Index g, const Eigen<T>& gram, Index round) const {
     Elimination<T> elimination(gram.n, padded(n));
@@ -134,18 +129,17 @@ class Whitener {
     return RESCALED;
   }
 
-  // Multiply F by the first r rows of the transform. `white` gets the same under the profile.
-  void store_basis(Index g, Index r) {
-    const double *given = F.row<double>(g), *rows = transform.row<double>(g);
-    Product<double> exact;
-    for (Index k = 0; k < r; ++k) exact.add(rows + k * m, product_rows + k * stride);
-    exact.run(Panels<double>(m, n, [&](Index i, Index j) { return given[i * n + j]; }), 0);
+  // Set `white` to the scaled eigenvectors times `scaled`. The basis is that without the profile.
+  void store_basis(Index g, const Eigen<T>& eigen) {
+    const Index r = eigen.n;
+    Product<T> product;
+    for (Index k = 0; k < r; ++k) product.add(eigen.vector(k), white + k * stride);
+    product.run(Panels<T>(r, n, [&](Index i, Index j) { return scaled[i * stride + j]; }), 0);
+    Buffer<double> per_size(n);
+    for (Index j = 0; j < n; ++j) per_size[j] = 1 / size[j];
     double* out = basis.row<double>(g);
-    for (Index k = 0; k < r; ++k) {
-      const double* row = product_rows + k * stride;
-      std::copy_n(row, n, out + k * n);
-      for (Index j = 0; j < n; ++j) white[k * stride + j] = T(row[j] * size[j]);
-    }
+    for (Index k = 0; k < r; ++k)
+      for (Index j = 0; j < n; ++j) out[k * n + j] = white[k * stride + j] * per_size[j];
     std::fill(out + r * n, out + m * n, 0.0);
   }
 
@@ -182,7 +176,6 @@ class Whitener {
   const double condition, extreme, unevenness, weak;
   const Index rounds, sample, stride;
   Buffer<double> size;  // the root of the profile
-  Buffer<double> product_rows;
   Buffer<T> scaled, white;
   std::vector<Index> kept;  // the rows that are not zero
 };

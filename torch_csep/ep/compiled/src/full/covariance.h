@@ -2,9 +2,9 @@
 
 // What the kernel of full and held sweeps is told.
 template <class T>
-struct FullArguments : SweepArguments<T> {
+struct FullArguments : WhitenedArguments<T> {
   explicit FullArguments(const Call& call)
-      : SweepArguments<T>(call),
+      : WhitenedArguments<T>(call),
         hold(call.flag("hold")),
         restart_above(call.number("restart_above")),
         redistribution(call.number("redistribution")),

@@ -56,7 +56,8 @@ class Eigen {
       const T scale = 1 / std::sqrt(length * v[k - 1]);
       for (Index j = 0; j < k; ++j) v[j] *= scale;
       std::fill_n(&image[0], image.size, T(0));
-      for (Index i = 0; i < k; ++i) image[i] = dot(row(i), v, k);
+      add_multiples<T>(image, k, [&](Index i) { return v[i]; }, [&](Index i) { return row(i); }, k);
+      std::fill(image + k, image + padded(k), T(0));
       add_multiple<T>(image, -dot<T>(image, v, k) / 2, v, k);
       for (Index i = 0; i < k; ++i) {
         T* to = row(i);

@@ -139,13 +139,16 @@ class Product {
     if (start) starts.push_back(start);
   }
 
-  void run(const Packed<T>& matrix, Index which) {
+  // With `upper`, row i needs its results only from column i on.
+  void run(const Packed<T>& matrix, Index which, bool upper = false) {
     constexpr Index WIDTH = Packed<T>::WIDTH;
     if (left.empty()) return;
     const T* data = matrix.data.template row<T>(which);
-    const Index count = left.size(), stride = matrix.depth * WIDTH;
+    const Index stride = matrix.depth * WIDTH;
     for (Index panel = 0; panel < matrix.panels;) {
       const bool wide = panel + BLOCK_PANELS <= matrix.panels;
+      const Index next = panel + (wide ? BLOCK_PANELS : 1), all = left.size();
+      const Index count = upper ? std::min(all, next * WIDTH) : all;
       for (Index k = 0; k < matrix.depth; k += BLOCK_DEPTH) {
         const T* const* start = k ? out.data() : starts.empty() ? nullptr : starts.data();
         const Index last = std::min(matrix.depth, k + BLOCK_DEPTH);
@@ -154,7 +157,7 @@ class Product {
         wide ? block.template rows<BLOCK_ROWS, BLOCK_PANELS>(count)
              : block.template rows<BLOCK_ROWS, 1>(count);
       }
-      panel += wide ? BLOCK_PANELS : 1;
+      panel = next;
     }
     left.clear();
     starts.clear();
@@ -165,3 +168,15 @@ class Product {
   std::vector<const T*> left, starts;
   std::vector<T*> out;
 };
+
+// Set the rows `out(i)` to the products of so many rows with each other. Those have this length,
+// and are so far apart.
+template <class T, class Out>
+void find_gram(const T* rows, Index count, Index length, Index apart, Out out) {
+  Product<T> product;
+  for (Index i = 0; i < count; ++i) product.add(rows + i * apart, out(i));
+  const auto entry = [=](Index j, Index i) { return rows[i * apart + j]; };
+  product.run(Panels<T>(length, count, entry), 0, true);
+  for (Index i = 0; i < count; ++i)
+    for (Index k = 0; k < i; ++k) out(i)[k] = out(k)[i];
+}

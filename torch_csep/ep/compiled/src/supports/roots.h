@@ -28,9 +28,7 @@ class InverseRoot {
       for (Index i = 0; i < m; ++i) scaled[k * m + i] = given[i] * weight[i] * factor;
     }
     Elimination<T> elimination(size, padded(size));
-    Product<T> product;
-    for (Index k = 0; k < size; ++k) product.add(scaled + k * m, elimination.left(k));
-    product.run(Panels<T>(m, size, [&](Index i, Index k) { return scaled[k * m + i]; }), 0);
+    find_gram<T>(scaled, size, m, m, [&](Index k) { return elimination.left(k); });
     for (Index k = 0; k < size; ++k) {
       elimination.left(k)[k] += T(ridge(b, k));
       elimination.right(k)[k] = 1;

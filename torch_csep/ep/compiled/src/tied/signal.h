@@ -2,11 +2,11 @@
 
 // What the kernel of tied sweeps is told.
 template <class T>
-struct TiedArguments : SweepArguments<T> {
-  using SweepArguments<T>::problem, SweepArguments<T>::rows;
+struct TiedArguments : WhitenedArguments<T> {
+  using WhitenedArguments<T>::problem, WhitenedArguments<T>::rows;
 
   explicit TiedArguments(const Call& call)
-      : SweepArguments<T>(call),
+      : WhitenedArguments<T>(call),
         least_power(call.number("least_power")),
         least_nonzeros(call.number("least_nonzeros")),
         backward(call, "backward", problem.matrices, rows, problem.n),

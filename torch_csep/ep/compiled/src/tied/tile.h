@@ -17,12 +17,28 @@ struct Verdict {
   double residual, variance;
 };
 
-// A signal's cavities and their tilted moments, in the precision of an answer.
+// The tilted moments of a signal whose cavities have one variance.
 template <class U>
 struct Moments {
-  explicit Moments(Index n) : cavity(n), mean(n), variance(n), inclusion(n), live(n) {
+  explicit Moments(Index n) : n(n), cavity(n), mean(n), variance(n), inclusion(n), live(n) {
     std::fill_n(&live[0], n, U(1));
   }
+
+  // Set them. If `evidence` is asked for, return the sum of the log normalisers.
+  template <class T>
+  double set(const Slabs<U>& slabs, const Buffer<T>& cavities, double width, bool evidence) {
+    std::copy_n(&cavities[0], n, &cavity[0]);
+    Vec<U> total{};
+    tilt<U>(slabs, cavity, U(width), n, [&](Index j, const Tilted<Vec<U>>& tilted) {
+      store(mean + j, tilted.mean);
+      store(variance + j, tilted.variance);
+      store(inclusion + j, tilted.inclusion);
+      if (evidence) total += tilted.log_normalizer * load<U>(live + j);
+    });
+    return sum(total);
+  }
+
+  const Index n;
   Buffer<U> cavity, mean, variance, inclusion;
   Buffer<U> live;  // zero on the padding
 };
@@ -220,14 +236,7 @@ class Tile {
   // Set the moments, and return the free energy if `evidence` is asked for.
   template <class U>
   double tilt_into(Moments<U>& to, const Signal& x, const Slabs<U>& slabs, bool evidence) const {
-    std::copy_n(&x.cavity[0], n, &to.cavity[0]);
-    Vec<U> total{};
-    tilt<U>(slabs, to.cavity, U(x.width), n, [&](Index j, const Tilted<Vec<U>>& tilted) {
-      store(to.mean + j, tilted.mean);
-      store(to.variance + j, tilted.variance);
-      store(to.inclusion + j, tilted.inclusion);
-      if (evidence) total += tilted.log_normalizer * load<U>(to.live + j);
-    });
+    const double log_normalizer = to.set(slabs, x.cavity, x.width, evidence);
     if (!evidence) return 0;
     Vec<T> offsets{}, logs{};
     for (Index j = 0; j < n; j += LANES<T>) {
@@ -241,7 +250,7 @@ class Tile {
     double twice = x.distance + sum(logs) + rank * (std::log(x.tie * unit * unit) + LOG_TAU);
     twice += problem.outside_range(x.b, x.leftover, x.values.noise_var, rank);
     twice -= sum(offsets) / both + n * std::log(both);
-    return twice / 2 - sum(total) - problem.log_jacobian(x.b) + (x.z ? x.z->energy : 0);
+    return twice / 2 - log_normalizer - problem.log_jacobian(x.b) + (x.z ? x.z->energy : 0);
   }
 
   // The squared norm of what the tilted mean leaves of y, within the range of F.
@@ -277,7 +286,7 @@ class Tile {
     state.set_moments<U>(b, n, size, moments.mean, moments.variance, moments.inclusion);
     write(state.cavity, b, n, [&](Index j) { return x.cavity[j] * size[j]; });
     write(state.site, b, n, [&](Index j) { return x.site[j] * size[j]; });
-    write_variances(x, x.tie, x.width);
+    state.set_tied_variances(b, size, x.tie, x.width);
     call.learner.store_values(b, x.values);
     const double noise_var = x.values.noise_var;
     const double allowed = problem.allowed_misfit(b, x.energy, noise_var, call.rows);
@@ -297,17 +306,9 @@ class Tile {
       write(w, x.b, n, [&](Index j) { return mean[j]; });
     write(state.variance, x.b, n, [](Index) { return 0.0; });
     write(state.inclusion, x.b, n, [&](Index j) { return mean[j] != 0 ? 1.0 : 0.0; });
-    write_variances(x, 0, certificate->point_cavity);
+    state.set_tied_variances(x.b, x.units->size, 0, certificate->point_cavity);
     state.set_figures(x.b, {EXACT, TIED, free_energy, 0, 0});
     return true;
-  }
-
-  void write_variances(const Signal& x, double tie, double width) const {
-    const double* size = x.units->size;
-    write(state.site_var, x.b, state.site_var.columns,
-          [&](Index j) { return tie * size[j] * size[j]; });
-    write(state.cavity_var, x.b, state.cavity_var.columns,
-          [&](Index j) { return width * size[j] * size[j]; });
   }
 
   const TiedArguments<T>& call;
