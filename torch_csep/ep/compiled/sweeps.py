@@ -9,7 +9,7 @@ from ..core import Block
 from ..gaussian import Form
 from ..gaussian.full import CovarianceForm
 from ..gaussian.whitening import Whitening
-from ..linalg.native import pack
+from ..linalg.native import LINE, pack
 from ..loop.rule import StepRule
 from ..state import FLAT_CAVITY, SITE_CAP
 from ..steps.sweeps import Sweeps
@@ -93,8 +93,11 @@ def packed_basis(white: Whitening, dtype: torch.dtype) -> Arguments:
     """The orthonormal basis, for products in both directions."""
 
     def prepare() -> Arguments:
+        forward = pack(white.basis, dtype, white.profile, transposed=True)
+        panels = forward.view(len(forward), -1, white.basis.shape[-1], LINE // dtype.itemsize)
         return {
-            "forward": pack(white.basis, dtype, white.profile, transposed=True),
+            "forward": forward,
+            "basis_columns": panels.transpose(1, 2).flatten(1),
             "backward": pack(white.basis, dtype, white.profile),
             "gain": white.gain,
             "rows": white.gain.shape[-1],

@@ -20,6 +20,8 @@ KINDS = {x: k for k, x in enumerate((torch.float32, torch.float64, torch.int64, 
 THREAD_WORK = 2**23
 # Rows are padded to a multiple of this, which fills whole vectors of any kind.
 PANEL = 16
+# The bytes in one row of a packed panel.
+LINE = 64
 
 _BEST = 0 if _native is None else 1 + _native.level()
 
@@ -91,7 +93,7 @@ def padded(x: Tensor) -> Tensor:
 def pack(
     matrices: Tensor, dtype: torch.dtype, profile: Tensor | float = 1.0, transposed: bool = False
 ) -> Tensor:
-    """(G, M, N) matrices times sqrt(profile), each as a row of panels that are 64 bytes wide."""
+    """(G, M, N) matrices times sqrt(profile), each as a row of panels."""
     count, m, n = matrices.shape
     depth, width = (n, m) if transposed else (m, n)
     packed = matrices.new_empty(count, depth * (width + -width % PANEL), dtype=dtype)

@@ -109,26 +109,6 @@ struct Block {
   }
 };
 
-// The sum of the matrix's rows at these places, times the entries of x there.
-template <class T>
-void sparse_product(const T* x, const std::vector<Index>& places, const Packed<T>& matrix,
-                    Index which, T* out) {
-  constexpr Index WIDTH = Packed<T>::WIDTH, EACH = WIDTH / LANES<T>;
-  const T* panel = matrix.data.template row<T>(which);
-  const Index stride = matrix.depth * WIDTH;
-  for (Index p = 0; p < matrix.panels; p += 2, panel += 2 * stride) {
-    const Index next = p + 1 < matrix.panels;  // an odd panel is paired with itself
-    Vec<T> sums[2][EACH] = {};
-    for (const Index k : places)
-#pragma GCC unroll 8
-      for (int v = 0; v < 2 * EACH; ++v)
-        sums[v / EACH][v % EACH] +=
-            x[k] * load(panel + v / EACH * next * stride + k * WIDTH + v % EACH * LANES<T>);
-    for (int v = 0; v < 2 * EACH; ++v)
-      store(out + (p + v / EACH * next) * WIDTH + v % EACH * LANES<T>, sums[v / EACH][v % EACH]);
-  }
-}
-
 // Gathers rows, and then sets each `out` to left @ matrix, plus `start` if that is given.
 template <class T>
 class Product {

@@ -10,6 +10,7 @@ struct TiedArguments : WhitenedArguments<T> {
         least_power(call.number("least_power")),
         least_nonzeros(call.number("least_nonzeros")),
         backward(call, "backward", problem.matrices, rows, problem.n),
+        columns(call.whole("basis_columns", problem.matrices, problem.n * padded(rows))),
         to_rows(this->forward, call.flag("may_round")),
         to_columns(backward, call.flag("may_round")),
         live(problem.n) {
@@ -19,6 +20,7 @@ struct TiedArguments : WhitenedArguments<T> {
 
   const double least_power, least_nonzeros;
   const Packed<T> backward;
+  const Array columns;                     // of the basis, each in a row of its own
   const Roundable<T> to_rows, to_columns;  // `forward` and `backward`
   std::unique_ptr<Censoring<T>> censoring;
   Buffer<T> live;  // one for a coordinate, and zero on the padding

@@ -229,8 +229,17 @@ class Tile {
     const bool may_skip = Format<T>::SINGLE && !certificate && !scouting && x.ratio < SMALL_RATIO;
     if (!(may_skip && x.list_large_means(places, accuracy)))
       return forward.add(x.done ? x.mean : x.site, ROUNDING_SHARE * x.tie, x.image);
-    sparse_product<T>(x.mean, places, call.forward, matrix, x.done ? x.image : of_mean);
+    multiply_listed(x.mean, x.done ? x.image : of_mean);
     if (!x.done) x.update_image(of_mean, share, damping);
+  }
+
+  // The basis times those of these means that are listed in `places`.
+  void multiply_listed(const T* means, T* out) const {
+    const T* columns = call.columns.template row<T>(matrix);
+    std::fill_n(out, call.rows, T(0));
+    add_multiples<T>(
+        out, places.size(), [&](Index k) { return means[places[k]]; },
+        [&](Index k) { return columns + places[k] * padded(call.rows); }, call.rows);
   }
 
   // Set the moments, and return the free energy if `evidence` is asked for.
