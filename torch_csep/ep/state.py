@@ -1,5 +1,6 @@
 """The records that the engine passes around: what goes in, and what comes out."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -24,6 +25,8 @@ SITE_CAP = 5.0
 # Tolerances and floors must resolve a large column, and its widest site must not swamp the others
 # in C. So the squared unit is at most so many times the square that would make it as large as y.
 FINE_SPAN, WIDE_SPAN = 10.0, 1e6
+# A work array may have the elements of so many matrices F, up to so many.
+CHUNK_MATRICES, LARGEST_CHUNK = 4, 2**25
 
 
 def moments_of(prior: Prior) -> Tilted:
@@ -238,12 +241,13 @@ class Task:
         return replace(part, F=self.F[used], owner=torch.searchsorted(used, part.owner))
 
     def beside_matrix(self, elements_each: int) -> int:
-        """What to count for a signal's work arrays, so that a chunk's may be as large as F.
+        """What to count for a signal's work arrays, so that a chunk's may grow with F.
 
         A shared F is read once for each chunk, which in small chunks would cost more than the work.
         """
         shared = isinstance(self.F, Tensor) and len(self.F) == 1 and not self.has_own_rows
-        return elements_each // max(1, shared * 2 * self.size[0] * self.size[1] // CHUNK_ELEMENTS)
+        room = min(CHUNK_MATRICES * math.prod(self.size), LARGEST_CHUNK) if shared else 0
+        return elements_each // max(1, room // CHUNK_ELEMENTS)
 
     def blocks(self, wanted: Tensor | None = None, how_many: int | None = None) -> Iterator[Tensor]:
         """Sets of signals that bound the work memory. Each is all noisy or all noiseless."""

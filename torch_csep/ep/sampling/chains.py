@@ -89,16 +89,17 @@ class Chains:
         order = places.where(active, 2.0).argsort(-1)
         for number in range(int(length.max())):
             slot, going = order[:, number, None], number < length
-            odds, mean, variance = (x[:, 0] for x in support.candidates(slot))
+            found = support.candidates(slot, support.own_odds().gather(1, slot))
+            odds, mean, precision = (x[:, 0] for x in found)
             chances = torch.cat([odds, log_spare], -1).softmax(-1)
             inclusion = chances[:, :n] * going
             sums[0].add_(inclusion)
             sums[1].addcmul_(inclusion, mean)
-            sums[2].addcmul_(inclusion, abs2(mean) + variance)
+            sums[2].addcmul_(inclusion, abs2(mean) + support.values.noise_var / precision)
             choice = (_running_sum(chances[:, :n]) <= lots[:, number, None]).sum(-1, keepdim=True)
             stays = support.used.gather(1, slot) & (choice == support.index.gather(1, slot))
-            support = support.removed(slot, going & ~stays)
-            support = support.added(slot, choice.clamp_max(n - 1), going & ~stays & (choice < n))
+            support.remove(slot, going & ~stays)
+            support.add(slot, choice.clamp_max(n - 1), going & ~stays & (choice < n))
             sums[3].scatter_add_(1, support.index, support.mean * (going / length.clamp_min(1)))
         return support, length
 
@@ -108,7 +109,7 @@ class Chains:
         noise = torch.empty_like(support.mean).normal_(generator=self.generator)
         w = (support.mean + apply(root, noise) * support.values.noise_var.sqrt()) * support.used
         misfit = squared_norm(self.gram.y - apply(self.gram.columns(support.index).mT, w))
-        return torch.zeros_like(support.score).scatter_add_(1, support.index, w), misfit
+        return torch.zeros_like(support.field).scatter_add_(1, support.index, w), misfit
 
 
 def _running_sum(x: Tensor) -> Tensor:

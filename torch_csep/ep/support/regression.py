@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from ..linalg.batch import everyone, slots_of
+from ..linalg.batch import slots_of
 from ..linalg.numerics import abs2, half_dof, inner
 from ..linalg.triangles import apply, diagonal, inverse_cholesky
 from .gram import Gram
@@ -38,40 +38,41 @@ class Candidates(NamedTuple):
 
     odds: Tensor  # the log-odds against leaving the slot empty
     mean: Tensor
-    variance: Tensor
+    precision: Tensor  # times the noise's variance
 
 
 @dataclass(frozen=True)
 class Support:
-    """Each tensor is (B, N) unless it says otherwise. Covariances are over the noise's variance."""
+    """Each tensor is (B, N) unless it says otherwise. Covariances are over the noise's variance.
+
+    `add` and `remove` write to the tensors, which other supports that were taken from it may share.
+    """
 
     gram: Gram
     values: Values
     ridge: Tensor  # the noise's variance over the slab's
-    pull: Tensor  # the ridge times the slab's mean
     base: Tensor  # the part of a column's log-odds that y does not change
     member: Tensor
     index: Tensor  # (B, K) the column in each slot
     used: Tensor  # (B, K)
     mean: Tensor  # (B, K)
     covariance: Tensor  # (B, K, K)
-    regression: Tensor  # (B, K, N) of every column on the members
+    rows: Tensor  # (B, K, N) the members' products with every column
     power: Tensor  # the squared norm of what the members leave of each column
-    score: Tensor  # each column's product with what they leave of y
+    field: Tensor  # its product with what they leave of y, plus the ridge times the slab's mean
 
     @staticmethod
     def of(gram: Gram, values: Values, member: Tensor) -> "Support":
         """Worked out from scratch."""
-        ridge, pull, base = _terms(gram, values, member)
+        ridge, field, base = _terms(gram, values, member)
         index, used = slots_of(member, spare=1)
         rows = gram.rows(index).mul_(used[..., None])
-        block = rows.take_along_dim(index[:, None], -1) * used[:, None]
-        mean, covariance = _posterior(block, ridge, gram.overlap + pull, index, used)
-        regression = covariance @ rows
-        power = gram.power - torch.linalg.vecdot(rows, regression, dim=1).real
-        score = gram.overlap - apply(rows.mH, mean)
-        slots = index, used, mean, covariance, regression
-        return Support(gram, values, ridge, pull, base, member, *slots, power, score)
+        block = _columns_of(rows, index) * used[:, None]
+        mean, covariance = _posterior(block, ridge, field, index, used)
+        power = gram.power - torch.linalg.vecdot(rows, covariance @ rows, dim=1).real
+        slots = index, used, mean, covariance, rows
+        field = field - apply(rows.mH, mean)
+        return Support(gram, values, ridge, base, member.clone(), *slots, power, field)
 
     def with_room(self, empty: int = 1) -> "Support":
         """With at least so many empty slots for each signal."""
@@ -89,21 +90,21 @@ class Support:
             used=pad(self.used, more),
             mean=pad(self.mean, more),
             covariance=pad(self.covariance, (*more, *more)),
-            regression=pad(self.regression, (0, 0, *more)),
+            rows=pad(self.rows, (0, 0, *more)),
         )
 
     def log_joint(self) -> Tensor:
         """(B, 1) log p(y, support), less log p(y) under noise alone."""
         values = self.values
-        index = self.index
-        half = half_dof(self.mean)
-        field = (self.gram.overlap + self.pull).gather(1, index)
-        shifted = inner(self.pull * self.member, values.loc.expand_as(self.pull))
-        shrinkage = self.covariance * self.ridge.gather(1, index)[:, None]
-        volume = torch.linalg.slogdet(shrinkage + torch.diag_embed(~self.used))[1][:, None]
+        pull = self.ridge * values.loc
+        field = (self.gram.overlap + pull).gather(1, self.index)
+        shifted = inner(pull * self.member, values.loc)
+        shrinkage = self.covariance * self.ridge.gather(1, self.index)[:, None]
+        diagonal(shrinkage).add_(~self.used)
+        volume = torch.linalg.slogdet(shrinkage)[1][:, None]
         log_prior = logsigmoid(values.logits.where(self.member, -values.logits))
         fit = (inner(field, self.mean) - shifted) / values.noise_var
-        return half * (fit + volume) + log_prior.sum(-1, keepdim=True)
+        return half_dof(field) * (fit + volume) + log_prior.sum(-1, keepdim=True)
 
     def own_odds(self) -> Tensor:
         """(B, K) the log-odds of each member against an empty slot, and zero for an empty slot."""
@@ -114,97 +115,85 @@ class Support:
 
     def newcomers(self) -> Candidates:
         """For one empty slot."""
-        return self._weighed((self.score + self.pull)[:, None], self.power[:, None].clamp_min(0))
+        return self._weighed(self.field[:, None], self.power[:, None].clamp_min(0))
 
-    def candidates(self, slots: Tensor | None) -> Candidates:
-        """For these (B, S) slots, or for all. Another slot's member is no candidate."""
-        row = self.regression if slots is None else self._regression_of(slots)
-        slots = everyone(self.index.mT).expand_as(self.index) if slots is None else slots
+    def candidates(self, slots: Tensor, own_odds: Tensor) -> Candidates:
+        """For these (B, S) slots, with their `own_odds`. Another slot's member is no candidate."""
         used = self.used.gather(1, slots)
+        own = _columns_of(self.covariance, slots)
+        row = own.mH @ self.rows
         gain = diagonal(self.covariance).real.gather(1, slots).reciprocal().where(used, 0.0)
         shift = (self.mean.gather(1, slots) * gain)[..., None]
-        field = torch.addcmul((self.score + self.pull)[:, None], shift, row.conj())
+        field = torch.addcmul(self.field[:, None], shift, row.conj())
         power = torch.addcmul(self.power[:, None], gain[..., None], abs2(row))
         found = self._weighed(field, power.clamp_min_(0))
-        own = self.index.gather(1, slots)[..., None]
-        own_odds = self.own_odds().gather(1, slots)[..., None]
-        found.odds.scatter_(-1, own, own_odds.where(used[..., None], found.odds.gather(-1, own)))
+        member = self.index.gather(1, slots)[..., None]
+        as_it_is = own_odds[..., None].where(used[..., None], found.odds.gather(-1, member))
+        found.odds.scatter_(-1, member, as_it_is)
         return found
 
     def _weighed(self, field: Tensor, power: Tensor) -> Candidates:
         """From what the other members leave of y and of each column. It overwrites `power`."""
         pivot = power.add_(self.ridge[:, None])
-        noise_var = self.values.noise_var[..., None]
-        mean = field / pivot
-        odds = ((field.conj() * mean).real / noise_var).sub_(pivot.log())
+        mean, half = field / pivot, half_dof(field)
         base = self.base.masked_fill(self.member, -torch.inf)
-        odds = torch.add(base[:, None], odds, alpha=half_dof(mean))
+        fit = (field.conj() * mean).real
+        odds = torch.addcmul(base[:, None], fit, half / self.values.noise_var[..., None])
+        odds.sub_(pivot.log(), alpha=half)
         if self.values.positive:
             odds.add_(mean.sign().clamp_max_(0), alpha=CERTAIN)  # a mask is far slower
-        return Candidates(odds, mean, noise_var / pivot)
+        return Candidates(odds, mean, pivot)
 
-    def _regression_of(self, slots: Tensor) -> Tensor:
-        return self.regression[everyone(slots)[:, None], slots]
+    def remove(self, slot: Tensor, going: Tensor) -> None:
+        """Empty this (B, 1) slot, for the signals that are `going`."""
+        was_used = self.used.gather(1, slot)
+        going = going & was_used
+        direction = _columns_of(self.covariance, slot)[..., 0]
+        weight = direction.gather(1, slot).real.reciprocal().neg_().where(going, 0.0)
+        row = apply(self.rows.mT, direction.conj())
+        self._move(direction, row, weight, weight * self.mean.gather(1, slot))
+        column = self.index.gather(1, slot)
+        self.member.scatter_(1, column, self.member.gather(1, column) ^ going)
+        self.used.scatter_(1, slot, was_used ^ going)
+        self.mean.mul_(self.used)
+        self.covariance.mul_(self.used[:, None] & self.used[..., None])
 
-    def removed(self, slot: Tensor, going: Tensor) -> "Support":
-        """Without the member of this (B, 1) slot, for the signals that are `going`.
+    def add(self, slot: Tensor, column: Tensor, going: Tensor) -> None:
+        """Put this (B, 1) column in an empty slot, for the signals that are `going`."""
+        column = column.where(going, self.index.gather(1, slot))
+        products = self.gram.rows(column)
+        self.rows.scatter_(1, slot[..., None].expand_as(products), products)
+        direction = apply(self.covariance, products[:, 0].gather(1, self.index).conj())
+        direction = direction.neg_().scatter_(1, slot, 1.0)
+        row = apply(self.rows.mT, direction.conj())
+        weight = going / (row.gather(1, column).real.clamp_min(0) + self.ridge.gather(1, column))
+        self._move(direction, row, weight, weight * self.field.gather(1, column))
+        self.member.scatter_(1, column, self.member.gather(1, column) | going)
+        self.used.scatter_(1, slot, self.used.gather(1, slot) | going)
+        self.index.scatter_(1, slot, column)
 
-        This and `added` reuse the memory of the support that they are called on.
+    def _move(self, direction: Tensor, row: Tensor, weight: Tensor, step: Tensor) -> None:
+        """The rank-one update along a (B, K) direction, whose products with all columns are `row`.
+
+        The (B, 1) weight is positive if a column comes, and negative if it goes.
         """
-        going = going & self.used.gather(1, slot)
-        column = self.covariance.take_along_dim(slot[..., None], -1)[..., 0]
-        pivot = column.gather(1, slot).real.reciprocal().where(going, 0.0)
-        row = self._regression_of(slot)[:, 0]
-        value = self.mean.gather(1, slot)
-        return self._moved(
-            slot, self.index.gather(1, slot), going, column * pivot, row, value, -pivot
-        )
+        self.covariance.addcmul_((weight * direction)[..., None], direction.conj()[:, None])
+        self.mean.addcmul_(step, direction)
+        self.power.addcmul_(weight, abs2(row), value=-1)
+        self.field.addcmul_(step, row.conj(), value=-1)
 
-    def added(self, slot: Tensor, column: Tensor, going: Tensor) -> "Support":
-        """With this (B, 1) column in an empty slot, for the signals that are `going`."""
-        products = self.gram.rows(column)[:, 0]
-        own = products - apply(self.regression.mT, products.gather(1, self.index))
-        pivot = own.gather(1, column).real.clamp_min(0) + self.ridge.gather(1, column)
-        value = (self.score + self.pull).gather(1, column) / pivot
-        direction = -self.regression.take_along_dim(column[:, None], -1)[..., 0]
-        direction = direction.scatter_(1, slot, 1.0) * going
-        return self._moved(slot, column, going, direction, own / pivot, value, pivot * going)
 
-    def _moved(
-        self,
-        slot: Tensor,
-        column: Tensor,
-        going: Tensor,
-        direction: Tensor,
-        row: Tensor,
-        value: Tensor,
-        pivot: Tensor,
-    ) -> "Support":
-        """The rank-one update. The pivot is positive if the column comes, and else negative."""
-        signed, comes = direction * pivot.sign(), pivot > 0
-        used = self.used.scatter(1, slot, comes.where(going, self.used.gather(1, slot)))
-        scaled = signed / pivot.abs().where(going, 1.0)
-        covariance = self.covariance.addcmul_(scaled[..., None], direction.conj()[:, None])
-        return replace(
-            self,
-            member=self.member.scatter(
-                1, column, comes.where(going, self.member.gather(1, column))
-            ),
-            index=self.index.scatter(1, slot, column.where(going, self.index.gather(1, slot))),
-            used=used,
-            mean=torch.addcmul(self.mean, signed, value) * used,
-            covariance=covariance.mul_(used[:, None] & used[..., None]),
-            regression=self.regression.addcmul_(signed[..., None], row[:, None]),
-            power=torch.addcmul(self.power, pivot, abs2(row), value=-1),
-            score=torch.addcmul(self.score, pivot * value, row.conj(), value=-1),
-        )
+def _columns_of(matrices: Tensor, index: Tensor) -> Tensor:
+    """These (B, S) columns of each signal's matrix."""
+    return matrices.gather(-1, index[:, None].expand(-1, matrices.shape[1], -1))
 
 
 def _terms(gram: Gram, values: Values, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The `ridge`, `pull` and `base` of a `Support`."""
-    ridge = (values.noise_var / values.slab_var).expand(member.shape)
+    """The `ridge`, `field` and `base` of a `Support` that has no members."""
+    ridge = values.noise_var / values.slab_var
     base = values.logits + half_dof(gram.y) * (ridge.log() - abs2(values.loc) / values.slab_var)
-    return ridge, ridge * values.loc, base.clamp_max(CERTAIN)
+    field = torch.addcmul(gram.overlap, ridge, values.loc)
+    return ridge.expand(member.shape), field, base.clamp_max(CERTAIN).expand(member.shape)
 
 
 def _posterior(
@@ -218,9 +207,9 @@ def _posterior(
 
 def pruned(gram: Gram, values: Values, member: Tensor) -> Tensor:
     """(B, N) those of these columns that pay for their place, under unit noise."""
-    ridge, pull, base = _terms(gram, values, member)
+    ridge, field, base = _terms(gram, values, member)
     index, used = slots_of(member)
-    moments = _posterior(gram.block(index, used), ridge, gram.overlap + pull, index, used)
+    moments = _posterior(gram.block(index, used), ridge, field, index, used)
     kept = eliminated(base.gather(1, index), *moments, used, values.positive, index.shape[-1])
     return torch.zeros_like(member).scatter(1, index, kept)
 
@@ -249,8 +238,8 @@ def eliminated(
         going = (least < 0) | (kept.sum(-1, keepdim=True) > most)
         if not going.any():
             return kept
-        column = covariance.take_along_dim(slot[..., None], -1)[..., 0]
+        column = _columns_of(covariance, slot)[..., 0]
         gain = column * going / spread.gather(1, slot).where(going, 1.0)
         mean = mean - gain * mean.gather(1, slot)
         covariance.addcmul_(gain[..., None], column.conj()[:, None], value=-1)
-        kept = kept & ~torch.zeros_like(kept).scatter(1, slot, going)
+        kept = kept.scatter(1, slot, kept.gather(1, slot) ^ going)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..linalg.batch import assemble, best_columns, chunks_by_size, everyone, indices, put, take
 from ..linalg.triangles import diagonal
 from .gram import Gram
-from .regression import SPARE_SLOTS, Support, Values, pruned
+from .regression import SPARE_SLOTS, Candidates, Support, Values, pruned
 
 # After forward selection, a search makes at most so many more moves. Each must gain so many nats.
 MOVES, LEAST_GAIN = 3, 1e-3
@@ -76,7 +76,7 @@ def _climb(support: Support, most: Tensor) -> Summit:
         if not going.any():
             break
         slot = (~support.used).max(-1, keepdim=True).indices
-        support = support.added(slot, column, going)
+        support.add(slot, column, going)
         slots_left = slots_left - 1
     summits, n = [], support.member.shape[-1]
     for signals in chunks_by_size(support.used.sum(-1), SURVEY_ARRAYS * n):
@@ -89,27 +89,29 @@ def _exchange(support: Support) -> Summit:
     signals, summits = everyone(support.index), []
     for moves_left in range(MOVES, -1, -1):
         own_odds = support.own_odds()
-        odds, mean, variance = support.candidates(None)
-        gain, slot = (odds.amax(-1).clamp_min(0) - own_odds).max(-1, keepdim=True)
-        best, column = odds[everyone(slot), slot[:, 0]].max(-1, keepdim=True)
+        found = support.candidates(everyone(own_odds.mT).expand_as(own_odds), own_odds)
+        gain, slot = (found.odds.amax(-1).clamp_min(0) - own_odds).max(-1, keepdim=True)
+        best, column = found.odds[everyone(slot), slot[:, 0]].max(-1, keepdim=True)
         going = (gain > LEAST_GAIN) & (moves_left > 0)
         staying = indices(going)
         if len(leaving := indices(~going, len(going) - len(staying))):
-            summit = _summit(support, odds.sub_(own_odds[..., None]), mean, variance)
-            summits.append((signals[leaving], take(summit, leaving)))
+            summits.append((signals[leaving], take(_summit(support, own_odds, found), leaving)))
         if not len(staying):
             break
         move = signals, support, slot, column, best > 0, going
         signals, support, slot, column, joins, going = take(move, staying)
-        support = support.removed(slot, going).added(slot, column, joins).with_room()
+        support.remove(slot, going)
+        support.add(slot, column, joins)
+        support = support.with_room()
     return assemble(summits)
 
 
-def _summit(support: Support, gains: Tensor, mean: Tensor, variance: Tensor) -> Summit:
-    """From the (B, K, N) gain and moments of each column in each slot, which it overwrites."""
-    square = mean.mul_(mean)
+def _summit(support: Support, own_odds: Tensor, found: Candidates) -> Summit:
+    """From the candidates for all slots, which it overwrites."""
+    square = found.mean.square_()
     work = support.mean**2 / diagonal(support.covariance)
     per_work = work.reciprocal().where(support.used & (work > STRONG), 0.0)
-    rivalry = (square / variance).mul_(per_work[..., None]).amax(1)
-    chance = square.add_(variance).mul_(gains.sigmoid_()).amax(1)
+    rivalry = (square * found.precision).mul_(per_work[..., None]).amax(1)
+    probability = found.odds.sub_(own_odds[..., None]).sigmoid_()
+    chance = square.add_(found.precision.reciprocal_()).mul_(probability).amax(1)
     return Summit(support.member, support.log_joint(), chance, rivalry)
