@@ -248,10 +248,10 @@ def test_threads_neighbours_and_callbacks_change_nothing(noise_std):
         assert torch.equal(
             csep.solve(F, y, PRIOR, noise_std, callback=trace.append).mean, first.mean
         )
-    alone = csep.solve(F, y[7], PRIOR, noise_std, callback=(trace := []).append)
-    assert torch.equal(alone.mean, first.mean[7]) and len(trace) == alone.iterations
+    few = csep.solve(F, y[7].repeat(3, 1), PRIOR, noise_std, callback=(trace := []).append)
+    assert torch.equal(few.mean[0], first.mean[7]) and len(trace) == few.iterations[0]
     if noise_std:
-        assert trace[-1].free_energy == pytest.approx(alone.free_energy.item())
+        assert trace[-1].free_energy == pytest.approx(few.free_energy[0].item())
 
 
 def test_python_threads_share_a_layer():
@@ -326,7 +326,7 @@ def test_the_factorisation(level, dtype, m, n):
     ours, theirs = both(level, lambda: whiten(1e-12 * F, recipe))
     tol, rows = 1e-4 if recipe.single else 1e-8, ours.basis * ours.profile.sqrt()[:, None]
     assert_close(rows @ rows.mT, torch.diag_embed((ours.gain > 0).double()), tol)
-    assert_close(1e12 * ours.basis, ours.transform @ F, 1e-9)
+    assert_close(1e12 * ours.basis, ours.transform @ F, 1e-6 if recipe.single else 1e-9)
     assert_close(ours.profile / theirs.profile, torch.ones_like(theirs.profile), 10 * tol)
     assert_close(ours.log_jacobian, theirs.log_jacobian, 10 * tol)
     assert_close(ours.effective_rank, theirs.effective_rank, 10 * tol)

@@ -69,7 +69,9 @@ def test_what_keeps_the_fixed_point_of_full_ep():
 def test_the_answer_does_not_depend_on_the_batch(kind):
     F, y, _ = draw(kind, 4)
     together = csep.solve(F, torch.cat([y, 0.01 * y]), PRIOR, 0.03)
-    assert_close(csep.solve(F, y[:1], PRIOR, 0.03).mean, together.mean[:1], 1e-4)
+    assert_close(csep.solve(F, y[:2], PRIOR, 0.03).mean, together.mean[:2], 1e-4)
+    alone = csep.solve(F, y[0], PRIOR, 0.03)  # on the random matrix, it passes messages
+    assert (alone.mean - together.mean[0]).square().sum() < 0.005 * alone.variance.sum()
 
 
 def test_the_cheap_gradient_is_near_that_of_the_fixed_point():

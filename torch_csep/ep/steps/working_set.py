@@ -223,7 +223,7 @@ class _Subset:
     def answer(self, block: Block, average: Average) -> tuple[Answer, Normals]:
         """All columns' moments and sites, in the units of w. The set has the `average`."""
         problem, gram, sites = self.problem, self.problem.gram, average.last.sites
-        groups = self.form.groups(block.task.size[1])
+        groups = self.form.groups(block.task.beside_matrix(block.task.size[1]))
         left, log_ratio = assemble([(x[0], self._left_by(x, average)) for x in groups])
         gaussian = average.gaussian.where(average.converged, average.moments.mean)
         gaussian = self._among_all(gaussian, torch.zeros_like(left))

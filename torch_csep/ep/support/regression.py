@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from ..linalg.batch import slots_of
+from ..linalg.batch import everyone, slots_of
 from ..linalg.numerics import abs2, half_dof, inner
 from ..linalg.triangles import apply, diagonal, inverse_cholesky
 from .gram import Gram
@@ -162,7 +162,7 @@ class Support:
         """Put this (B, 1) column in an empty slot, for the signals that are `going`."""
         column = column.where(going, self.index.gather(1, slot))
         products = self.gram.rows(column)
-        self.rows.scatter_(1, slot[..., None].expand_as(products), products)
+        self.rows[everyone(slot)[:, None], slot] = products
         direction = apply(self.covariance, products[:, 0].gather(1, self.index).conj())
         direction = direction.neg_().scatter_(1, slot, 1.0)
         row = apply(self.rows.mT, direction.conj())
