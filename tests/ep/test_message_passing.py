@@ -104,6 +104,10 @@ def _ill_conditioned(F):
     return left * torch.logspace(0, -6, len(F)) @ right
 
 
+def _with_dependent_rows(F):
+    return torch.cat([F, 0 * F[:1], *[F[:1]] * 30])
+
+
 def _with_copies(F):
     return torch.cat([F[:, :200], F[:, :56] + 0.1 * F[:, 200:]], 1)
 
@@ -134,11 +138,7 @@ def test_only_the_other_matrices_of_a_batch_are_factorised(factorised, spoil):
 
 @pytest.mark.parametrize(
     "spoil",
-    [
-        lambda F: (F > 0).double(),
-        _ill_conditioned,
-        lambda F: torch.cat([F, 0 * F[:1], *[F[:1]] * 30]),
-    ],
+    [lambda F: (F > 0).double(), _ill_conditioned, _with_dependent_rows],
     ids=["zeros and ones", "ill-conditioned", "dependent rows"],
 )
 def test_other_noiseless_matrices_are_solved_too(factorised, spoil):

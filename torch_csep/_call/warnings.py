@@ -95,7 +95,7 @@ def distrusted(
             "pass shared=True, or take more measurements.",
             UserWarning,
         )
-    if (twins := ep.is_tied_on_twins(task, context)) is not False:
+    if (twins := ep.is_tied_on_twins(task, context, state.answer.inclusion)) is not False:
         twins = (state.status == ep.Status.CONVERGED) & twins
         doubted = doubted | twins
         if twins.any() and not isinstance(task.F, Tensor):

@@ -10,7 +10,7 @@ from .core import Context
 from .factors.learner import Learner
 from .gaussian.choice import Forms
 from .gaussian.matrix_free import has_twins
-from .gaussian.whitening import WhiteningCache, twin_coherence
+from .gaussian.whitening import WhiteningCache, rests_on, twin_coherence
 from .linalg.batch import cast
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import abs2, has_exact_products, probes, squared_norm
@@ -78,7 +78,7 @@ def _knows_misfit(task: Task, context: Context, state: State) -> bool:
     return Forms(task, context.settings.method, context.cache).whitening.full_rank
 
 
-def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
+def is_tied_on_twins(task: Task, context: Context, inclusion: Tensor) -> bool | Tensor:
     """Whether, or for which signals, one variance for all columns hides which of them it is."""
     if context.settings.method != "tied" or not task.is_noisy or not len(task.y):
         return False
@@ -89,7 +89,10 @@ def is_tied_on_twins(task: Task, context: Context) -> bool | Tensor:
     if task.mask is not None or task.noise_std.shape[-1] > 1:  # the cache holds weighted rows
         cache = WhiteningCache()
     white = Forms(replace(task, noise_std=level, mask=None), "tied", cache).whitening
-    return (white.coherence > twin_coherence(*task.size))[task.owner]
+    if white.twins is None:
+        return False
+    everywhere = white.coherence > twin_coherence(*task.size)
+    return everywhere[task.owner] | rests_on(white.twins[task.owner], inclusion)
 
 
 def size_of_nonzeros(task: Task, answer: Answer) -> Tensor:

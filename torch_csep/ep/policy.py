@@ -17,7 +17,6 @@ from .factors.slabs import Gated
 from .gaussian import COARSE_TOL
 from .gaussian.choice import Forms
 from .gaussian.matrix_free import coherence_of
-from .gaussian.messages import looks_independent
 from .gaussian.weighting import Weighing
 from .gaussian.whitening import Recipe, whiten
 from .linalg.batch import cast, integers_in
@@ -42,6 +41,8 @@ COHERENT = 0.1
 FEW = 15
 # A factorisation saves sweeps, so it earns its cost once F has a signal for so many of its rows.
 ROWS_PER_SIGNAL = 64
+# With more rows than this for each column, message passing is so slow that it seems at rest.
+SQUAREST = 0.75
 
 # On the cheapest route a signal stops at this share of its noise level, or once it is at rest. Tied
 # EP differs from full EP by a good part of that level anyway.
@@ -63,7 +64,7 @@ TIED_START = Tied(final=False, tol=HANDOVER_TOL, share=0.5)
 # second start. A faint signal needs none.
 SCOUT = replace(TIED_START, first_step=0.5, most_sweeps=14, least_power=100.0)
 # Tied sweeps that are meant to be the answer may stall for longer, since what follows costs more.
-PATIENT = Tied(patience=2 * Tied.patience)
+PATIENT = Tied(patience=2 * Tied.patience, doubts_twins=True)
 HELD = Held(first_step=CAREFUL_STEP)
 # What follows on the cheapest route: full sweeps for as long as they make quick progress.
 LAST_RESORTS = Full(first_step=CAREFUL_STEP, patience=2, restart_above=1.0), HELD
@@ -171,7 +172,7 @@ def routes_for(block: Block, warm: bool) -> Routes:
         return [(True, exact)]
     if not task.is_plain:
         unlike = block.agreed(~coherent(forms))
-        return _either(unlike, (Tied(), Full(restart_above=1.0), *held), exact)
+        return _either(unlike, (Tied(doubts_twins=True), Full(restart_above=1.0), *held), exact)
     twins, factors = resembling(forms), correlated(forms)
     scouted: Plan = AFTER_TIED if warm else (SCOUT, *AFTER_TIED)
     return _first_that_holds(
@@ -227,17 +228,18 @@ def is_spared_factors(task: Task, settings: Settings) -> bool:
         return False
     if is_small(m, n, max(TINY_WORK, SMALL_WORK // matrices)):
         return False
+    if not task.is_noisy:
+        return True
     coherence_by_chance = 2 * math.log(n) * (1 / m - 1 / n)
-    return not task.is_noisy or (is_cheapest(task, settings) and coherence_by_chance < COHERENT)
+    return is_cheapest(task, settings) and coherence_by_chance < COHERENT and m <= SQUAREST * n
 
 
-def routes_without_factors(block: Block) -> Routes:
-    """For those of them whose F looks as if its entries were independent."""
-    plan: Plan = (MessagePassing(share=0.25),)
-    if block.forms.noiseless:
-        search = MessagePassing(share=0.25, final=False, tol=COARSE_TOL)
-        plan = search, Certify(assumes_full_rank=True)
-    return [(looks_independent(block.task, block.forms.column_norms), plan)]
+def plan_without_factors(block: Block) -> Plan:
+    """That first try."""
+    step = MessagePassing(share=0.25)
+    if not block.forms.noiseless:
+        return (step,)
+    return replace(step, final=False, tol=COARSE_TOL), Certify(assumes_full_rank=True)
 
 
 def learning_routes_for(block: Block, learner: Learner, sparse: bool) -> Routes:

@@ -18,9 +18,9 @@ from .policy import (
     AFTER_TIED,
     Routes,
     is_spared_factors,
+    plan_without_factors,
     routes_for,
     routes_with_sites_on_z,
-    routes_without_factors,
     tolerance_for,
     weighs_shared_rows,
 )
@@ -141,7 +141,7 @@ def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype)
 
 def _run_without_factors_first(block: Block) -> None:
     """The signals that message passing does not solve start afresh, and only they get factors."""
-    run(block, routes_without_factors(block))
+    run(block, [(True, plan_without_factors(block))])
     state = block.state
     solved = state.status == Status.EXACT if block.forms.noiseless else _is_sound(state)
     if len(signals := indices(~solved)):

@@ -14,8 +14,9 @@ from ..gaussian.full import CovarianceForm
 from ..gaussian.lifted import TiedLiftedForm
 from ..gaussian.messages import MessageForm
 from ..gaussian.tied import TiedForm
+from ..gaussian.whitening import near_copy
 from ..linalg.numerics import probes
-from ..steps.message_passing import MessagePassing
+from ..steps.message_passing import MOST_EXCESS, SAMPLED_COLUMNS, MessagePassing
 from ..steps.sweeps import Tied
 from ..support import certificate
 from .learning import can_learn
@@ -82,7 +83,12 @@ class MessageTwin(Twin[MessagePassing]):
         widen_variances(block, norms.scales.shape[-1])
         arguments = sweep_arguments(step, block, who, MessageForm)
         arguments |= problem_arguments(task, norms, block.prior, block.noise_var)
-        arguments["F"] = task.matrix.contiguous().flatten(1)
+        arguments |= {
+            "F": task.matrix.contiguous().flatten(1),
+            "sampled_columns": SAMPLED_COLUMNS,
+            "most_excess": MOST_EXCESS,
+            "near_copy": near_copy(*task.size),
+        }
         single = task.is_single or block.forms.noiseless  # its moments have no more digits
         if not single:
             arguments["single_tol"] = math.inf
@@ -107,6 +113,8 @@ def _edges(lifted: Lifted) -> Arguments | None:
 def _sweep(step: Tied, block: Block, who: Tensor | bool, form: type[Form], more: Arguments) -> bool:
     limits = {"least_power": step.least_power, "least_nonzeros": step.least_nonzeros}
     limits["may_round"] = _may_round(step, block)
+    if (twins := step.doubted_columns(block)) is not None:
+        more = more | {"doubted": twins}
     return run_sweeps("tied", step, block, who, form, limits | more)
 
 

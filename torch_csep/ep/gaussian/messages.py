@@ -16,16 +16,9 @@ from typing import ClassVar
 from torch import Tensor
 
 from ..linalg.batch import Stack
-from ..linalg.numerics import abs2, half_dof, inner, log_gaussian, squared_norm
-from ..linalg.triangles import diagonal
-from ..state import Normals, Task
+from ..linalg.numerics import half_dof, inner, log_gaussian, squared_norm
+from ..state import Normals
 from . import COARSE_TOL, Form, Response
-from .whitening import ColumnNorms, twin_coherence
-
-# So many columns are compared with all others.
-SAMPLED_COLUMNS = 16
-# Their squared correlations may add up to so much more or less than those of independent entries.
-MOST_EXCESS = 0.15
 
 
 @dataclass(frozen=True)
@@ -74,20 +67,3 @@ class MessageForm(Form):
         log_det = self.count * width.log() - n * ((-share).log1p() + share)
         log_evidence = log_gaussian(distance, log_det, self.count, half_dof(score))
         return Response(score, width * self.profile, log_evidence + self.log_jacobian, None, solved)
-
-
-def looks_independent(task: Task, norms: ColumnNorms) -> Tensor:
-    """(B or 1, 1) whether some columns of F resemble the others no more than by chance.
-
-    Beyond chance, a column's squared correlations add up to about zero for independent entries, to
-    minus one for orthogonal rows, and to one if it has a copy. V is too small by about that share.
-    Without noise a V that is too large does no harm, since only a proof will be kept.
-    """
-    F, (m, n) = Stack.of(task.matrix, task.owner), task.size
-    step = -(-n // SAMPLED_COLUMNS)
-    squares = abs2(F.data[..., ::step].mH @ F.data).div_(norms.power[:, None])
-    squares = squares.div_(norms.power[:, ::step, None])
-    diagonal(squares[..., ::step]).zero_()
-    excess = F.per_signal(squares.sum(-1).mean(-1, keepdim=True)) - (n - 1) / task.count
-    has_no_twin = F.per_signal(squares.amax((1, 2))[:, None] < twin_coherence(m, n))
-    return has_no_twin & ((excess.abs() if task.is_noisy else excess) < MOST_EXCESS)

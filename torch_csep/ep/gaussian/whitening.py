@@ -27,7 +27,8 @@ UNEVENNESS = 0.8
 EQUALISING_ROUNDS = 5
 # Leverage is kept this far from 0 and 1, which bounds the change of scale in one round.
 EXTREME_LEVERAGE = 1e-3
-# Coherence is measured on so many columns, and discounts eigenvalues below this share of the mean.
+# So many columns, or twice as many as there are rows, are compared with all others. That discounts
+# the eigenvalues below this share of the mean.
 COHERENCE_SAMPLE, WEAK_SHARE = 128, 0.05
 MOST_COMPILED_ROWS = 256
 
@@ -70,6 +71,11 @@ class Whitening(ColumnNorms):
     log_jacobian: Tensor  # (G, 1) the log of the product of T's singular values
     profile: Tensor  # (G, N or 1) squared column scales
 
+    @property
+    def size(self) -> tuple[int, int]:
+        """M and N."""
+        return self.transform.shape[-1], self.basis.shape[-1]
+
     @cached_property
     def full_rank(self) -> bool:
         """Whether every y lies in the range of F."""
@@ -82,19 +88,33 @@ class Whitening(ColumnNorms):
         return values.sum(-1, keepdim=True) ** 2 / squared_norm(values)
 
     @cached_property
-    def coherence(self) -> Tensor:
-        """(G, 1) the mean squared correlation of a column with its nearest one, if `spectral`.
+    def nearest(self) -> Tensor:
+        """(G, N) each column's largest squared correlation with another, if `spectral`.
 
-        The columns are whitened first, but only in the directions that noise would not drown.
+        The columns are whitened first, but only in the directions that noise would not drown. Of a
+        very wide F, only the pairs with a sampled column are looked at.
         """
         values = (1 / self.gain).nan_to_num(posinf=0.0)
         soft = values / (values + WEAK_SHARE * values.mean(-1, keepdim=True))
         columns = cast(self.basis * self.profile.sqrt()[:, None], torch.float32)
         columns = normalize(columns * soft.nan_to_num().sqrt().float()[..., None], dim=-2)
-        step = -(-columns.shape[-1] // COHERENCE_SAMPLE)
+        step = sampling_step(*self.size)
         overlap = abs2(columns[..., ::step].mH @ columns)
         diagonal(overlap[..., ::step]).zero_()
-        return overlap.amax(-1).mean(-1, keepdim=True)
+        nearest = overlap.amax(-2)
+        nearest[:, ::step] = overlap.amax(-1)
+        return nearest
+
+    @cached_property
+    def coherence(self) -> Tensor:
+        """(G, 1) the mean of `nearest` over the sampled columns."""
+        return self.nearest[:, :: sampling_step(*self.size)].mean(-1, keepdim=True)
+
+    @cached_property
+    def twins(self) -> Tensor | None:
+        """(G, N) the columns that have a near copy, or None if there are none."""
+        twins = self.nearest > near_copy(*self.size)
+        return twins if twins.any() else None
 
 
 @dataclass(frozen=True)
@@ -107,9 +127,24 @@ class Recipe:
     single: bool = False  # the data are in single precision, so rows orthonormal to 1e-5 will do
 
 
+def sampling_step(m: int, n: int) -> int:
+    """Every so many columns, one is compared with all others."""
+    return -(-n // max(COHERENCE_SAMPLE, 2 * m))
+
+
 def twin_coherence(m: int, n: int) -> float:
     """Above this coherence, tied EP is sure of the wrong columns. Few rows have some by chance."""
     return max(0.3, 2.5 * math.log(n) / m)
+
+
+def near_copy(m: int, n: int) -> float:
+    """The same for the squared correlation of one pair among columns that are otherwise unlike."""
+    return max(0.55, twin_coherence(m, n))
+
+
+def rests_on(columns: Tensor, inclusion: Tensor) -> Tensor:
+    """(B, 1) whether a signal is likely to use one of these (B or 1, N) columns."""
+    return (inclusion[:, : columns.shape[-1]] * columns).sum(-1, keepdim=True) > 0.5
 
 
 def whiten(F: Tensor, recipe: Recipe) -> Whitening:
@@ -185,7 +220,8 @@ def _compiled(
     count, m, n = F.shape
     if not (is_readable(F) and m <= min(n, MOST_COMPILED_ROWS)):
         return None
-    sizes = {"transform": m * m, "basis": m * n, "gain": m, "profile": n, "figures": 3}
+    sizes = {"transform": m * m, "basis": m * n, "gain": m, "profile": n, "nearest": n}
+    sizes |= {"log_jacobian": 1, "effective_rank": 1}
     out = {name: F.new_empty(count, size) for name, size in sizes.items()}
     arguments = {
         "F": F.contiguous().view(count, -1),
@@ -198,16 +234,15 @@ def _compiled(
         "unevenness": UNEVENNESS,
         "extreme": EXTREME_LEVERAGE,
         "weak": WEAK_SHARE,
-        "sample": COHERENCE_SAMPLE,
+        "sampling_step": sampling_step(m, n),
     }
     if not call("whiten", dtype, count * m * m * n, views_of(arguments | out))[0]:
         return None
-    log_jacobian, rank, coherence = out["figures"].split(1, -1)
     factors = out["transform"].view(count, m, m), out["basis"].view(F.shape), out["gain"]
     # One scale for all columns keeps the variances of a state narrow.
     profile = scales if (out["profile"] == scales).all() else out["profile"]
-    white = Whitening(scales, power, *factors, log_jacobian, profile)
-    vars(white).update(coherence=coherence, effective_rank=rank)
+    white = Whitening(scales, power, *factors, out["log_jacobian"], profile)
+    vars(white).update(nearest=out["nearest"], effective_rank=out["effective_rank"])
     return white
 
 

@@ -15,6 +15,7 @@ from ..factors.slabs import Gated
 from ..gaussian import Form
 from ..gaussian.full import CovarianceForm
 from ..gaussian.tied import TiedForm
+from ..gaussian.whitening import rests_on
 from ..linalg.batch import cast, counts_of, indices, map_tensors, take, unshare
 from ..linalg.numerics import has_exact_products, is_moderate, squared_norm
 from ..loop.em import learned_figures
@@ -185,6 +186,8 @@ class Tied(Sweeps):
     least_power: float = -math.inf
     # Leave open the signals that turn out to have fewer non-zeros.
     least_nonzeros: float = 0.0
+    # And those that use a column with a near copy, since they may be sure of the wrong one.
+    doubts_twins: bool = False
 
     name: ClassVar[str] = "tied"
 
@@ -197,10 +200,18 @@ class Tied(Sweeps):
         return Source.TIED
 
     def accepts(self, block: Block, last: Sweep) -> Tensor | bool:
-        if not self.least_nonzeros:
+        twins = self.doubted_columns(block)
+        if not self.least_nonzeros and twins is None:
             return self.final
         inclusion = block.prior.tilt(last.cavity.mean, last.cavity.var).inclusion
-        return inclusion.sum(-1, keepdim=True) >= self.least_nonzeros
+        accepted = inclusion.sum(-1, keepdim=True) >= self.least_nonzeros
+        if twins is not None:
+            accepted &= ~rests_on(block.forms.per_signal(twins), inclusion)
+        return block.agreed(accepted)
+
+    def doubted_columns(self, block: Block) -> Tensor | None:
+        """(G, N) those that an answer must not rest on, if there are any."""
+        return block.forms.whitening.twins if self.doubts_twins else None
 
     def takes(self, block: Block) -> Tensor | bool:
         if self.least_power == -math.inf:

@@ -3,7 +3,6 @@
 // It works in the precision T, which must be no less than that of the data.
 template <class T>
 class Whitener {
-  static constexpr Index FIGURES = 3;
   // Rounding can take a leverage of one so far from it.
   static constexpr double ONE_WITHIN = 1000 * std::numeric_limits<T>::epsilon();
 
@@ -18,13 +17,15 @@ class Whitener {
         transform(call.whole("transform", count, m * m)),
         basis(call.whole("basis", count, m * n)),
         gain(call.whole("gain", count, m)),
-        figures(call.whole("figures", count, FIGURES)),
+        nearest(call.whole("nearest", count, n)),
+        log_jacobian(call.whole("log_jacobian", count)),
+        effective_rank(call.whole("effective_rank", count)),
         condition(call.number("condition")),
         extreme(call.number("extreme")),
         unevenness(call.number("unevenness")),
         weak(call.number("weak")),
         rounds(call.count("rounds")),
-        sample(std::max<Index>(1, call.count("sample"))),
+        step(std::max<Index>(1, call.count("sampling_step"))),
         stride(padded(n) + LINE / sizeof(T)),
         size(n),
         scaled(m * stride),
@@ -32,8 +33,7 @@ class Whitener {
     for (const Array& x : {transform, basis}) x.prefer_large_pages();
   }
 
-  // Returns whether the Gram matrix is conditioned well enough. The figures are the log Jacobian,
-  // the effective rank and the coherence.
+  // Returns whether the Gram matrix is conditioned well enough.
   bool run(Index g) {
     write(profile, g, n, [&](Index j) { return scales(g, j); });
     double unit = load_rows(g);
@@ -70,9 +70,9 @@ class Whitener {
     if (!(inverses < condition)) return false;
     write(gain, g, m, [&](Index k) { return k < r ? 1 / (eigen.values[k] * unit * unit) : 0; });
     store_basis(g, eigen);
-    const double found[] = {-logs / 2, total * total / squares,
-                            coherence(r, eigen.values, total / m)};
-    write(figures, g, FIGURES, [&](Index k) { return found[k]; });
+    log_jacobian.set(g, 0, -logs / 2);
+    effective_rank.set(g, 0, total * total / squares);
+    store_nearest(g, r, eigen.values, total / m);
     return true;
   }
 
@@ -143,8 +143,9 @@ class Whitener {
     std::fill(out + r * n, out + m * n, 0.0);
   }
 
-  double coherence(Index r, const T* values, double mean) const {
-    const Index step = (n + sample - 1) / sample, chosen = (n + step - 1) / step;
+  // From the r eigenvalues and their mean.
+  void store_nearest(Index g, Index r, const T* values, double mean) const {
+    const Index chosen = (n + step - 1) / step;
     Buffer<T> soft(r);
     for (Index k = 0; k < r; ++k) soft[k] = T(values[k] / (values[k] + weak * mean));
     Buffer<T> norm(n);
@@ -161,20 +162,23 @@ class Whitener {
     }
     overlaps.run(
         Panels<float>(r, n, [&](Index k, Index j) { return white[k * stride + j] * norm[j]; }), 0);
-    double total = 0;
+    Buffer<float> best(n);
     for (Index i = 0; i < chosen; ++i) {
       float* row = overlap + i * padded(n);
       row[i * step] = 0;
       Vec<float> top{};
-      for (Index j = 0; j < n; j += LANES<float>) top = vmax(top, vabs(load(row + j)));
-      total += std::pow(largest(top), 2);
+      for (Index j = 0; j < n; j += LANES<float>) {
+        top = vmax(top, vabs(load(row + j)));
+        store(best + j, vmax(load<float>(best + j), vabs(load(row + j))));
+      }
+      best[i * step] = largest(top);
     }
-    return total / chosen;
+    write(nearest, g, n, [&](Index j) { return best[j] * best[j]; });
   }
 
-  const Array F, scales, profile, transform, basis, gain, figures;
+  const Array F, scales, profile, transform, basis, gain, nearest, log_jacobian, effective_rank;
   const double condition, extreme, unevenness, weak;
-  const Index rounds, sample, stride;
+  const Index rounds, step, stride;
   Buffer<double> size;  // the root of the profile
   Buffer<T> scaled, white;
   std::vector<Index> kept;  // the rows that are not zero

@@ -21,9 +21,13 @@ template <class T, class Entry>
 void pack(Index depth, Index columns, T* to, Entry entry) {
   constexpr Index WIDTH = Packed<T>::WIDTH;
   for (Index first = 0; first < columns; first += WIDTH)
-    for (Index k = 0; k < depth; ++k)
-      for (Index j = 0; j < std::min(WIDTH, columns - first); ++j)
-        to[first * depth + k * WIDTH + j] = static_cast<T>(entry(k, first + j));
+    for (Index k = 0; k < depth; ++k) {
+      T* line = to + first * depth + k * WIDTH;
+      if (first + WIDTH <= columns)  // a known length, which the compiler turns into vectors
+        for (Index j = 0; j < WIDTH; ++j) line[j] = static_cast<T>(entry(k, first + j));
+      else
+        for (Index j = 0; first + j < columns; ++j) line[j] = static_cast<T>(entry(k, first + j));
+    }
 }
 
 // One packed matrix that owns its memory.

@@ -12,6 +12,9 @@ class MessagePassing {
         m(problem.m),
         n(problem.n),
         F(given.whole("F", problem.matrices, m * n)),
+        sampled_columns(std::max<Index>(1, given.count("sampled_columns"))),
+        most_excess(given.number("most_excess")),
+        near_copy(given.number("near_copy")),
         rows(m * padded(n)),
         y(m),
         error(m),
@@ -52,8 +55,9 @@ class MessagePassing {
     const double noise_var = problem.noise_var(b), with_noise = energy + count * noise_var;
     units = std::make_unique<WorkingUnits<T>>(problem, b, with_noise);
     own_tol = call.tolerance(*units, noise_var, with_noise);
-    if (!call.start_pace(b, own_tol, pace, report)) return false;
     if (units->matrix != matrix) load_matrix();
+    if (!looks_independent(noise_var > 0) || !call.start_pace(b, own_tol, pace, report))
+      return false;
     noise = noise_var / (units->unit * units->unit);
     for (Index i = 0; i < m; ++i) y[i] /= units->unit;
     for (Buffer<T>* x : {&solved, &reaction, &mean, &cavity}) std::fill_n(&(*x)[0], x->size, T(0));
@@ -71,9 +75,56 @@ class MessagePassing {
     for (Index j = 0; j < n; ++j) scale[j] = units->size[j] / units->unit;
     for (Index i = 0; i < m; ++i)
       for (Index j = 0; j < n; ++j) row(i)[j] = T(given[i * n + j] * scale[j]);
+    panels = std::make_unique<Panels<T>>(m, n, [&](Index i, Index j) { return row(i)[j]; });
   }
   T* row(Index i) const { return rows + i * padded(n); }
   double spread(double var) const { return var * n / count; }
+
+  // The twin of `MessagePassing.takes`.
+  bool looks_independent(bool noisy) const {
+    std::vector<Index> sampled;
+    const Index step = (n + sampled_columns - 1) / sampled_columns;
+    for (Index j = 0; j < n; j += step) sampled.push_back(j);
+    const double excess = likeness_of(sampled).total / sampled.size() - (n - 1) / count;
+    return (noisy ? std::abs(excess) : excess) < most_excess;
+  }
+
+  // The opposite of `MessagePassing.accepts`.
+  bool uses_a_near_copy() const {
+    std::vector<Index> likely;
+    for (Index j = 0; j < n; ++j)
+      if (tilted.inclusion[j] > 0.5) likely.push_back(j);
+    return likeness_of(likely).largest > near_copy;
+  }
+
+  // The squared correlations of some columns with all others.
+  struct Likeness {
+    T total, largest;
+  };
+  Likeness likeness_of(const std::vector<Index>& columns) const {
+    const Index size = columns.size();
+    Buffer<T> chosen(size * m), products(size * padded(n)), per_power(n);
+    for (Index j = 0; j < n; ++j)
+      per_power[j] = T(1 / (problem.power(matrix, j) * problem.profile(matrix, j)));
+    Product<T> product;
+    for (Index k = 0; k < size; ++k) {
+      for (Index i = 0; i < m; ++i) chosen[k * m + i] = row(i)[columns[k]];
+      product.add(chosen + k * m, products + k * padded(n));
+    }
+    product.run(*panels, 0);
+    V total{}, top{};
+    for (Index k = 0; k < size; ++k) {
+      T* own = products + k * padded(n);
+      own[columns[k]] = 0;
+      for (Index j = 0; j < n; j += LANES<T>) {
+        const V square =
+            load(own + j) * load(own + j) * load<T>(per_power + j) * per_power[columns[k]];
+        total += square;
+        top = vmax(top, square);
+      }
+    }
+    return {sum(total), largest(top)};
+  }
 
   // Set the cavities, in one pass over F.
   void respond() {
@@ -147,7 +198,7 @@ class MessagePassing {
     write(state.cavity, b, n, [&](Index j) { return cavity[j] * size[j]; });
     write(state.site, b, n, [&](Index j) { return (mean[j] - tie * score[j]) * size[j]; });
     state.set_tied_variances(b, size, tie, width);
-    const bool met = call.final && (pace.at_rest || residual <= own_tol);
+    const bool met = call.final && (pace.at_rest || residual <= own_tol) && !uses_a_near_copy();
     const double allowed = problem.allowed_misfit(b, energy, problem.noise_var(b), n);
     const double excess = noise > 0 ? misfit() / allowed : 0;
     state.set_figures(b, {met ? CONVERGED : UNCONVERGED, TIED, free_energy(b), residual, excess});
@@ -158,8 +209,11 @@ class MessagePassing {
   Team& team;
   const Index m, n;
   const Array F;
+  const Index sampled_columns;
+  const double most_excess, near_copy;
   Index matrix = -1;  // the one in `rows`, whose columns have a norm of about one
   Buffer<T> rows;
+  std::unique_ptr<Panels<T>> panels;  // the same, for products with many vectors
   std::unique_ptr<WorkingUnits<T>> units;
   Buffer<double> y;
   Buffer<T> error, solved, reaction, mean, score, cavity, last_move;

@@ -16,13 +16,27 @@ struct TiedArguments : WhitenedArguments<T> {
         live(problem.n) {
     std::fill_n(&live[0], problem.n, T(1));
     if (call.has("edge")) censoring = std::make_unique<Censoring<T>>(call, problem, rows);
+    if (call.has("doubted")) doubted = call.whole("doubted", problem.matrices, problem.n);
   }
+
+  // The twin of `Tied.accepts`, and whether that may refuse an answer.
+  template <class U>
+  bool accepts(Index matrix, const U* inclusion) const {
+    double nonzeros = 0, on_doubted = 0;
+    for (Index j = 0; j < problem.n; ++j) {
+      nonzeros += inclusion[j];
+      if (doubted.data && doubted(matrix, j)) on_doubted += inclusion[j];
+    }
+    return nonzeros >= least_nonzeros && on_doubted <= 0.5;
+  }
+  bool may_refuse() const { return least_nonzeros > 0 || doubted.data; }
 
   const double least_power, least_nonzeros;
   const Packed<T> backward;
   const Array columns;                     // of the basis, each in a row of its own
   const Roundable<T> to_rows, to_columns;  // `forward` and `backward`
   std::unique_ptr<Censoring<T>> censoring;
+  Array doubted;   // the columns that an answer must not rest on, if there are any
   Buffer<T> live;  // one for a coordinate, and zero on the padding
 };
 

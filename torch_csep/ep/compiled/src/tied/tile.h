@@ -288,9 +288,9 @@ class Tile {
     const double residual = std::max(x.residual, ROUNDINGS * std::numeric_limits<T>::epsilon());
     bool met = call.final && (x.pace.at_rest || residual <= x.own_tol);
     // The working set weighs an answer that it takes over by its evidence.
-    const bool evidence = call.evidence || !met || call.least_nonzeros > 0;
+    const bool evidence = call.evidence || !met || call.may_refuse();
     const double free_energy = tilt_into(moments, x, slabs, evidence);
-    met = met && dot<U>(moments.inclusion, moments.live, n) >= call.least_nonzeros;
+    if (met && call.may_refuse()) met = call.accepts(matrix, &moments.inclusion[0]);
     const double* size = x.units->size;
     state.set_moments<U>(b, n, size, moments.mean, moments.variance, moments.inclusion);
     write(state.cavity, b, n, [&](Index j) { return x.cavity[j] * size[j]; });
