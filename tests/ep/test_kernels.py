@@ -330,7 +330,7 @@ def test_the_factorisation(level, dtype, m, n):
     assert_close(ours.profile / theirs.profile, torch.ones_like(theirs.profile), 10 * tol)
     assert_close(ours.log_jacobian, theirs.log_jacobian, 10 * tol)
     assert_close(ours.effective_rank, theirs.effective_rank, 10 * tol)
-    assert_close(ours.coherence, theirs.coherence, 1e-3)
+    assert_close(ours.nearest, theirs.nearest, 1e-3)
 
 
 def test_a_wrong_argument_is_an_error():

@@ -5,7 +5,7 @@ import torch
 
 import torch_csep as csep
 from torch_csep import problems
-from torch_csep.likelihoods import Sign
+from torch_csep.likelihoods import Clipped, Sign
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -39,3 +39,41 @@ def test_a_tall_operator_without_noise_gives_w_and_its_support():
     )
     assert post.converged.all() and (post.mean - w).abs().max() < 1e-12
     assert torch.equal(post.inclusion > 0.5, w != 0)
+
+
+def with_one_near_copy(batch):
+    """Column 1 nearly repeats column 100. The first half of the signals use it."""
+    F = problems.matrix(128, 256)
+    F[:, 1] = 0.99 * F[:, 100] + 0.14 * F[:, 1]
+    w = problems.signal(256, 0.08, batch=batch)
+    w[:, 100] = 0
+    w[:, 1] = torch.arange(batch) < batch / 2
+    return F, w @ F.T + 0.03 * torch.randn(batch, 128), w
+
+
+@pytest.mark.parametrize("kernels", ["", "off"])
+@pytest.mark.parametrize("use", ["plain", "own matrices", "masks"])
+def test_one_near_copy_among_unlike_columns_gets_its_own_variance(use, kernels, monkeypatch):
+    monkeypatch.setenv("TORCH_CSEP_KERNELS", kernels)
+    F, y, w = with_one_near_copy(16)
+    options = {}
+    if use == "own matrices":
+        F = F.repeat(16, 1, 1)
+    if use == "masks":
+        options["mask"] = torch.rand(y.shape) > 0.1
+    post = csep.solve(F, y, csep.SpikeAndSlab(0.08), 0.03, **options)
+    error, claimed = (x[:8, [1, 100]].sum() for x in ((post.mean - w) ** 2, post.variance))
+    assert error < 5 * claimed
+
+
+def test_under_a_likelihood_a_near_copy_gets_full_sweeps():
+    F, y, w = with_one_near_copy(16)
+    given = F, y[:8].clamp(-1, 1), csep.SpikeAndSlab(0.08), 0.03
+    ours, tied = (csep.solve(*given, likelihood=Clipped(-1, 1), method=x) for x in ("auto", "tied"))
+    assert problems.nmse_db(ours.mean, w[:8]) < problems.nmse_db(tied.mean, w[:8]) - 2
+
+
+def test_tied_sweeps_admit_their_doubt_about_a_near_copy():
+    F, y, _ = with_one_near_copy(16)
+    post = csep.solve(F, y, csep.SpikeAndSlab(0.08), 0.03, method="tied")
+    assert not post.converged[:8].any() and post.converged[8:].all()

@@ -218,7 +218,7 @@ class Inputs:
 
 def _own_copy(F: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """A contiguous one. NumPy asks for large pages, which a large F fills several times as fast."""
-    if ep.is_readable(F) and device == F.device and dtype == torch.float64:
+    if ep.is_readable(F) and device == torch.device("cpu") and dtype == torch.float64:
         return torch.from_numpy(np.empty(F.shape)).copy_(F)
     return F.to(device, dtype, copy=True, memory_format=torch.contiguous_format)
 

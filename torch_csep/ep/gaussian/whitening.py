@@ -139,7 +139,7 @@ def twin_coherence(m: int, n: int) -> float:
 
 def near_copy(m: int, n: int) -> float:
     """The same for the squared correlation of one pair among columns that are otherwise unlike."""
-    return max(0.55, twin_coherence(m, n))
+    return max(0.6, twin_coherence(m, n))
 
 
 def rests_on(columns: Tensor, inclusion: Tensor) -> Tensor:
@@ -166,11 +166,6 @@ def whiten(F: Tensor, recipe: Recipe) -> Whitening:
 
 def normalising_profile(power: Tensor) -> Tensor:
     """Squared scales that bring columns of these squared norms near to one."""
-    if power.numel() == power.shape[-1] and not power.requires_grad:  # the usual case, quickly
-        typical = power.mean(-1, keepdim=True)
-        low, high, mean = map(float, (*power.aminmax(), typical))
-        if mean * math.exp(-UNEVENNESS) < low <= high < mean * math.exp(UNEVENNESS):
-            return 1 / typical
     seen = power > 0
     typical = power.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp_min(1)
     typical = torch.where(typical > 0, typical, 1.0)

@@ -43,7 +43,7 @@ from ..policy import is_cheapest, tolerance_for
 from ..state import Answer, ConvergenceWarning, Normals, Settings, State, Status, Task
 from ..steps.working_set import suits_working_set
 from ..support.certificate import Columns, exact_answer, least_squares
-from .tied import Solver, damped_steps, solve_tied
+from .tied import Solver, TiedJacobian, damped_steps, solve_tied
 
 # Search directions kept by GMRES, for full and for tied sites, and how often it restarts.
 RESTART, TIED_RESTART, CYCLES = 80, 32, 8
@@ -151,8 +151,8 @@ def _tied(
     if weights.keys() == {"free_energy"} and (free & (sites.var < model.cap / 2)).all():
         return loss, torch.zeros_like(known.residual)  # it is stationary in the sites
     slopes = torch.autograd.grad(loss.sum(), leaves, retain_graph=True, materialize_grads=True)
-    point = model, last, tilted, free
-    (of_mean, of_tie), left = solve_tied(*point, slopes, tol, solver)
+    jacobian = TiedJacobian.of(form, model, last, tilted, free)
+    (of_mean, of_tie), left = solve_tied(form, jacobian, last.cavity.var, slopes, tol, solver)
     moved = inner(of_mean, update.mean) + of_tie * free * form.tie(update.var)
     return loss + moved, left
 

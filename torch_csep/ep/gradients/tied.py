@@ -44,12 +44,13 @@ class TiedJacobian:
     curvature: Tensor  # (B, R) from Q mu to t
 
     @staticmethod
-    def of(model: Model, last: Sweep, tilted: Tilted, free: Tensor) -> "TiedJacobian":
+    @torch.no_grad()
+    def of(
+        form: TiedForm, model: Model, last: Sweep, tilted: Tilted, free: Tensor
+    ) -> "TiedJacobian":
         """At a sweep whose `tilted` has a graph. Signals that are not `free` hold their tie."""
-        form = model.form
         cavity = last.cavity
-        n = last.cavity.mean.shape[-1]
-        assert isinstance(form, TiedForm)
+        n = cavity.mean.shape[-1]
         with torch.enable_grad():
             pooled = form.tie(tilted.variance)
             by_mean, by_var = torch.autograd.grad(
@@ -111,22 +112,17 @@ def damped_steps(product: Product, rhs: Tensor, tol: Tensor) -> tuple[Tensor, Te
 
 @torch.no_grad()
 def solve_tied(
-    model: Model,
-    last: Sweep,
-    tilted: Tilted,
-    free: Tensor,
+    form: TiedForm,
+    jacobian: TiedJacobian,
+    cavity_var: Tensor,
     slopes: tuple[Tensor, ...],
     tol: Tensor,
     solver: Solver,
 ) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """The multipliers of the site means and the tie, and (B, 1) the share left unsolved."""
-    form = model.form
-    cavity = last.cavity
-    jacobian = TiedJacobian.of(model, last, tilted, free)
-    assert isinstance(form, TiedForm)
     basis = form.system.basis
     size = form.system.profile.sqrt()
-    root = form.tie(cavity.var).sqrt()
+    root = form.tie(cavity_var).sqrt()
     slope = torch.cat([slopes[0] * size, slopes[1] * root], -1)
     length = slope.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(slope.dtype).tiny)
     rows = basis.holding(basis.data * basis.per_matrix(size)[:, None])

@@ -89,7 +89,7 @@ class Chains:
         order = places.where(active, 2.0).argsort(-1)
         for number in range(int(length.max())):
             slot, going = order[:, number, None], number < length
-            found = support.candidates(slot, support.own_odds().gather(1, slot))
+            found = support.candidates(slot, support.own_odds())
             odds, mean, precision = (x[:, 0] for x in found)
             chances = torch.cat([odds, log_spare], -1).softmax(-1)
             inclusion = chances[:, :n] * going

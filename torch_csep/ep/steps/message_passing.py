@@ -37,6 +37,7 @@ class _MessageLoop(Loop):
         sites = sites_for(model, cavity, messages)
         match, sites, pace = super()._advance(model, sites, pace, judge, response)
         # A damped mean is a mixture of earlier ones, and the reaction must be the same mixture.
+        assert response.solved is not None
         latest = form.spread(match.wanted.var) * response.solved
         reaction = messages.reaction + pace.size * (latest - messages.reaction)
         moved = marginals(sites, cavity)

@@ -57,7 +57,9 @@ class Support:
     used: Tensor  # (B, K)
     mean: Tensor  # (B, K)
     covariance: Tensor  # (B, K, K)
-    rows: Tensor  # (B, K, N) the members' products with every column
+    # (B, K, N) of every column on the members. On nearly collinear ones, it would lose its digits
+    # if it were worked out anew from the covariance.
+    regression: Tensor
     power: Tensor  # the squared norm of what the members leave of each column
     field: Tensor  # its product with what they leave of y, plus the ridge times the slab's mean
 
@@ -69,8 +71,9 @@ class Support:
         rows = gram.rows(index).mul_(used[..., None])
         block = _columns_of(rows, index) * used[:, None]
         mean, covariance = _posterior(block, ridge, field, index, used)
-        power = gram.power - torch.linalg.vecdot(rows, covariance @ rows, dim=1).real
-        slots = index, used, mean, covariance, rows
+        regression = covariance @ rows
+        power = gram.power - torch.linalg.vecdot(rows, regression, dim=1).real
+        slots = index, used, mean, covariance, regression
         field = field - apply(rows.mH, mean)
         return Support(gram, values, ridge, base, member.clone(), *slots, power, field)
 
@@ -90,7 +93,7 @@ class Support:
             used=pad(self.used, more),
             mean=pad(self.mean, more),
             covariance=pad(self.covariance, (*more, *more)),
-            rows=pad(self.rows, (0, 0, *more)),
+            regression=pad(self.regression, (0, 0, *more)),
         )
 
     def log_joint(self) -> Tensor:
@@ -117,19 +120,20 @@ class Support:
         """For one empty slot."""
         return self._weighed(self.field[:, None], self.power[:, None].clamp_min(0))
 
-    def candidates(self, slots: Tensor, own_odds: Tensor) -> Candidates:
-        """For these (B, S) slots, with their `own_odds`. Another slot's member is no candidate."""
+    def candidates(self, slots: Tensor | None, own_odds: Tensor) -> Candidates:
+        """For these (B, S) slots, or for all. Another slot's member is no candidate."""
+        row = self.regression if slots is None else self._regression_of(slots)
+        slots = everyone(self.index.mT).expand_as(self.index) if slots is None else slots
         used = self.used.gather(1, slots)
-        own = _columns_of(self.covariance, slots)
-        row = own.mH @ self.rows
         gain = diagonal(self.covariance).real.gather(1, slots).reciprocal().where(used, 0.0)
         shift = (self.mean.gather(1, slots) * gain)[..., None]
         field = torch.addcmul(self.field[:, None], shift, row.conj())
         power = torch.addcmul(self.power[:, None], gain[..., None], abs2(row))
         found = self._weighed(field, power.clamp_min_(0))
         member = self.index.gather(1, slots)[..., None]
-        as_it_is = own_odds[..., None].where(used[..., None], found.odds.gather(-1, member))
-        found.odds.scatter_(-1, member, as_it_is)
+        as_newcomer = found.odds.gather(-1, member)[..., 0]
+        odds = own_odds.gather(1, slots).where(used, as_newcomer)
+        found.odds.scatter_(-1, member, odds[..., None])
         return found
 
     def _weighed(self, field: Tensor, power: Tensor) -> Candidates:
@@ -144,13 +148,16 @@ class Support:
             odds.add_(mean.sign().clamp_max_(0), alpha=CERTAIN)  # a mask is far slower
         return Candidates(odds, mean, pivot)
 
+    def _regression_of(self, slots: Tensor) -> Tensor:
+        return self.regression[everyone(slots)[:, None], slots]
+
     def remove(self, slot: Tensor, going: Tensor) -> None:
         """Empty this (B, 1) slot, for the signals that are `going`."""
         was_used = self.used.gather(1, slot)
         going = going & was_used
         direction = _columns_of(self.covariance, slot)[..., 0]
         weight = direction.gather(1, slot).real.reciprocal().neg_().where(going, 0.0)
-        row = apply(self.rows.mT, direction.conj())
+        row = self._regression_of(slot)[:, 0]
         self._move(direction, row, weight, weight * self.mean.gather(1, slot))
         column = self.index.gather(1, slot)
         self.member.scatter_(1, column, self.member.gather(1, column) ^ going)
@@ -161,11 +168,9 @@ class Support:
     def add(self, slot: Tensor, column: Tensor, going: Tensor) -> None:
         """Put this (B, 1) column in an empty slot, for the signals that are `going`."""
         column = column.where(going, self.index.gather(1, slot))
-        products = self.gram.rows(column)
-        self.rows[everyone(slot)[:, None], slot] = products
-        direction = apply(self.covariance, products[:, 0].gather(1, self.index).conj())
-        direction = direction.neg_().scatter_(1, slot, 1.0)
-        row = apply(self.rows.mT, direction.conj())
+        products = self.gram.rows(column)[:, 0]
+        row = products - apply(self.regression.mT, products.gather(1, self.index))
+        direction = _columns_of(self.regression, column)[..., 0].neg_().scatter_(1, slot, 1.0)
         weight = going / (row.gather(1, column).real.clamp_min(0) + self.ridge.gather(1, column))
         self._move(direction, row, weight, weight * self.field.gather(1, column))
         self.member.scatter_(1, column, self.member.gather(1, column) | going)
@@ -177,7 +182,9 @@ class Support:
 
         The (B, 1) weight is positive if a column comes, and negative if it goes.
         """
-        self.covariance.addcmul_((weight * direction)[..., None], direction.conj()[:, None])
+        weighted = (weight * direction)[..., None]
+        self.covariance.addcmul_(weighted, direction.conj()[:, None])
+        self.regression.addcmul_(weighted, row[:, None])
         self.mean.addcmul_(step, direction)
         self.power.addcmul_(weight, abs2(row), value=-1)
         self.field.addcmul_(step, row.conj(), value=-1)

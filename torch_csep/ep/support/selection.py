@@ -89,7 +89,7 @@ def _exchange(support: Support) -> Summit:
     signals, summits = everyone(support.index), []
     for moves_left in range(MOVES, -1, -1):
         own_odds = support.own_odds()
-        found = support.candidates(everyone(own_odds.mT).expand_as(own_odds), own_odds)
+        found = support.candidates(None, own_odds)
         gain, slot = (found.odds.amax(-1).clamp_min(0) - own_odds).max(-1, keepdim=True)
         best, column = found.odds[everyone(slot), slot[:, 0]].max(-1, keepdim=True)
         going = (gain > LEAST_GAIN) & (moves_left > 0)
