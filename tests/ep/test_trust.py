@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.nn.functional import one_hot
 
 import torch_csep as csep
 from torch_csep import problems
@@ -67,10 +68,26 @@ def test_one_near_copy_among_unlike_columns_gets_its_own_variance(use, kernels, 
 
 
 def test_under_a_likelihood_a_near_copy_gets_full_sweeps():
-    F, y, w = with_one_near_copy(16)
+    F, y, _ = with_one_near_copy(16)
     given = F, y[:8].clamp(-1, 1), csep.SpikeAndSlab(0.08), 0.03
     ours, tied = (csep.solve(*given, likelihood=Clipped(-1, 1), method=x) for x in ("auto", "tied"))
-    assert problems.nmse_db(ours.mean, w[:8]) < problems.nmse_db(tied.mean, w[:8]) - 2
+    assert ours.variance[:, [1, 100]].sum() > 3 * tied.variance[:, [1, 100]].sum()
+
+
+@pytest.mark.parametrize("kernels", ["", "off"])
+@pytest.mark.parametrize("kind", ["sum", "dummies"])
+def test_a_few_dependent_columns_of_a_tall_matrix_get_their_own_variances(
+    kind, kernels, monkeypatch
+):
+    monkeypatch.setenv("TORCH_CSEP_KERNELS", kernels)
+    F, w = problems.matrix(240, 120), problems.signal(120, 0.05, batch=16)
+    if kind == "sum":
+        F[:, 0] = F[:, 1:4].sum(1) / 3**0.5
+    else:
+        F[:, :4] = (one_hot(torch.arange(240) % 4) - 0.25) / 45**0.5
+    w[:, :4] = torch.tensor([1.0, 0, 0, 0])
+    post = csep.solve(F, w @ F.T + 0.03 * torch.randn(16, 240), csep.SpikeAndSlab(0.05), 0.03)
+    assert problems.nmse_db(post.mean, w) < -22 and excess(post, w).max() < 10
 
 
 def test_tied_sweeps_admit_their_doubt_about_a_near_copy():

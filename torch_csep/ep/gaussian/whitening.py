@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 
 from ..linalg.batch import cast, everyone
 from ..linalg.native import call, is_readable, views_of
-from ..linalg.numerics import abs2, precisions, squared_column_norms, squared_norm
+from ..linalg.numerics import abs2, median, precisions, squared_column_norms, squared_norm
 from ..linalg.triangles import diagonal, inverse_cholesky, log_det, lower_gram, lower_times
 
 # Up to this estimate of the Gram matrix's condition number, its factor gives rows that are
@@ -91,13 +91,9 @@ class Whitening(ColumnNorms):
     def nearest(self) -> Tensor:
         """(G, N) each column's largest squared correlation with another, if `spectral`.
 
-        The columns are whitened first, but only in the directions that noise would not drown. Of a
-        very wide F, only the pairs with a sampled column are looked at.
+        Of a very wide F, only the pairs with a sampled column are looked at.
         """
-        values = (1 / self.gain).nan_to_num(posinf=0.0)
-        soft = values / (values + WEAK_SHARE * values.mean(-1, keepdim=True))
-        columns = cast(self.basis * self.profile.sqrt()[:, None], torch.float32)
-        columns = normalize(columns * soft.nan_to_num().sqrt().float()[..., None], dim=-2)
+        columns = normalize(self._visible_columns(), dim=-2)
         step = sampling_step(*self.size)
         overlap = abs2(columns[..., ::step].mH @ columns)
         diagonal(overlap[..., ::step]).zero_()
@@ -112,9 +108,24 @@ class Whitening(ColumnNorms):
 
     @cached_property
     def twins(self) -> Tensor | None:
-        """(G, N) the columns that have a near copy, or None if there are none."""
-        twins = self.nearest > near_copy(*self.size)
+        """(G, N) the columns that a few others can stand in for, or None if there are none.
+
+        In a wide F, only a near copy can be told from chance. In a tall one, any such column has
+        less leverage than the rest.
+        """
+        m, n = self.size
+        twins = self.nearest > near_copy(m, n)
+        if m >= n:
+            odds = squared_column_norms(self._visible_columns()).logit(EXTREME_LEVERAGE)
+            twins |= self.seen & (odds < median(odds) - UNEVENNESS)
         return twins if twins.any() else None
+
+    def _visible_columns(self) -> Tensor:
+        """(G, R, N) the whitened columns, in the directions that noise would not drown."""
+        values = (1 / self.gain).nan_to_num(posinf=0.0)
+        soft = values / (values + WEAK_SHARE * values.mean(-1, keepdim=True))
+        columns = cast(self.basis * self.profile.sqrt()[:, None], torch.float32)
+        return columns * soft.nan_to_num().sqrt().float()[..., None]
 
 
 @dataclass(frozen=True)
