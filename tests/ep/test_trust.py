@@ -76,7 +76,7 @@ def test_under_a_likelihood_a_near_copy_gets_full_sweeps():
 
 @pytest.mark.parametrize("kernels", ["", "off"])
 @pytest.mark.parametrize("kind", ["sum", "dummies"])
-def test_a_few_dependent_columns_of_a_tall_matrix_get_their_own_variances(
+def test_a_few_dependent_columns_of_a_tall_matrix_are_told_apart(
     kind, kernels, monkeypatch
 ):
     monkeypatch.setenv("TORCH_CSEP_KERNELS", kernels)
