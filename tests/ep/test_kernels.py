@@ -200,14 +200,14 @@ def test_the_same_holds_late_in_a_batch_that_looks_its_products_up(level):
     assert_close(post.mean[:-1], w[:-1], 1e-11)
 
 
-@pytest.mark.skipif("avx2" not in BUILT, reason="only AVX2 rounds")
+@pytest.mark.parametrize("rounding", [x for x in BUILT if x.startswith("avx")])
 @given(
     st.sampled_from([(65, 129), (97, 97), (201, 75), (129, 1031)]),
     st.sampled_from(["iid", "sparse", "identity"]),
     st.sampled_from([1e-3, 0.02, 0.3]),
     st.sampled_from([1e-6, 1.0, 1e6]),
 )
-def test_rounded_products_stay_far_inside_the_error_bars(size, kind, noise, unit):
+def test_rounded_products_stay_far_inside_the_error_bars(rounding, size, kind, noise, unit):
     """The baseline does not round. An identity has the largest entries that a basis can have."""
     (m, n), _ = size, torch.manual_seed(0)
     F = torch.eye(m, n) if kind == "identity" and m >= n else problems.matrix(m, n).float()
@@ -216,7 +216,7 @@ def test_rounded_products_stay_far_inside_the_error_bars(size, kind, noise, unit
     w = problems.signal(n, 6 / n, batch=13).float()
     y = unit * (w @ F.T + noise * torch.randn(13, m))
     posts = []
-    for level in ("avx2", "baseline"):
+    for level in (rounding, "baseline"):
         with using(level):
             posts.append(csep.solve(F, y, csep.SpikeAndSlab(6 / n, unit), unit * noise))
     rounded, exact = posts

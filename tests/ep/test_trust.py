@@ -76,9 +76,7 @@ def test_under_a_likelihood_a_near_copy_gets_full_sweeps():
 
 @pytest.mark.parametrize("kernels", ["", "off"])
 @pytest.mark.parametrize("kind", ["sum", "dummies"])
-def test_a_few_dependent_columns_of_a_tall_matrix_are_told_apart(
-    kind, kernels, monkeypatch
-):
+def test_a_few_dependent_columns_of_a_tall_matrix_are_told_apart(kind, kernels, monkeypatch):
     monkeypatch.setenv("TORCH_CSEP_KERNELS", kernels)
     F, w = problems.matrix(240, 120), problems.signal(120, 0.05, batch=16)
     if kind == "sum":

@@ -1,12 +1,14 @@
-// Products in 16-bit integers, which AVX2 makes about 1.5 times as fast as those of floats. They
-// are good to about four digits. No other instruction set has been shown to gain, so none uses
-// them.
+// Products in 16-bit integers, which are good to about four digits. AVX2 makes them about 1.5 times
+// as fast as those of floats, and AVX-512 twice as fast if the processor has its extension VNNI. No
+// other instruction set has been shown to gain, so none uses them.
 
+inline bool rounding_pays() {
 #if defined(__x86_64__)
-constexpr bool HAS_ROUNDED_PRODUCTS = VECTOR_BYTES == 32;
+  return VECTOR_BYTES == 32 || (VECTOR_BYTES == 64 && __builtin_cpu_supports("avx512vnni"));
 #else
-constexpr bool HAS_ROUNDED_PRODUCTS = false;
+  return false;
 #endif
+}
 
 typedef std::int32_t Integers __attribute__((vector_size(VECTOR_BYTES), may_alias));
 typedef std::int16_t Halves __attribute__((vector_size(VECTOR_BYTES)));
@@ -31,6 +33,9 @@ INLINE void add_pairs([[maybe_unused]] Lanes& sum, [[maybe_unused]] Lanes a,
   if constexpr (sizeof a == 32) {
     sum += __builtin_ia32_pmaddwd256((Pairs)a, (Pairs)b);
     asm("" : "+x"(sum));  // or the compiler reorders the sums, and runs out of registers
+  } else if constexpr (sizeof a == 64) {
+    // Written out, so that the compiler puts VNNI nowhere else.
+    asm("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
   }
 #endif
 }
@@ -72,7 +77,10 @@ class RoundedProduct {
   }
 
   void run(const Matrix& matrix) {
-    for (Index panel = 0; panel < matrix.panels; ++panel) multiply<BLOCK_ROWS>(matrix, panel, 0);
+    Index panel = 0;
+    for (; panel + BLOCK_PANELS <= matrix.panels; panel += BLOCK_PANELS)
+      multiply<BLOCK_ROWS, BLOCK_PANELS>(matrix, panel, 0);
+    for (; panel < matrix.panels; ++panel) multiply<BLOCK_ROWS, 1>(matrix, panel, 0);
     rows.clear();
   }
 
@@ -83,28 +91,31 @@ class RoundedProduct {
     float scale;
   };
 
-  // One panel times the rows from `first` on, so many at a time.
-  template <int COUNT>
+  // So many panels times the rows from `first` on, so many at a time.
+  template <int ROWS, int PANELS>
   void multiply(const Matrix& matrix, Index panel, Index first) const {
     typedef std::int32_t Pair __attribute__((may_alias));
-    const auto* right = reinterpret_cast<const Integers*>(&matrix.data[0]);
-    right += panel * matrix.pairs * EACH;
-    for (; first + COUNT <= Index(rows.size()); first += COUNT) {
+    constexpr int COUNT = PANELS * EACH;
+    const Index apart = matrix.pairs * EACH;
+    const auto* panels = reinterpret_cast<const Integers*>(&matrix.data[0]) + panel * apart;
+    for (; first + ROWS <= Index(rows.size()); first += ROWS) {
       const Pair* own = left + first * stride;
-      Integers sums[COUNT * EACH] = {};
+      Integers sums[ROWS * COUNT] = {};
       for (Index k = 0; k < matrix.pairs; ++k)
 #pragma GCC unroll 24
-        for (int x = 0; x < COUNT * EACH; ++x)
-          add_pairs(sums[x], own[x / EACH * stride + k] + Integers{}, right[k * EACH + x % EACH]);
+        for (int x = 0; x < ROWS * COUNT; ++x) {
+          const Integers right = panels[x % COUNT / EACH * apart + k * EACH + x % EACH];
+          add_pairs(sums[x], own[x / COUNT * stride + k] + Integers{}, right);
+        }
 #pragma GCC unroll 24
-      for (int x = 0; x < COUNT * EACH; ++x) {
-        const Row& row = rows[first + x / EACH];
-        const Index j = panel * WIDTH + x % EACH * LANES<float>;
+      for (int x = 0; x < ROWS * COUNT; ++x) {
+        const Row& row = rows[first + x / COUNT];
+        const Index j = panel * WIDTH + x % COUNT * LANES<float>;
         const Vec<float> start = row.start ? load(row.start + j) : Vec<float>{};
         store(row.result + j, start + row.scale * __builtin_convertvector(sums[x], Vec<float>));
       }
     }
-    if constexpr (COUNT > 1) multiply<COUNT - 1>(matrix, panel, first);
+    if constexpr (ROWS > 1) multiply<ROWS - 1, PANELS>(matrix, panel, first);
   }
 
   const Index length, stride;
@@ -116,8 +127,9 @@ class RoundedProduct {
 template <class T>
 struct Roundable {
   Roundable(const Packed<T>& exact, bool may_round) : exact(exact) {
-    if constexpr (HAS_ROUNDED_PRODUCTS && Format<T>::SINGLE)
-      if (may_round && exact.data.rows == 1) copy = std::make_unique<RoundedProduct::Matrix>(exact);
+    if constexpr (Format<T>::SINGLE)
+      if (may_round && rounding_pays() && exact.data.rows == 1)
+        copy = std::make_unique<RoundedProduct::Matrix>(exact);
   }
   const Packed<T>& exact;
   std::unique_ptr<RoundedProduct::Matrix> copy;
