@@ -6,6 +6,7 @@ from torch.nn.functional import one_hot
 
 import torch_csep as csep
 from torch_csep import problems
+from torch_csep.ep import rivals
 from torch_csep.likelihoods import Clipped, Sign
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -24,6 +25,23 @@ def test_a_crowded_support_must_beat_the_answer_that_commits_to_none():
     F, w = thinned(80, 160, 0.15), problems.signal(160, 0.28, batch=48)
     post = csep.solve(F, w @ F.T + 0.01 * torch.randn(48, 80), csep.SpikeAndSlab(0.28), 0.01)
     assert post.converged.sum() >= 10 and (excess(post, w)[post.converged] > 10).sum() <= 1
+
+
+def test_under_masks_a_rival_still_takes_tied_sweeps_alone(monkeypatch):
+    """The working set would commit to a support, and a rival must commit to none."""
+    steps, solve = set(), rivals.solve
+
+    def recorded(task, context):
+        state = solve(task, context)
+        steps.update(name.removesuffix(", compiled") for name in context.route)
+        return state
+
+    monkeypatch.setattr(rivals, "solve", recorded)
+    F, w = problems.matrix(48, 32).float().repeat(1, 3), problems.signal(96, 0.1, batch=8).float()
+    F = F + 0.05 * torch.randn(48, 96)  # near copies, on which tied sweeps are never the default
+    y = w @ F.T + 0.3 * torch.randn(8, 48)
+    csep.fit(F, y, mask=torch.rand(y.shape) > 0.2)
+    assert "tied" in steps and steps <= {"tied", "held", "forward selection"}
 
 
 def test_signs_of_exact_zeros_do_not_fix_the_norm():

@@ -189,6 +189,8 @@ def routes_for(block: Block, warm: bool) -> Routes:
 
 def weighs_shared_rows(task: Task, settings: Settings) -> bool:
     """Whether noisy signals have masks or noise of their own, but may share the factors of F."""
+    if settings.method != "auto":
+        return False
     if not (task.has_own_rows and suits_working_set(task) and len(task.matrix) == 1):
         return False
     noisy = task.noise_std > 0 if task.mask is None else (task.noise_std > 0) | ~task.mask
