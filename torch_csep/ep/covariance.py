@@ -44,7 +44,6 @@ class Covariance:
                 form, noise_var, prior = take(
                     (forms.final, forms.noise_var, forms.task.prior), part
                 )
-                assert isinstance(form, Invertible)
                 site_var, cavity, tied, variance = take(
                     (self.site_var, self.cavity, self.tied, self.variance), block[part]
                 )
@@ -52,7 +51,11 @@ class Covariance:
                 if self.method != "tied" and tied is not None and tied.any():
                     own = starting_sites(Model.of(form, prior, noise_var), cavity).var
                     site_var = own.where(tied & (site_var > 0).all(-1, keepdim=True), site_var)
-                gaussian = _Gaussian(form, noise_var, site_var)
+                # At an exact solution C has no rank. Only columns of zeros vary, unseen by F.
+                proper = site_var.where((site_var > 0).all(-1, keepdim=True), 1.0)
+                form = form.hold(Normals(cavity.mean, proper), noise_var)
+                assert isinstance(form, Invertible)
+                gaussian = _Gaussian(form, noise_var, site_var, proper)
                 if self.method != "tied" and variance is not None and (site_var > 0).any():
                     gaussian = gaussian.stretched(variance, cavity, forms.noiseless)
                 yield block[part], gaussian
@@ -99,15 +102,14 @@ class _Stretch:
 
 @dataclass(frozen=True)
 class _Gaussian:
-    form: Invertible
+    form: Invertible  # held at `proper_var`, so that C is factorised only once
     noise_var: Tensor
     site_var: Tensor
+    proper_var: Tensor  # the same, but ones for an exact solution
     stretch: _Stretch | None = None
 
     def condition(self, w: Tensor, noise: Tensor) -> Tensor:
-        # At an exact solution C has no rank. Only columns of zeros vary, and F ignores those.
-        var = self.site_var.where((self.site_var > 0).all(-1, keepdim=True), 1.0)
-        return w - self.form.explain(w, noise, var, self.noise_var)
+        return w - self.form.explain(w, noise, self.proper_var, self.noise_var)
 
     def covariance_times(self, x: Tensor) -> Tensor:
         no_noise = x.new_zeros(*x.shape[:2], self.form.size)

@@ -84,5 +84,8 @@ class HeldForm(CovarianceForm):
     kept_root: Tensor
     cavity_var: Tensor
 
+    def root(self, site_var: Tensor, noise_var: Tensor) -> Tensor:
+        return self.kept_root
+
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
         return self._respond(sites, noise_var, self.kept_root, self.cavity_var)
