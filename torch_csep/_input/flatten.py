@@ -7,7 +7,6 @@ from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -117,7 +116,7 @@ class Inputs:
             if not F.requires_grad and F.dim() > 2:  # an expanded F is one matrix
                 F = F[tuple(slice(None if step else 1) for step in F.stride()[:-2])]
             require_finite("F", F)
-            F = _own_copy(F, self.device, work)
+            F = F.to(self.device, work, copy=True, memory_format=torch.contiguous_format)
             self.F = torch.cat([F.real, F.imag], -2) if self.stacked else F
         self.operator = F if isinstance(F, Operator) else None
         self.layout = Layout(torch.Size(), self.dtype)
@@ -214,13 +213,6 @@ class Inputs:
         is_complex = value.is_complex() or (name == "loc" and self.complex_signal)
         value = value.to(self.device, torch.complex128 if is_complex else torch.float64, copy=True)
         return self.layout.flatten(value if value.dim() else value[None])
-
-
-def _own_copy(F: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """A contiguous one. NumPy asks for large pages, which a large F fills several times as fast."""
-    if ep.is_readable(F) and device == torch.device("cpu") and dtype == torch.float64:
-        return torch.from_numpy(np.empty(F.shape)).copy_(F)
-    return F.to(device, dtype, copy=True, memory_format=torch.contiguous_format)
 
 
 def _with_shared_gate(task: ep.Task, batch: torch.Size) -> ep.Task:

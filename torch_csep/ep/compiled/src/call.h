@@ -26,9 +26,6 @@
 #include <type_traits>
 #include <utility>
 #include <vector>
-#if defined(__linux__)
-#include <sys/mman.h>
-#endif
 #if defined(__x86_64__)
 #include <xmmintrin.h>
 #endif
@@ -72,17 +69,6 @@ struct Array {
   }
   void set(Index i, Index j, double value) const {
     typed(i, [&](auto* x) { x[j * across] = static_cast<std::decay_t<decltype(*x)>>(value); });
-  }
-  // Writing fresh memory in small pages costs a tenth of a solve.
-  void prefer_large_pages() const {
-#if defined(MADV_HUGEPAGE)
-    constexpr std::uintptr_t PAGE = 1 << 21;
-    const auto first = reinterpret_cast<std::uintptr_t>(data);
-    const auto end = typed(rows, [](auto* x) { return reinterpret_cast<std::uintptr_t>(x); });
-    const std::uintptr_t start = (first + PAGE - 1) / PAGE * PAGE;
-    if (end >= start + PAGE)
-      madvise(reinterpret_cast<void*>(start), (end - start) / PAGE * PAGE, MADV_HUGEPAGE);
-#endif
   }
   // Row i, which must be contiguous and of this very type.
   template <class T>

@@ -14,10 +14,7 @@ struct State {
         misfit(call.whole("misfit", signals)),
         status(call.whole("status", signals)),
         iterations(call.whole("iterations", signals)),
-        source(call.whole("source", signals)) {
-    for (const Array& x : {mean, variance, inclusion, cavity, site, cavity_var, site_var})
-      x.prefer_large_pages();
-  }
+        source(call.whole("source", signals)) {}
 
   // The numbers that sum up a signal's answer.
   struct Figures {

@@ -29,9 +29,7 @@ class Whitener {
         stride(padded(n) + LINE / sizeof(T)),
         size(n),
         scaled(m * stride),
-        white(m * stride) {
-    for (const Array& x : {transform, basis}) x.prefer_large_pages();
-  }
+        white(m * stride) {}
 
   // Returns whether the Gram matrix is conditioned well enough.
   bool run(Index g) {

@@ -53,7 +53,6 @@ void run_pack(Call& call) {
   const Array from = call.whole("from", count, m * n), to = call.whole("to", count, size);
   const Array profile = call.input("profile", count, n);
   Buffer<double> root(n);
-  to.prefer_large_pages();
   for (Index g = 0; g < count; ++g) {
     const double *x = from.row<double>(g), *scale = root;
     T* out = to.row<T>(g);
