@@ -62,7 +62,9 @@ def sizes(run: Run) -> Rows:
 
 
 def _seconds(run: Run, name: str, batch: int) -> float:
-    return timed(_calls(run, 16 if run.quick else 128, batch)[name], 2)[1]
+    call = _calls(run, 16 if run.quick else 128, batch)[name]
+    call()  # or a call too long to be repeated would alone pay for the first touch of its memory
+    return timed(call, 2)[1]
 
 
 def batches(run: Run) -> Rows:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .factors import Prior
-from .factors.composite import Lifted
+from .factors.composite import Lifted, innermost
 from .factors.learner import Learner
 from .gaussian import Form
 from .gaussian.choice import Forms
@@ -262,9 +262,11 @@ def _lifted_start(task: Task, lifted: Lifted, start: Normals | None) -> Normals:
     if start is None:
         flat = FLAT_CAVITY * lifted.split(lifted.unit())[0] ** 2
         start = Normals(torch.zeros_like(flat), flat)
-    start = unshare(start, len(task.y))
-    mean, variance, _ = lifted.prior.tilt(start.mean, start.var)
+        mean, variance, _ = innermost(lifted).tilt(start.mean, start.var)
+    else:
+        start = unshare(start, len(task.y))
+        mean, variance, _ = lifted.prior.tilt(start.mean, start.var)
     # The start may come from other measurements, so it is not fully trusted.
     doubt = (lifted.power * (variance + HANDOVER_TOL * mean * mean)).sum(-1, keepdim=True)
-    predicted = task.as_map().times(mean)
+    predicted = task.as_map().times(mean.expand(len(task.y), -1))
     return Normals(lifted.join(start.mean, predicted), lifted.join(start.var, doubt))
