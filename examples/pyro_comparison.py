@@ -100,7 +100,7 @@ def row(name: str, estimate: Estimate, case: Case) -> list[str]:
         f"{brier:.3f}",
         f"{covered:.0%}",
         evidence,
-        f"{estimate.seconds:.2f}",
+        f"{estimate.seconds:.3f}",
     ]
 
 
