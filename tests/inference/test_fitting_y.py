@@ -6,6 +6,8 @@ import torch
 import torch_csep as csep
 from torch_csep import Status, problems
 from torch_csep.ep import checks
+from torch_csep.ep.sampling.summary import Summary
+from torch_csep.estimators import SpikeAndSlabRegressor
 from torch_csep.likelihoods import Clipped
 
 from ..oracles import enumerate_supports
@@ -93,3 +95,37 @@ def test_a_fault_in_the_engine_is_caught_on_the_way_out(batch, likelihood, damag
         post = csep.solve(F, y, csep.SpikeAndSlab(0.1), 0.02, likelihood=likelihood)
     assert (post.status == csep.Status.UNCONVERGED).tolist() == [True] + (batch - 1) * [False]
     assert post.converged[1]
+
+
+@pytest.fixture
+def first_chain_breaks(monkeypatch):
+    """On spectra that happens by rounding, and so differently on each machine."""
+    fitting_y = Summary.fitting_y
+
+    def broken(summary, task):
+        for x in (summary.joint_mean, summary.values.slab_var, summary.draws.slab_var):
+            x[0] = torch.nan
+        return fitting_y(summary, task)
+
+    monkeypatch.setattr(Summary, "fitting_y", broken)
+
+
+@pytest.mark.usefixtures("first_chain_breaks")
+@pytest.mark.parametrize("kernels", ["", "off"])
+def test_a_signal_whose_chain_breaks_down_keeps_its_start(kernels, monkeypatch):
+    monkeypatch.setenv("TORCH_CSEP_KERNELS", kernels)
+    F, y, w = problems.draw(40, 20, 0.15, 0.05, batch=2)
+    with pytest.warns(csep.ConvergenceWarning, match="chains"):
+        post = csep.fit(F, y, method="gibbs", draws=12)
+    assert post.status[0] == Status.UNCONVERGED and post.r_hat.isinf().tolist() == [1, 0]
+    assert problems.nmse_db(post.mean[0], w[0]) < -20
+    assert post.sample((3,)).isfinite().all() and post.predict(F)[1].isfinite().all()
+
+
+@pytest.mark.usefixtures("first_chain_breaks")
+def test_the_regressor_then_keeps_the_answer_of_ep():
+    X = torch.randn(60, 6).double()
+    X[:, 1] = X[:, 0] + 0.1 * X[:, 1]
+    with pytest.warns(UserWarning, match="too sure"):
+        model = SpikeAndSlabRegressor().fit(X.numpy(), (X[:, 0] + 0.3 * torch.randn(60)).numpy())
+    assert model.posterior_.r_hat is None and model.coef_[:2].sum() == pytest.approx(1, abs=0.2)

@@ -12,10 +12,11 @@ from ..factors.learner import Learner
 from ..factors.slabs import GaussianSlab
 from ..gaussian.choice import Forms
 from ..learning.search import Learned
-from ..linalg.batch import assemble, chunks, everyone, indices
+from ..linalg.batch import assemble, choose, chunks, everyone, indices
 from ..linalg.numerics import median, squared_norm
 from ..search import solve
-from ..state import Answer, Normals, State, Status, Task
+from ..state import Answer, Draws, Normals, State, Status, Task
+from ..support.regression import Values
 from .compiled import sample_compiled
 from .summary import AGREEMENT, MOST_CHAINS, Summary, effort
 from .torch_run import sample_in_torch
@@ -66,6 +67,7 @@ def sample(
             parts += [(signals[x], part) for x, part in runs]
     widest = max(part.draws.index.shape[-1] for _, part in parts)
     found = assemble([(x, part.widened(widest, n)) for x, part in parts])
+    found = _unless_broken(found, task, first.answer)
     r_hat = found.diagnostics[0]
     state = replace(
         first,
@@ -80,6 +82,30 @@ def sample(
     values = found.values
     prior = GaussianSlab(values.logits, values.loc, values.slab_var.sqrt())
     return Sampled(prior, values.noise_var, state)
+
+
+def _unless_broken(found: Summary, task: Task, start: Answer) -> Summary:
+    """Where large terms cancel, a chain can lose all its digits.
+
+    Such a signal keeps the answer and the values that it began with, and has an infinite R-hat.
+    """
+    values, draws = found.values, found.draws
+    figures = *found.moments, values.slab_var, values.noise_var
+    broken = ~torch.cat([x.isfinite() for x in figures], -1).all(-1, keepdim=True)
+    if not broken.any():
+        return found
+    prior, noise_var = slab_of(task.prior), task.noise_std.amin(-1, keepdim=True) ** 2
+    slab_var = prior.as_normal()[1]
+    begun = Values(prior.logits, values.loc, slab_var, noise_var)
+    typical = Draws(draws.index, slab_var.mean(-1)[:, None, None], noise_var[:, None])
+    r_hat, ess = found.diagnostics
+    return replace(
+        found,
+        moments=choose(broken, (start.mean, start.variance, start.inclusion), found.moments),
+        values=choose(broken, begun, values),
+        draws=choose(broken[..., None], typical, draws),
+        diagnostics=(r_hat.masked_fill(broken, torch.inf), ess.masked_fill(broken, 0)),
+    )
 
 
 def _sample_blocks(
