@@ -18,7 +18,18 @@ from .linalg.batch import cast, everyone, over_runs, overwrite, put, take, unsha
 from .linalg.numerics import squared_norm
 from .loop.sweep import Model, Sweep, answer_from
 from .loop.trace import Tracer
-from .state import FINE_SPAN, FLAT_CAVITY, Answer, Normals, Settings, Source, State, Status, Task
+from .state import (
+    FINE_SPAN,
+    FLAT_CAVITY,
+    Answer,
+    Normals,
+    Settings,
+    Source,
+    State,
+    Status,
+    Task,
+    moments_of,
+)
 from .support.start import allowed_misfit
 
 # With noise, the fixed points of tied and full EP differ by more than this residual anyway.
@@ -262,11 +273,11 @@ def _lifted_start(task: Task, lifted: Lifted, start: Normals | None) -> Normals:
     if start is None:
         flat = FLAT_CAVITY * lifted.split(lifted.unit())[0] ** 2
         start = Normals(torch.zeros_like(flat), flat)
-        mean, variance, _ = innermost(lifted).tilt(start.mean, start.var)
+        mean, variance, _ = moments_of(innermost(lifted))
     else:
         start = unshare(start, len(task.y))
         mean, variance, _ = lifted.prior.tilt(start.mean, start.var)
     # The start may come from other measurements, so it is not fully trusted.
     doubt = (lifted.power * (variance + HANDOVER_TOL * mean * mean)).sum(-1, keepdim=True)
-    predicted = task.as_map().times(mean.expand(len(task.y), -1))
+    predicted = task.as_map().times(mean.expand(len(task.y), task.size[1]))
     return Normals(lifted.join(start.mean, predicted), lifted.join(start.var, doubt))

@@ -85,16 +85,17 @@ def _solve_with_shared_factors(
         state = state_on_w(part, block.state)
         state.status.masked_fill_(~settles | (state.misfit > 1), Status.UNCONVERGED)
         whole = overwrite(whole, signals, state)
+
+    def resumed(signals: Tensor, old: State) -> State:
+        return _solve_in_blocks(task.part(signals), context, Start(scouted=old), dtype)
+
+    def afresh(signals: Tensor, old: State) -> State:
+        first = replace(take(start, signals), spent=old.iterations)
+        return _solve_in_blocks(task.part(signals), context, first, dtype)
+
     swept = whole.tied
-    if len(signals := indices(swept & (whole.status == Status.UNCONVERGED))):
-        resumed = Start(scouted=take(whole, signals))
-        state = _solve_in_blocks(task.part(signals), context, resumed, dtype)
-        whole = overwrite(whole, signals, state)
-    if len(signals := indices(~swept)):
-        afresh = replace(take(start, signals), spent=whole.iterations[signals])
-        state = _solve_in_blocks(task.part(signals), context, afresh, dtype)
-        whole = overwrite(whole, signals, state)
-    return whole
+    whole = try_again(whole, swept & (whole.status == Status.UNCONVERGED), resumed)
+    return try_again(whole, ~swept, afresh)
 
 
 def _solve_in_blocks(task: Task, context: Context, start: Start, dtype: torch.dtype) -> State:
