@@ -254,6 +254,14 @@ def test_threads_neighbours_and_callbacks_change_nothing(noise_std):
         assert trace[-1].free_energy == pytest.approx(few.free_energy[0].item())
 
 
+@each_level
+def test_a_signals_place_in_the_batch_changes_no_rounded_product(level):
+    F, y, _ = (x.float() for x in problems.draw(128, 256, 0.1, 0.05, batch=96))
+    with using(level):
+        forth, back = (csep.solve(F, x, PRIOR, 0.05).mean for x in (y, y.flip(0)))
+    assert torch.equal(forth, back.flip(0))
+
+
 def test_python_threads_share_a_layer():
     F, y, _ = large(16)
     layer = csep.EPLayer(F, noise_std=0.05)

@@ -40,6 +40,15 @@ INLINE void add_pairs([[maybe_unused]] Lanes& sum, [[maybe_unused]] Lanes a,
 #endif
 }
 
+// A product that the compiler may not fuse with the sum that follows. It would do so for only some
+// rows of a block, and a signal's answer would then depend on its neighbours and on the threads.
+INLINE Vec<float> unfused(Vec<float> product) {
+#if defined(__x86_64__)
+  asm("" : "+v"(product));
+#endif
+  return product;
+}
+
 // Rows times a matrix whose columns have a norm of at most one.
 class RoundedProduct {
   static constexpr Index WIDTH = Packed<float>::WIDTH, EACH = WIDTH / LANES<float>;
@@ -112,7 +121,8 @@ class RoundedProduct {
         const Row& row = rows[first + x / COUNT];
         const Index j = panel * WIDTH + x % COUNT * LANES<float>;
         const Vec<float> start = row.start ? load(row.start + j) : Vec<float>{};
-        store(row.result + j, start + row.scale * __builtin_convertvector(sums[x], Vec<float>));
+        const Vec<float> product = row.scale * __builtin_convertvector(sums[x], Vec<float>);
+        store(row.result + j, start + unfused(product));
       }
     }
     if constexpr (ROWS > 1) multiply<ROWS - 1, PANELS>(matrix, panel, first);
