@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
-from torch import Tensor
 
 from .._call.warnings import warn
 from .._input.checks import ArrayLike
@@ -131,9 +130,10 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         if doubted and self.method == "auto" and self.slab == "gaussian":
             sampled, its_warnings = _fit_quietly(F, y, method="gibbs", **options)
             # Chains that disagree are mostly still the better answer, unless they have lost y.
-            lost = _is_louder(sampled, post, y.shape[1]) | sampled.r_hat.isinf()  # type: ignore[union-attr]
+            lost = (sampled.noise_std > 2 * post.noise_std).flatten()
             spoiled = lost & (sampled.status == Status.UNCONVERGED)
-            if not spoiled.any():
+            broken = sampled.r_hat is not None and sampled.r_hat.isinf().any()
+            if not (broken or spoiled.any()):
                 post, held, doubted = sampled, its_warnings, False
         for x in held:
             warn(str(x.message), x.category)
@@ -183,14 +183,10 @@ def _fit_quietly(F: Any, y: Array, **options: Any) -> tuple[Posterior, list[Any]
         return fit(F, y, **options), held
 
 
-def _is_louder(new: Posterior, old: Posterior, rows: int) -> Tensor:
-    """For each target, whether the new noise is over two standard errors above the old."""
-    return (new.noise_std > old.noise_std * (1 + 2 / np.sqrt(2 * rows))).flatten()
-
-
 def _explains_as_much(new: Posterior, old: Posterior, rows: int) -> bool:
-    """Whether the new answer is sound, and leaves no more to the noise."""
-    return not ((new.status == Status.UNCONVERGED) | _is_louder(new, old, rows)).any()
+    """Whether the new answer is sound, and its noise within two standard errors of the old."""
+    allowed = old.noise_std * (1 + 2 / np.sqrt(2 * rows))
+    return bool((new.status != Status.UNCONVERGED).all() and (new.noise_std <= allowed).all())
 
 
 def _is_too_sure(F: Array, y: Array, post: Posterior) -> bool:
