@@ -54,24 +54,6 @@ def test_both_take_the_same_steps_and_agree(matrix, slab, dtype):
     assert (fast.free_energy - plain.free_energy).abs().median() < 0.25
 
 
-@pytest.mark.parametrize("slab", SLABS)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_both_pass_the_same_messages(slab, dtype):
-    F = problems.matrix(101, 203, batch=2) * torch.logspace(-0.3, 0.3, 203)
-    y = F @ problems.signal(203, 0.1).abs() + 0.05 * torch.randn(101)
-    traces = []
-
-    def solve():
-        traces.append(trace := [])
-        return csep.solve(F.to(dtype), y.to(dtype), SLABS[slab](0.1), 0.05, callback=trace.append)
-
-    fast, plain = both(BUILT[-1], solve)
-    assert fast.route == ("message passing, compiled",) and plain.route == ("message passing",)
-    for a, b in zip(traces[0][:5], traces[1][:5], strict=True):
-        assert (a.free_energy, a.residual) == pytest.approx((b.free_energy, b.residual), rel=1e-3)
-    assert (fast.mean - plain.mean).square().sum() < 0.005 * plain.variance.sum()
-
-
 def test_a_scout_under_masks_leads_both_to_the_same_answer():
     F = gabor_atoms(128).float()
     y, mask = measured(F.double(), 0.03, 0.05, 96)[0].float(), torch.rand(96, len(F)) > 0.2

@@ -77,14 +77,6 @@ def test_solvers(name, far):
     assert all(x.device == far[0].device for x in (*results, post.noise_std))
 
 
-@pytest.mark.parametrize("noise_std", [0.0, 0.1])
-def test_message_passing(far, noise_std, without_kernels):
-    F, y, w = (x.to(far[0].device) for x in csep.problems.draw(96, 192, 0.1, noise_std))
-    post = csep.solve(F, y, PRIOR, noise_std)
-    assert post.route[0] == "message passing" and post.mean.device == F.device
-    assert (post.mean - w).square().sum() < 0.1 * w.square().sum()
-
-
 def test_distributions_and_the_unrolled_layer(far):
     F, y = far
     layer = csep.UnrolledEPLayer(F, noise_std=0.1)

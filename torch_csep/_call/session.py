@@ -155,7 +155,6 @@ class Session:
             draws=request.draws and int(request.draws),
             seed=int(request.seed),
             fused=request.fused,
-            reuses_F=request.cache is not None,
         )
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
         self._callback = None if skipped else callback

@@ -23,7 +23,6 @@ from .linalg.batch import cast, integers_in
 from .linalg.linear_map import LinearMap
 from .state import Settings, Task, moments_of
 from .steps.certify import Certify, CheckRange
-from .steps.message_passing import MessagePassing
 from .steps.sweeps import Full, Held, Tied
 from .steps.working_set import WorkingSet, suits_working_set
 
@@ -41,10 +40,6 @@ FEW_SIGNALS = 64
 COHERENT = 0.1
 # On correlated columns, tied EP falls behind if fewer non-zeros than this are expected.
 FEW = 15
-# A factorisation saves sweeps, so it earns its cost once F has a signal for so many of its rows.
-ROWS_PER_SIGNAL = 64
-# With more rows than this for each column, message passing is so slow that it seems at rest.
-SQUAREST = 0.75
 
 # On the cheapest route a signal stops at this share of its noise level, or once it is at rest. Tied
 # EP differs from full EP by a good part of that level anyway.
@@ -221,30 +216,6 @@ def _noiseless(forms: Forms, warm: bool) -> Plan:
         "auto": (rough, *_each_certified((coarse, resumed, last))),
     }
     return (*first, CheckRange(), *searches[forms.method])
-
-
-def is_spared_factors(task: Task, settings: Settings) -> bool:
-    """Whether wide matrices have so few signals that message passing should go first."""
-    m, n = task.size
-    if not (isinstance(task.F, Tensor) and task.is_plain and settings.method == "auto" and m < n):
-        return False
-    matrices = len(task.F)
-    if ROWS_PER_SIGNAL * len(task.y) > m * matrices or (settings.reuses_F and matrices == 1):
-        return False
-    if is_small(m, n, max(TINY_WORK, SMALL_WORK // matrices)):
-        return False
-    if not task.is_noisy:
-        return True
-    coherence_by_chance = 2 * math.log(n) * (1 / m - 1 / n)
-    return is_cheapest(task, settings) and coherence_by_chance < COHERENT and m <= SQUAREST * n
-
-
-def plan_without_factors(block: Block) -> Plan:
-    """That first try."""
-    step = MessagePassing(share=0.25)
-    if not block.forms.noiseless:
-        return (step,)
-    return replace(step, final=False, tol=COARSE_TOL), Certify(assumes_full_rank=True)
 
 
 def learning_routes_for(block: Block, learner: Learner, sparse: bool) -> Routes:

@@ -17,8 +17,6 @@ from .linalg.batch import assemble, choose, indices, over_runs, overwrite, put, 
 from .policy import (
     AFTER_TIED,
     Routes,
-    is_spared_factors,
-    plan_without_factors,
     routes_for,
     routes_with_sites_on_z,
     tolerance_for,
@@ -117,8 +115,6 @@ def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype)
     warm = start.cavity is not None
     if start.scouted is not None:
         run(block, [(True, AFTER_TIED)])
-    elif not warm and is_spared_factors(block.task, context.settings):
-        _run_without_factors_first(block)
     else:
         run(block, routes_for(block, warm))
     noisy = task.is_plain and not block.forms.noiseless
@@ -137,20 +133,6 @@ def _solve_block(task: Task, context: Context, start: Start, dtype: torch.dtype)
     faint = is_unresolved(block.task) & ~state.tied
     state = try_again(state, faint, partial(_from_support, block, greedy=False), _is_sound)
     return try_again(state, ~_is_sound(state), from_greedy, _is_sound)
-
-
-def _run_without_factors_first(block: Block) -> None:
-    """The signals that message passing does not solve start afresh, and only they get factors."""
-    run(block, [(True, plan_without_factors(block))])
-    state = block.state
-    solved = state.status == Status.EXACT if block.forms.noiseless else _is_sound(state)
-    if len(signals := indices(~solved)):
-        state.status.masked_fill_(~solved, Status.UNCONVERGED)
-        state.source.masked_fill_(~solved, Source.NONE)
-        state.residual.masked_fill_(~solved, torch.inf)
-        part = block.part(signals)
-        run(part, routes_for(part, warm=False))
-        block.merge(signals, part)
 
 
 def _is_exact(new: State, old: State) -> Tensor:

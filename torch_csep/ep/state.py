@@ -69,7 +69,6 @@ class Settings:
     draws: int | None = None  # of each of the sampler's chains
     seed: int = 0
     fused: bool = False  # the call comes from `torch.compile`
-    reuses_F: bool = False  # later calls will find the factors of F in the cache
 
 
 @dataclass(frozen=True)

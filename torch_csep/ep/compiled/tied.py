@@ -1,6 +1,5 @@
 """The twins of tied sweeps: plain, with EM, under a likelihood, and as message passing."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -12,17 +11,14 @@ from ..factors.measurements import Interval, Unchanged
 from ..gaussian import COARSE_TOL, Form
 from ..gaussian.full import CovarianceForm
 from ..gaussian.lifted import TiedLiftedForm
-from ..gaussian.messages import MessageForm
 from ..gaussian.tied import TiedForm
-from ..gaussian.whitening import near_copy
 from ..linalg.numerics import probes
-from ..steps.message_passing import MOST_EXCESS, SAMPLED_COLUMNS, MessagePassing
 from ..steps.sweeps import Tied
 from ..support import certificate
 from .learning import can_learn
-from .problem import Arguments, column_arguments, covers, problem_arguments, state_arguments
-from .sweeps import run_sweeps, sweep_arguments
-from .twin import Twin, run_kernel, widen_variances
+from .problem import Arguments, column_arguments, covers, state_arguments
+from .sweeps import run_sweeps
+from .twin import Twin, widen_variances
 
 
 class TiedTwin(Twin[Tied]):
@@ -70,29 +66,6 @@ class CensoredTwin(Twin[Tied]):
         arguments |= {f"z_{name}": x[:, n:] for name, x in arrays.items()}
         arguments |= {name: x[:, :n] for name, x in arrays.items()}
         _sweep(step, block, who, TiedLiftedForm, arguments | (_edges(lifted) or {}))
-
-
-class MessageTwin(Twin[MessagePassing]):
-    """It takes one signal at a time, and makes both products of a sweep in one pass over F."""
-
-    def supports(self, step: MessagePassing, block: Block) -> bool:
-        return covers(block.task)
-
-    def run(self, step: MessagePassing, block: Block, who: Tensor | bool) -> None:
-        task, norms = block.task, block.forms.column_norms
-        widen_variances(block, norms.scales.shape[-1])
-        arguments = sweep_arguments(step, block, who, MessageForm)
-        arguments |= problem_arguments(task, norms, block.prior, block.noise_var)
-        arguments |= {
-            "F": task.matrix.contiguous().flatten(1),
-            "sampled_columns": SAMPLED_COLUMNS,
-            "most_excess": MOST_EXCESS,
-            "near_copy": near_copy(*task.size),
-        }
-        single = task.is_single or block.forms.noiseless  # its moments have no more digits
-        if not single:
-            arguments["single_tol"] = math.inf
-        run_kernel(step.name, step, block, lambda _: arguments, single)
 
 
 def _edges(lifted: Lifted) -> Arguments | None:

@@ -3,17 +3,15 @@
 from typing import Any
 
 from ..core import Block, Step
-from ..steps.message_passing import MessagePassing
 from ..steps.sweeps import Full, Held, Tied
 from ..steps.working_set import WorkingSet
 from .sweeps import FullTwin
-from .tied import CensoredTwin, MessageTwin, TiedTwin
+from .tied import CensoredTwin, TiedTwin
 from .twin import Twin
 from .working_set import WorkingSetTwin
 
 TWINS: dict[type[Step], tuple[Twin[Any], ...]] = {
     Tied: (TiedTwin(), CensoredTwin()),
-    MessagePassing: (MessageTwin(),),
     Full: (FullTwin(),),
     Held: (FullTwin(),),
     WorkingSet: (WorkingSetTwin(),),

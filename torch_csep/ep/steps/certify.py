@@ -38,10 +38,6 @@ class Certify(Step):
     It follows the sweeps of a noiseless signal, and often ends it long before they would converge.
     """
 
-    # Do not factorise F for its rank. Were that below M, a support that reaches it would leave
-    # other columns in its span, and so be no proof.
-    assumes_full_rank: bool = False
-
     name: ClassVar[str] = "certificate"
 
     def takes(self, block: Block) -> Tensor | bool:
@@ -55,10 +51,8 @@ class Certify(Step):
         learner = block.learner
         cavity = block.cavities(True)
         inclusion = block.prior.tilt(cavity.mean, cavity.var).inclusion
-        rank = task.count
-        if not self.assumes_full_rank:
-            gain = block.forms.per_signal(block.forms.whitening.gain)
-            rank = (gain > 0).sum(-1, keepdim=True).double()
+        gain = block.forms.per_signal(block.forms.whitening.gain)
+        rank = (gain > 0).sum(-1, keepdim=True).double()
         passed, answer = certify(replace(task, prior=block.prior), rank, inclusion)
         if learner is not None and learner.noise:  # only a spare measurement shows that it is zero
             size = ((answer.variance == 0) & (answer.inclusion > 0)).sum(-1)

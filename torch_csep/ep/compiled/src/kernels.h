@@ -19,7 +19,6 @@
 #include "tied/censored.h"
 #include "tied/signal.h"
 #include "tied/tile.h"
-#include "tied/messages.h"
 #include "tied/adjoint.h"
 #include "supports/gram.h"
 #include "supports/roots.h"
@@ -36,7 +35,6 @@ void run_in(const std::string& name, Call& call) {
   if (name == "whiten") return run_whitening<T>(call);
   if (name == "inverse root") return run_inverse_root<T>(call);
   if (name == "tied") return run_tied<T>(call);
-  if (name == "message passing") return run_each_signal<SweepArguments<T>, MessagePassing<T>>(call);
   if (name == "adjoint") return run_adjoint<T>(call);
   if (name == "working set") return run_each_signal<WorkingSetArguments, WorkingSet<T>>(call);
   if (name == "full") return run_each_signal<FullArguments<T>, FullSweeps<T>>(call);
