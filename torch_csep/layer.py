@@ -13,7 +13,7 @@ from ._call.offsets import RowOffsets
 from ._call.session import DAMPING, MAX_ITER, Request, checked_options
 from ._input.checks import ArrayLike, as_tensor, require_finite
 from ._interop.legacy import upgraded_options
-from ._interop.torch import eager, is_plain_call, plain_arithmetic
+from ._interop.torch import eager, plain_arithmetic
 from .inference import run_solve
 from .operators import Operator
 from .posterior import Posterior
@@ -100,7 +100,6 @@ class EPLayer(Decoder):
         self._joint = joint
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._cache, self.callback = ep.WhiteningCache(), callback
-        self._replay: tuple[ep.Replay, list[Tensor], torch.dtype, dict[str, Any]] | None = None
 
     def forward(
         self,
@@ -129,10 +128,6 @@ class EPLayer(Decoder):
         if (offset := self._buffers.get("offset")) is not None:
             y = y if isinstance(y, Tensor) else as_tensor("y", y).to(offset.device)
             y = y - offset if y.shape[-1:] == self.F.shape[-2:-1] else y
-        simple = not return_posterior and mask is None and init is None and self._is_simple(y)
-        if simple and (mean := self._replayed(y)) is not None:
-            return mean
-        replays: list[ep.Replay | None] = []
         with plain_arithmetic():
             prior, noise_std, likelihood = self.prior, self.noise_std, self.likelihood
         request = Request(
@@ -143,13 +138,8 @@ class EPLayer(Decoder):
             cache=self._cache,
             evidence=return_posterior,
             fused=fused,
-            replays=replays if simple else None,
         )
         posterior = run_solve(self.F, y, prior, noise_std, self._options, request, init)
-        replay = replays[0] if replays else None
-        if replay and posterior.mean.dtype == y.dtype and posterior.status.shape == y.shape[:-1]:
-            state = [x.detach().clone() for x in self._tensors()]
-            self._replay = replay, state, y.dtype, dict(self._options)
         if not return_posterior:
             return self._like_input(posterior.mean, y)
         if offset is None:
@@ -157,42 +147,15 @@ class EPLayer(Decoder):
         offsets = RowOffsets.of_layer(self.F, offset, posterior.mean)
         return replace(posterior, _internals=replace(posterior._internals, offsets=offsets))
 
-    def _tensors(self) -> list[Tensor]:
-        return [x for x in (*self._parameters.values(), *self._buffers.values()) if x is not None]
-
-    def _is_simple(self, y: Any) -> bool:
-        """Whether the call needs nothing but a mean for a tensor that the kernels can read."""
-        if not (ep.is_readable(y) and self.callback is None and is_plain_call()):
-            return False
-        graph = torch.is_grad_enabled() and any(x.requires_grad for x in (y, *self._tensors()))
-        stored = isinstance(self.F, Tensor) and not self.F.is_sparse
-        return stored and not (graph or self._joint or self._modules)
-
-    def _replayed(self, y: Tensor) -> Tensor | None:
-        """The mean by way of the last call's set-up, if the layer still has the same values."""
-        if self._replay is None:
-            return None
-        replay, state, dtype, options = self._replay
-        now = self._tensors()
-        fits = y.dtype == dtype and y.shape[-1:] == replay.size[:1] and options == self._options
-        if not (fits and len(now) == len(state) and all(map(_same, state, now))):
-            return None
-        mean = replay(y if y.dim() == 2 else y.reshape(-1, y.shape[-1]))
-        return mean if mean is None or y.dim() == 2 else mean.view(*y.shape[:-1], -1)
-
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, method={self._options['method']!r}"
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy gets no callback: its calls would be mixed into the original's log."""
-        return super().__getstate__() | {"callback": None, "_cache": None, "_replay": None}
+        return super().__getstate__() | {"callback": None, "_cache": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fresh = {"_cache": ep.WhiteningCache(), "_replay": None}
+        fresh = {"_cache": ep.WhiteningCache()}
         newer = {"_own_prior": None, "_likelihood": None, "_joint": False}
         super().__setstate__(newer | upgraded_options(state) | fresh)
         self._bound()
-
-
-def _same(old: Tensor, new: Tensor) -> bool:
-    return old.dtype == new.dtype and old.device == new.device and old.equal(new)

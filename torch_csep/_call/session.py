@@ -22,9 +22,7 @@ from ..posterior import Posterior, _Internals
 from .status import named
 from .warnings import (
     MISSES_Y,
-    SURPRISING_SIZE,
     distrusted,
-    expected_energy,
     index_of,
     warn,
     warn_of_failures,
@@ -67,7 +65,6 @@ class Request:
     evidence: bool = True
     fused: bool = False
     density: bool = False  # only the free energy will be read, which holds under any values
-    replays: list[ep.Replay | None] | None = None  # gets the call's `Replay`, if it has one
 
     def __post_init__(self) -> None:
         draws = 2 if self.draws is None else self.draws
@@ -159,7 +156,7 @@ class Session:
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
         self._callback = None if skipped else callback
         self._density = request.density
-        self._replays, self._learner = request.replays, ep.Learner()
+        self._learner = ep.Learner()
         self._bar = tqdm(unit=" sweeps") if request.progress else None
         watched = self._callback is not None or self._bar is not None
         tracer = ep.Tracer(self._report) if watched else None
@@ -270,9 +267,6 @@ class Session:
         if self._density:
             return state, torch.zeros_like(state.tied)
         astray = ~ep.fits_y(task, self.context, state)
-        if self._replays is not None and task.is_alike and not astray.any():
-            loudest = SURPRISING_SIZE**2 * expected_energy(task).item()
-            self._replays.append(ep.Replay.of(self.context, state, loudest))
         return state, astray
 
     def _posterior(

@@ -68,12 +68,6 @@ def is_capturing() -> bool:
     return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.FAKE, keys.PROXY))
 
 
-def is_plain_call() -> bool:
-    """Whether nothing traces, transforms or overrides torch's operations."""
-    watched = torch.jit.is_tracing() or is_capturing() or is_transforming()
-    return not (watched or forward_ad._current_level >= 0)
-
-
 def is_transforming() -> bool:
     """Whether a transform of `torch.func` is active."""
     return torch._C._are_functorch_transforms_active()

@@ -5,7 +5,6 @@ B signals, or of 1 for a value that they share.
 """
 
 from .checks import fits_y, has_collapsed, is_tied_on_twins
-from .compiled.replay import Replay
 from .core import HANDOVER_TOL, Context, Start
 from .covariance import Covariance
 from .factors import Likelihood, Prior, Tilted

@@ -46,8 +46,6 @@ class Context:
     cache: WhiteningCache
     tracer: Tracer | None
     route: list[str] = field(default_factory=list)
-    # Each call of a kernel and its arguments. A step that ran in torch leaves a None.
-    calls: list[tuple[str, torch.dtype, dict[str, Any]] | None] = field(default_factory=list)
 
     def ran(self, step: str) -> None:
         """Note a kind of step for `Posterior.route`."""

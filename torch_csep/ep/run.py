@@ -77,7 +77,6 @@ def _run_in_torch(step: Step, block: Block, who: Tensor | bool) -> bool:
     if not any(counts):
         return False
     block.context.ran(step.name)
-    block.context.calls.append(None)
     together = block.learner is not None and block.learner.shared
     work = 0 if together else step.work(block)
     for (dtype, kind), count in zip(kinds.items(), counts, strict=True):

@@ -152,7 +152,6 @@ def _from_support(whole: Block, signals: Tensor, old: State, *, greedy: bool) ->
     )
     block.numbers = whole.numbers[signals]
     context.ran("forward selection" if greedy else "least squares")
-    context.calls.append(None)
     last, fits = sweep_on_support(block.task, None if greedy else old.answer.inclusion > 0.5)
     fits = fits & block.open
     state = block.state_at(last, Source.TIED if context.settings.method == "tied" else Source.FULL)

@@ -66,7 +66,6 @@ def run_kernel(
     work = PRODUCTS * len(task.y) * task.size[0] * task.size[1]
     for dtype in precisions(single_first):
         arguments = common | arguments_for(dtype)
-        context.calls.append((kernel, dtype, arguments))
         result = call(kernel, dtype, work, views_of(state_arguments(block.state) | arguments))
         *trace, taken, passed, _ = result
         if taken:
