@@ -28,7 +28,7 @@ class FullTwin(Twin[Sweeps]):
         if block.settings.method == "tied" or min(block.task.size) > MOST_ROWS:
             return False
         shares_values = block.learner is not None and block.learner.shared and len(block.task.y) > 1
-        if shares_values or not can_learn(block) or step.is_linearised(block):
+        if shares_values or not can_learn(block):
             return False
         return covers(block.task) and block.forms.whitening.all_seen
 

@@ -9,18 +9,12 @@ from torch import Tensor
 from ..factors import Prior
 from ..factors.learner import Learner
 from ..gaussian import Response
-from ..gaussian.full import CovarianceForm
-from ..gaussian.linearised import LinearisedForm
-from ..linalg.batch import assemble, choose, everyone, indices, over_runs, put, take
+from ..linalg.batch import assemble, choose, everyone, indices, over_runs, take
 from ..state import Normals
 from .em import em_step
 from .fusion import fused
 from .rule import Pace, StepRule
 from .sweep import Match, Model, Sweep, Verdict, next_sites, sweep, unrest
-
-# So many linearised sweeps cost about one factorisation. They are made below this residual. With
-# larger steps than this, they amplify the error of the expansion.
-CHEAP_SWEEPS, NEAR, CHEAP_STEP = 8, 0.1, 0.7
 
 
 @dataclass(frozen=True)
@@ -42,7 +36,6 @@ class Loop:
     hold: bool  # the site variances stay as they are
     keep_best: bool  # end on the sweep with the least residual, and not on the last
     stride: int  # look for signals that have stopped after every so many sweeps
-    linearised: bool  # near a fixed point, follow each factorisation by cheap sweeps
     columns: int  # of F
     channels: int  # each run of so many signals stops together
     learner: Learner | None  # take a step of EM after each sweep
@@ -96,21 +89,7 @@ class Loop:
         self, model: Model, sites: Normals, pace: Pace, judge: bool
     ) -> tuple[Match, Normals, Pace]:
         """One sweep, the sites that it leads to, and the pace at which it goes there."""
-        response = projected = None
-        if self.linearised and isinstance(model.form, CovarianceForm):
-            response, projected = model.form.respond_with_projection(sites, model.noise_var)
-        judge = judge or self.observe is not None
-        match, following, pace = self._advance(model, sites, pace, judge, response)
-        if response is None or projected is None:
-            return match, following, pace
-        if len(near := indices((match.judged > pace.tol) & (match.judged < NEAR))):
-            form = LinearisedForm.of(*take((sites, response, projected), near))
-            model, own, size = take((model, following, pace.size.clamp_max(CHEAP_STEP)), near)
-            model = replace(model, form=form)
-            for _ in range(CHEAP_SWEEPS):
-                own = next_sites(model, sweep(model, own, judge=False), size)
-            following = put(following, near, own)
-        return match, following, pace
+        return self._advance(model, sites, pace, judge or self.observe is not None, None)
 
     def _lean_step(self, model: Model, sites: Normals, pace: Pace) -> tuple[Verdict, Normals, Pace]:
         """The same for torch's compiler, which need not store what is not returned."""

@@ -29,8 +29,6 @@ from .certify import may_be_noiseless
 ROUNDINGS = 10
 # In a null space of fewer dimensions, redistribution overshoots.
 LEAST_NULLITY = 10
-# Linearised sweeps pay from this min(M, N)^2 N on, and up to so many columns for each row.
-LINEARISED_WORK, WIDEST_LINEARISED = 2**22, 6
 
 
 @dataclass(frozen=True)
@@ -59,10 +57,6 @@ class Sweeps(Step):
     def source(self, block: Block) -> Source:
         """What kind of sites it leaves."""
         return Source.TIED if block.settings.method == "tied" else Source.FULL
-
-    def is_linearised(self, block: Block) -> bool:
-        """Whether cheap sweeps follow each of its own."""
-        return False
 
     def redistribution_in(self, block: Block) -> float:
         """The share of the variance lost to the cap that other coordinates get."""
@@ -128,7 +122,6 @@ class Sweeps(Step):
             hold=self.holds,
             keep_best=self.final and not (cheap and block.task.is_lifted),
             stride=STRIDE if cheap and block.forms.dense else 1,
-            linearised=self.is_linearised(block),
             columns=block.task.size[1],
             channels=block.task.channels,
             learner=block.learner,
@@ -240,19 +233,6 @@ class Full(Sweeps):
 
     def form(self, block: Block, dtype: torch.dtype) -> Form:
         return block.forms.final
-
-    def is_linearised(self, block: Block) -> bool:
-        """Not if a factorisation costs little, or if the N x N matrices of a wide F cost more.
-
-        They help only near the fixed point. A search for the support they slow down threefold.
-        """
-        m, n = block.task.size
-        pays = min(m, n) ** 2 * n >= LINEARISED_WORK and n <= WIDEST_LINEARISED * m
-        to_fixed_point = self.final and not block.tolerance.resting
-        return pays and to_fixed_point and block.task.is_plain
-
-    def work(self, block: Block) -> int:
-        return block.task.size[1] ** 2 // 2 if self.is_linearised(block) else super().work(block)
 
     def in_single(self, block: Block) -> Tensor | bool:
         return block.settings.cheapest and self._is_coarse(block, CovarianceForm)
