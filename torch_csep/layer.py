@@ -101,6 +101,7 @@ class EPLayer(Decoder):
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._cache, self.callback = ep.WhiteningCache(), callback
 
+    @eager
     def forward(
         self,
         y: ArrayLike,
@@ -113,18 +114,6 @@ class EPLayer(Decoder):
 
         `mask` is false where a measurement is missing. `init` is a posterior to start from.
         """
-        return self._decode(y, mask, return_posterior, init, torch.compiler.is_dynamo_compiling())
-
-    @eager
-    def _decode(
-        self,
-        y: ArrayLike,
-        mask: ArrayLike | None,
-        return_posterior: bool,
-        init: Posterior | None,
-        fused: bool,
-    ) -> Tensor | Posterior:
-        """The loop and the statuses stay in Python. If `fused`, each tied sweep is compiled."""
         if (offset := self._buffers.get("offset")) is not None:
             y = y if isinstance(y, Tensor) else as_tensor("y", y).to(offset.device)
             y = y - offset if y.shape[-1:] == self.F.shape[-2:-1] else y
@@ -137,7 +126,6 @@ class EPLayer(Decoder):
             joint=self._joint,
             cache=self._cache,
             evidence=return_posterior,
-            fused=fused,
         )
         posterior = run_solve(self.F, y, prior, noise_std, self._options, request, init)
         if not return_posterior:

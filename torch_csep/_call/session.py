@@ -63,7 +63,6 @@ class Request:
     cache: ep.WhiteningCache | None = None
     cheapest: bool = True  # as in `ep.Settings`
     evidence: bool = True
-    fused: bool = False
     density: bool = False  # only the free energy will be read, which holds under any values
 
     def __post_init__(self) -> None:
@@ -151,7 +150,6 @@ class Session:
             restarts=int(request.restarts),
             draws=request.draws and int(request.draws),
             seed=int(request.seed),
-            fused=request.fused,
         )
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
         self._callback = None if skipped else callback

@@ -68,7 +68,6 @@ class Settings:
     restarts: int = 0
     draws: int | None = None  # of each of the sampler's chains
     seed: int = 0
-    fused: bool = False  # the call comes from `torch.compile`
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,9 @@ from torch import Tensor
 
 from ..factors import Prior
 from ..factors.learner import Learner
-from ..gaussian import Response
 from ..linalg.batch import assemble, choose, everyone, indices, over_runs, take
 from ..state import Normals
 from .em import em_step
-from .fusion import fused
 from .rule import Pace, StepRule
 from .sweep import Match, Model, Sweep, Verdict, next_sites, sweep, unrest
 
@@ -39,7 +37,6 @@ class Loop:
     columns: int  # of F
     channels: int  # each run of so many signals stops together
     learner: Learner | None  # take a step of EM after each sweep
-    fused: bool  # let torch's compiler fuse each sweep
     # It receives the signals that made a sweep, their model and that sweep, and how many go on.
     observe: Callable[[Tensor, Model, Sweep, int], None] | None
 
@@ -54,13 +51,9 @@ class Loop:
             judge = number % self.stride == 0 or number >= first_spent
             judge |= self.hold and number == 1  # so that it never ends worse than it began
             swept = model
-            if self.fused and pace.last_move is not None:
-                arguments = self, model, sites, pace
-                verdict, sites, pace = fused(Loop._lean_step, len(signals), *arguments)
-            else:
-                verdict, sites, pace = self._step(model, sites, pace, judge)
-                if self.learner is not None:
-                    model, verdict = em_step(self.learner, model, verdict)
+            verdict, sites, pace = self._step(model, sites, pace, judge or bool(self.observe))
+            if self.learner is not None:
+                model, verdict = em_step(self.learner, model, verdict)
             if self.channels > 1:
                 verdict = verdict.together(self.channels)
             staying = signals
@@ -89,18 +82,7 @@ class Loop:
         self, model: Model, sites: Normals, pace: Pace, judge: bool
     ) -> tuple[Match, Normals, Pace]:
         """One sweep, the sites that it leads to, and the pace at which it goes there."""
-        return self._advance(model, sites, pace, judge or self.observe is not None, None)
-
-    def _lean_step(self, model: Model, sites: Normals, pace: Pace) -> tuple[Verdict, Normals, Pace]:
-        """The same for torch's compiler, which need not store what is not returned."""
-        match, sites, pace = self._advance(model, sites, pace, True, None)
-        return Verdict(match.last, match.judged, match.mean_variance), sites, pace
-
-    def _advance(
-        self, model: Model, sites: Normals, pace: Pace, judge: bool, response: Response | None
-    ) -> tuple[Match, Normals, Pace]:
-        """The part of a step that is a pure function of tensors, with no branch on their values."""
-        match = sweep(model, sites, hold=self.hold, judge=judge, response=response)
+        match = sweep(model, sites, hold=self.hold, judge=judge)
         before = pace
         pace = self.rule.adapt(pace, (match.wanted.mean - match.present.mean) / model.unit)
         if judge and self.rule.resting:

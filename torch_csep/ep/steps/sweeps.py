@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..core import Block, Step
-from ..factors.slabs import Gated
 from ..gaussian import Form
 from ..gaussian.full import CovarianceForm
 from ..gaussian.tied import TiedForm
@@ -125,7 +124,6 @@ class Sweeps(Step):
             columns=block.task.size[1],
             channels=block.task.channels,
             learner=block.learner,
-            fused=block.settings.fused and _can_fuse(block, model),
             observe=partial(self._report, block) if block.context.tracer else None,
         )
         budget = (self.limit(block) - state.iterations).clamp_max(self.most_sweeps)
@@ -157,15 +155,6 @@ class Sweeps(Step):
         figures["free_energy"] = free_energy(model.prior, last)
         if (tracer := block.context.tracer) is not None:
             tracer.report(self.phase, block.numbers[signals], figures, last.residual, going)
-
-
-def _can_fuse(block: Block, model: Model) -> bool:
-    """Whether a sweep has no branch on data, and is mostly pointwise work."""
-    form = model.form
-    alone = block.context.tracer is None and block.learner is None
-    if not (alone and isinstance(form, TiedForm) and isinstance(model.prior, Gated)):
-        return False
-    return len(form.system.basis.data) == 1 and form.system.target.dtype == torch.float32
 
 
 @dataclass(frozen=True)
