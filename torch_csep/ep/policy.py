@@ -34,8 +34,6 @@ Routes = list[tuple[Tensor | bool, Plan]]
 # are no use even as a start. Below the second, tied EP is clearly worse than full EP. Below the
 # third, data in double precision are taken all the way to the fixed point of full EP.
 LEAST_WORK, TINY_WORK, SMALL_WORK = 10**4, 2**17, 2**20
-# Up to so many small signals, the time of a call is mostly that of its Python.
-FEW_SIGNALS = 64
 # Up to this coherence tied EP comes close to full EP: see `benchmarks.scaling`.
 COHERENT = 0.1
 # On correlated columns, tied EP falls behind if fewer non-zeros than this are expected.
@@ -84,10 +82,7 @@ def is_cheapest(task: Task, settings: Settings) -> bool:
         return False
     if not is_small(*task.size):
         return True
-    # Single precision asks for few digits. But a few tiny signals get them all at no cost.
-    count = max(1, len(task.y))
-    free = count <= FEW_SIGNALS and is_small(*task.size, min(TINY_WORK, SMALL_WORK // count))
-    return task.is_single and suits_working_set(task) and not free
+    return task.is_single and suits_working_set(task)
 
 
 def is_coherent(F: Tensor | LinearMap) -> bool:
