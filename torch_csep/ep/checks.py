@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from .core import Context
 from .factors.learner import Learner
@@ -13,33 +12,18 @@ from .gaussian.matrix_free import has_twins
 from .gaussian.whitening import WhiteningCache, rests_on, twin_coherence
 from .linalg.batch import cast
 from .linalg.linear_map import LinearMap
-from .linalg.numerics import abs2, has_exact_products, probes, squared_norm
+from .linalg.numerics import abs2, has_exact_products, squared_norm
 from .policy import NOISELESS_TOL
 from .state import Answer, State, Status, Task
 from .support.start import allowed_chi_squared
 
 # Signs cannot tell the squared norm of w to within this share, for each non-zero.
 SHARPEST_NORM = 1e-3
-# A sketch of y has so many random sums of its entries. It pays for more signals than that, if
-# their product with F would take so many multiplications.
-SKETCHED, SKETCHED_WORK = 16, 2**24
 
 
 def fits_y(task: Task, context: Context, state: State) -> Tensor:
-    """(B, 1) whether the mean is finite, and about as near to y as the noise says.
-
-    Where the steps have measured that themselves, a sketch of all rows confirms it.
-    """
-    tol, fits = context.settings.tol, state.misfit <= 1
-    if not len(task.y):
-        return fits
-    pays = min(task.y.shape) > SKETCHED and task.y.numel() * task.size[1] > SKETCHED_WORK
-    if pays and _knows_misfit(task, context, state):
-        mixing = normalize(probes(task.y, SKETCHED, task.size[0]), dim=-1)
-        sketch = replace(task, F=mixing @ task.matrix, y=task.y @ mixing.mT, norms=None)
-        if (fits & _explains(sketch, state.answer, tol)).all():
-            return fits
-    return _explains(task, state.answer, tol)
+    """(B, 1) whether the mean is finite, and about as near to y as the noise says."""
+    return _explains(task, state.answer, context.settings.tol)
 
 
 def _explains(task: Task, answer: Answer, tol: float) -> Tensor:
@@ -66,16 +50,6 @@ def _explains(task: Task, answer: Answer, tol: float) -> Tensor:
     if plain.mask is not None:
         misfits = misfits * plain.mask
     return misfits.sum(-1, keepdim=True) <= allowed_chi_squared(plain.count)
-
-
-def _knows_misfit(task: Task, context: Context, state: State) -> bool:
-    """Whether the steps have measured all of it. They leave out what lies outside F's range."""
-    even = task.is_uniform and task.mask is None and task.noise_std.shape[-1] == 1
-    if not (even and task.is_plain and state.draws is None):
-        return False
-    if not task.is_noisy:
-        return bool((state.status == Status.EXACT).all())
-    return Forms(task, context.settings.method, context.cache).whitening.full_rank
 
 
 def is_tied_on_twins(task: Task, context: Context, inclusion: Tensor) -> bool | Tensor:
