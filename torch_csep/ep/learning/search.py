@@ -29,7 +29,7 @@ from ..linalg.batch import (
 )
 from ..linalg.numerics import abs2, half_dof, inner
 from ..loop.em import signal_power
-from ..policy import EM_SWEEPS, coherent, correlated, is_cheapest
+from ..policy import coherent, correlated, is_cheapest
 from ..search import solve, try_again
 from ..state import Normals, State, Status, Task
 from .attempt import attempt
@@ -207,8 +207,6 @@ class _Search:
             best = self._or_em(best, self._can_improve(best), self._dense(FIRST_NOISE), start)
         else:
             best = self._attempt(self._dense(FIRST_NOISE), signals, Start(start))
-        if not task.is_plain:
-            best = self._or_em(best, signals[:, None] >= 0, self._nearest_plain())
         if self.learner.noise:
             loud = _noise_var(best) > math.sqrt(FIRST_NOISE * SECOND_NOISE) * self.power
             worth = self._can_improve(best) & (loud | best.score.isinf())
@@ -276,23 +274,6 @@ class _Search:
         cavity = map_tensors(lambda x: x[:, :n], best.cavity)
         untied = _Search(self.task, context, self.learner)
         return untied._or_em(best, empty, self._dense(FIRST_NOISE), cavity)
-
-    def _nearest_plain(self) -> Task:
-        """Start from what separate channels learn, if a likelihood's damage counts as noise."""
-        task = self.task
-        learner = self.learner
-        plain = self.task.plain()
-        loose = replace(learner, noise=learner.noise or task.is_lifted)
-        brief = self.context.with_settings(
-            max_iter=min(self.context.settings.max_iter, 2 * EM_SWEEPS)
-        )
-        plain = replace(plain, noise_std=plain.noise_std.new_ones(1, 1)) if loose.noise else plain
-        other = learn(plain, replace(brief, tracer=None), loose, None)
-        slab = slab_of(other.prior)
-        if learner.rho:
-            slab = replace(slab, logits=over_runs(torch.amax, slab.logits, task.channels))
-        noise_std = other.noise_var.maximum(SECOND_NOISE**2 * self.power).sqrt()
-        return task.with_values(slab, noise_std if learner.noise else None)
 
     def _score(self, energy: Tensor, prior: Factor, signals: Tensor) -> Tensor:
         size = (len(signals), self.task.size[1])
