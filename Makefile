@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
-SOURCES := torch_csep/ep/compiled/src
+SOURCES := torch_csep/ep/kernels/cpu/src
 CPP := $(shell find $(SOURCES) -type f)
 
 .PHONY: demo test test-slow test-aarch64 test-oldest lint docs bench paper publish

@@ -8,7 +8,7 @@ from glob import glob
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-SOURCES = "torch_csep/ep/compiled/src"
+SOURCES = "torch_csep/ep/kernels/cpu/src"
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-pthread"]
 # Free-threaded builds of Python have no stable interface, so each needs a wheel of its own.
 STABLE = not sysconfig.get_config_var("Py_GIL_DISABLED")
@@ -31,7 +31,7 @@ class BuildInParallel(build_ext):
 setup(
     ext_modules=[
         Extension(
-            "torch_csep.ep.compiled._native",
+            "torch_csep.ep.kernels.cpu._native",
             sorted(glob(f"{SOURCES}/*.cpp")),
             depends=sorted(glob(f"{SOURCES}/**/*.h", recursive=True)),
             define_macros=[("Py_LIMITED_API", "0x030A0000")] if STABLE else [],

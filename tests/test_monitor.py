@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torch_csep as csep
 from torch_csep._interop import event_files
-from torch_csep.ep.steps import sweeps
+from torch_csep.ep.solvers import sweeps
 
 PRIOR = csep.SpikeAndSlab(0.1)
 

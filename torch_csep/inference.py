@@ -115,14 +115,13 @@ def run_solve(
     options: Options,
     request: Request,
     init: Posterior | None = None,
-) -> Posterior:
-    """`solve`, once its keywords have been checked."""
+) -> Any:
+    """`solve`, once its keywords have been checked. On request it returns only the mean."""
     inputs, with_provenance = without_provenance(F, y, prior, noise_std, request.likelihood)
     F, y, prior, noise_std = inputs[:4]
     request = replace(request, likelihood=inputs[4])
     with plain_arithmetic(), Session(F, y, noise_std, options, request) as session:
-        task = session.task(prior, noise_std)
-        return with_provenance(session.solve(task, prior, noise_std, session.start_from(init)))
+        return with_provenance(session.answer(prior, noise_std, init))
 
 
 @eager

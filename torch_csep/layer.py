@@ -99,7 +99,7 @@ class EPLayer(Decoder):
             self._register("offset", ep.cast(offset, like.dtype).to(like.device), "offset")
         self._joint = joint
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
-        self._cache, self.callback = ep.WhiteningCache(), callback
+        self._cache, self.callback = ep.Cache(), callback
 
     @eager
     def forward(
@@ -126,10 +126,11 @@ class EPLayer(Decoder):
             joint=self._joint,
             cache=self._cache,
             evidence=return_posterior,
+            mean_only=not return_posterior and self.callback is None,
         )
         posterior = run_solve(self.F, y, prior, noise_std, self._options, request, init)
         if not return_posterior:
-            return self._like_input(posterior.mean, y)
+            return self._like_input(posterior if request.mean_only else posterior.mean, y)
         if offset is None:
             return posterior
         offsets = RowOffsets.of_layer(self.F, offset, posterior.mean)
@@ -143,7 +144,7 @@ class EPLayer(Decoder):
         return super().__getstate__() | {"callback": None, "_cache": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fresh = {"_cache": ep.WhiteningCache()}
+        fresh = {"_cache": ep.Cache()}
         newer = {"_own_prior": None, "_likelihood": None, "_joint": False}
         super().__setstate__(newer | upgraded_options(state) | fresh)
         self._bound()

@@ -99,7 +99,7 @@ class SparseLinearModel(TorchDistribution):
         self._scored = get_mask() if am_i_wrapped() else None
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._smooth = bool(smooth)
-        self._callback, self._cache = callback, ep.WhiteningCache()
+        self._callback, self._cache = callback, ep.Cache()
         if isinstance(F, (Tensor, np.ndarray)):  # a model function builds us anew at each step
             self._cache = _CACHES.setdefault(F, self._cache)
         # `mask` is the name of a method of Pyro's distributions.
@@ -220,7 +220,7 @@ class SparseLinearModel(TorchDistribution):
         self.__dict__.update(
             {"_observed": None, "_scored": None, "likelihood": None, "_smooth": True}
             | upgraded_options(state),
-            _cache=ep.WhiteningCache(),
+            _cache=ep.Cache(),
         )
 
     def __repr__(self) -> str:

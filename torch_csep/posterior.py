@@ -76,9 +76,7 @@ class _Internals:
             fields["F"] = checked_map(operator, fields["y"].new_empty(0, dtype=dtype), stacked)
         task = ep.map_tensors(Tensor.detach, ep.Task(**fields))
         fixed = ep.map_tensors(Tensor.detach, ep.Normals(*cavity))
-        covariance = ep.Covariance(
-            task, method, site_var, ep.WhiteningCache(), fixed, tied, variance
-        )
+        covariance = ep.Covariance(task, method, site_var, ep.Cache(), fixed, tied, variance)
         return _Internals(
             covariance,
             fields["prior"],

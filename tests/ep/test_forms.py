@@ -2,11 +2,11 @@
 
 import pytest
 import torch
+from torch_csep.ep.gaussian.choice import Forms
 
 import torch_csep as csep
 from torch_csep._input.flatten import Inputs
-from torch_csep.ep import Normals, WhiteningCache
-from torch_csep.ep.gaussian.choice import Forms
+from torch_csep.ep import Normals
 from torch_csep.ep.gaussian.full import CovarianceForm
 from torch_csep.ep.gaussian.linearised import LinearisedForm
 from torch_csep.ep.gaussian.subset import SubsetForm

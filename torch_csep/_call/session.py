@@ -1,21 +1,20 @@
 """One call to the solver, from its checked options to the Posterior and its warnings."""
 
 import sys
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import ep
-from .._input.checks import ArrayLike, as_tensor, broadcasts_to
+from .._input.checks import ArrayLike, as_tensor, broadcasts_to, moved
 from .._input.flatten import Inputs, map_prior, tensors_of
 from .._input.likelihood import checked_likelihood, is_scale_free
 from .._input.refusals import refuse_faint_noise, refuse_unsupported
-from .._interop.torch import is_transforming, refuse_other_derivatives
+from .._interop.torch import is_recording, is_transforming, refuse_other_derivatives
 from ..likelihoods import Outliers
 from ..operators import Operator
 from ..posterior import Posterior, _Internals
@@ -36,6 +35,14 @@ DAMPING = 0.1
 START_SWEEPS = 60
 # The paper's tolerance, and one that float32 outputs can show.
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-5}
+
+NOT_CAPTURED = (
+    "This call cannot be captured in a CUDA graph, since it must wait for the device. Capture needs "
+    "an EPLayer or a SparseLinearModel(smooth=False) that has been called before, with one real F "
+    "in float32 that is not learned, a built-in slab, noise, the default method and tol, and no "
+    "mask, likelihood, init or callback. F must be larger than about 40 x 80, and have at most 1024 "
+    'columns if it has structure. torch_csep.kernels("cuda") must be "triton".'
+)
 
 
 class Options(TypedDict):
@@ -60,9 +67,10 @@ class Request:
     progress: bool = False
     likelihood: ep.Likelihood | None = None
     joint: bool = False
-    cache: ep.WhiteningCache | None = None
+    cache: ep.Cache | None = None
     cheapest: bool = True  # as in `ep.Settings`
     evidence: bool = True
+    mean_only: bool = False  # nothing else will be read, so no `Posterior` is needed
     density: bool = False  # only the free energy will be read, which holds under any values
 
     def __post_init__(self) -> None:
@@ -153,13 +161,14 @@ class Session:
         )
         skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
         self._callback = None if skipped else callback
-        self._density = request.density
+        self._density, self._mean_only = request.density, request.mean_only
         self._learner = ep.Learner()
         self._bar = tqdm(unit=" sweeps") if request.progress else None
         watched = self._callback is not None or self._bar is not None
         tracer = ep.Tracer(self._report) if watched else None
         cache = None if is_transforming() else request.cache  # its tensors must not outlive it
-        self.context = ep.Context(settings, cache or ep.WhiteningCache(), tracer)
+        self._reuses_F = cache is not None
+        self.context = ep.Context(settings, cache or ep.Cache(), tracer, dtype=self.inputs.dtype)
 
     def __enter__(self) -> "Session":
         return self
@@ -178,12 +187,50 @@ class Session:
         if self._callback is not None:
             self._callback(progress)
 
-    def task(self, prior: ep.Prior, noise_std: ArrayLike) -> ep.Task:
-        """The flat problem, with any graph that its inputs carry."""
-        task = self.inputs.task(prior, noise_std, self.likelihood, self.joint)
+    def task(self, prior: ep.Prior, noise_std: ArrayLike, *, checked: bool = True) -> ep.Task:
+        """The flat problem, with any graph that its inputs carry.
+
+        To be `checked`, its values must be read, for which a GPU makes the host wait.
+        """
+        task = self.inputs.task(prior, noise_std, self.likelihood, self.joint, checked)
         refuse_other_derivatives(lambda: ep.named_tensors(task).values())
         refuse_unsupported(task, self.context.settings, self.sampling)
+        if task.y.is_cuda and task.is_sparse_linear and not is_recording(task.y):
+            ep.is_trusted(task.y.device, type(task.prior))
         return task
+
+    def answer(
+        self, prior: ep.Prior, noise_std: ArrayLike, init: Posterior | None
+    ) -> Posterior | Tensor:
+        """Solve under known values. If F has been seen before, a GPU is waited for only once."""
+        task, launch = self._launch(prior, noise_std) if init is None else (None, None)
+        if is_recording(self.inputs.y):
+            if launch is None:
+                raise RuntimeError(NOT_CAPTURED)
+            launch = launch.with_faults_shown()
+        elif launch is None or not launch.done.all():
+            task = self.task(prior, noise_std)
+            launched = launch.result if launch is not None and launch.valid.all() else None
+            return self.solve(task, prior, noise_std, self.start_from(init), None, launched)
+        assert task is not None
+        fixed, result = launch.task, launch.result
+        answer = ep.attach_gradients(
+            task, fixed, self.context, result, launch.source, self._mean_only
+        )
+        return self._output(prior, noise_std, task, fixed, result, answer)
+
+    def _launch(
+        self, prior: ep.Prior, noise_std: ArrayLike
+    ) -> tuple[ep.Task | None, ep.Launch | None]:
+        context, F = self.context, self.inputs.F
+        plain = self.likelihood is None and not (self.joint or self.inputs.is_masked)
+        # An F that is being learned has changed since the last call.
+        fixed = self._reuses_F and isinstance(F, Tensor) and not F.requires_grad
+        if not (plain and fixed and context.tracer is None and self.inputs.y.numel()):
+            return None, None
+        task = self.task(prior, noise_std, checked=False)
+        with torch.no_grad():
+            return task, ep.launch(ep.detached(task), context)
 
     def start_from(self, init: Posterior | None) -> ep.Normals | None:
         """The cavities of an earlier posterior, broadcast to this batch."""
@@ -216,7 +263,7 @@ class Session:
         self._learner = learner
         if self.sampling and not learner.noise:
             refuse_faint_noise(fixed)
-        with self.without_graph(task):
+        with torch.no_grad():
             learned = ep.learn(fixed, self.context, learner, start)
             return (
                 ep.sample(fixed, self.context, None, learner, learned) if self.sampling else learned
@@ -229,89 +276,87 @@ class Session:
         noise_std: ArrayLike,
         start: ep.Normals | None,
         learned: ep.Learned | ep.Sampled | None = None,
-    ) -> Posterior:
-        """Run the engine without a graph, then attach the gradients and restore the shapes."""
-        inputs = self.inputs
+        launched: ep.Result | None = None,
+    ) -> Any:
+        """Run the engine without a graph, attach the gradients, and warn of what has gone wrong."""
         fixed = ep.detached(task)
         known = replace(fixed, norms=fixed.column_power()) if isinstance(task.F, Tensor) else fixed
-        with self.without_graph(task):
-            state = self._run(known, start, learned)
-        answer = ep.attach_gradients(task, self.context, state)
-        state, astray = self._checked(known, state)
-        plain = known.plain()
-        fixed, state = ep.gaussian_on_w(fixed, state)
+        with torch.no_grad():
+            result = self._run(known, start, learned, launched)
+        answer = ep.attach_gradients(task, fixed, self.context, result, None, self._mean_only)
+        result, astray = self._checked(known, result)
+        fixed, result = ep.gaussian_on_w(fixed, result)
         given = learned is None and not is_scale_free(self.likelihood)
-        explained = given and warn_of_scale(plain, state, inputs.layout.batch)
-        astray = astray & (state.status != ep.Status.UNCONVERGED)
-        status = state.status.masked_fill(astray, ep.Status.UNCONVERGED)
-        reached, state = state, replace(state, status=status)
-        live = task if task.is_plain and answer.mean.requires_grad else None
-        posterior = self._posterior(
-            prior, noise_std, fixed, state, *ep.answer_on_w(task, answer), live
-        )
+        explained = given and warn_of_scale(known.plain(), result, self.inputs.layout.batch)
+        astray = astray & (result.status != ep.Status.UNCONVERGED)
+        status = result.status.masked_fill(astray, ep.Status.UNCONVERGED)
+        output = self._output(prior, noise_std, task, fixed, replace(result, status=status), answer)
         if hasattr(self._callback, "finish"):
-            self._callback.finish(posterior)  # type: ignore[union-attr]
+            self._callback.finish(output)  # type: ignore[union-attr]
         if (status == ep.Status.UNCONVERGED).any():
-            warn_of_failures(fixed, reached, self.context.settings, learned is not None)
+            warn_of_failures(fixed, result, self.context.settings, learned is not None)
             if astray.any() and not explained:
                 warn(MISSES_Y, ep.ConvergenceWarning)
-        return posterior
+        return output
 
     @torch.no_grad()
-    def _checked(self, task: ep.Task, state: ep.State) -> tuple[ep.State, Tensor]:
-        """The state with its doubts, and (B, 1) the signals whose mean misses y."""
+    def _checked(self, task: ep.Task, result: ep.Result) -> tuple[ep.Result, Tensor]:
+        """The result with its doubts, and (B, 1) the signals whose mean misses y."""
         if not self.sampling:
-            state = distrusted(task, self.context, state, self._learner)
+            result = distrusted(task, self.context, result, self._learner)
         if self._density:
-            return state, torch.zeros_like(state.tied)
-        astray = ~ep.fits_y(task, self.context, state)
-        return state, astray
+            return result, torch.zeros_like(result.tied)
+        astray = ~ep.fits_y(task, self.context, result)
+        return result, astray
 
-    def _posterior(
+    def _output(
         self,
         prior: ep.Prior,
         noise_std: ArrayLike,
+        live: ep.Task,
         task: ep.Task,
-        state: ep.State,
+        result: ep.Result,
         answer: ep.Answer,
-        gate: ep.Prior,
-        outliers: Tensor | None,
-        live: ep.Task | None,
-    ) -> Posterior:
-        """The result in the user's shapes. `task` and `state` have no graph."""
+    ) -> Posterior | Tensor:
+        """The posterior or its mean, in the user's shapes. Only `live` and `answer` have a graph."""
         inputs = self.inputs
+        if self._mean_only:
+            return inputs.layout.restore(
+                answer.mean[:, : inputs.n] if live.is_lifted else answer.mean, copy=False
+            )
+        answer, gate, outliers = ep.answer_on_w(live, answer)
         covariance = ep.Covariance(
             task,
             self.context.settings.method,
-            state.sites.var,
+            result.sites.var,
             self.context.cache,
-            state.answer.cavity,
-            state.tied,
-            state.answer.variance,
+            result.answer.cavity,
+            result.tied,
+            result.answer.variance,
         )
         restore = inputs.layout.restore
         # An optimiser's next step must not change the result.
         trained = any(x.requires_grad for x in tensors_of(prior))
-        r_hat, ess = [restore(x[:, 0]) for x in state.diagnostics or ()] or (None, None)
+        r_hat, ess = [restore(x[:, 0]) for x in result.diagnostics or ()] or (None, None)
         return Posterior(
             mean=restore(answer.mean, copy=False),
             variance=restore(answer.variance, copy=False),
             inclusion=restore(answer.inclusion, copy=False),
             free_energy=restore(answer.free_energy[:, 0]),
-            status=named(restore(state.status[:, 0])),
-            iterations=restore(state.iterations[:, 0]),
-            residual=restore(state.residual[:, 0]),
+            status=named(restore(result.status[:, 0])),
+            iterations=restore(result.iterations[:, 0]),
+            residual=restore(result.residual[:, 0]),
             prior=map_prior(lambda _, x: x.clone(), prior) if trained else prior,
-            noise_std=as_tensor("noise_std", noise_std).to(inputs.device, inputs.dtype, copy=True),
+            noise_std=moved(as_tensor("noise_std", noise_std), inputs.device, inputs.dtype),
             _internals=_Internals(
                 covariance,
                 gate,
                 answer.cavity,
                 inputs.operator,
                 inputs.stacked,
-                state.draws,
-                live,
-                state.source == ep.Source.WORKING_SET,
+                result.draws,
+                live if live.is_plain and answer.mean.requires_grad else None,
+                result.source == ep.Source.SET,
             ),
             route=tuple(self.context.route),
             r_hat=r_hat,
@@ -322,30 +367,28 @@ class Session:
             else None,
         )
 
-    def without_graph(self, task: ep.Task) -> AbstractContextManager[None]:
-        """Small operations are faster in inference mode, but a user's code may not suit it."""
-        ours = isinstance(task.F, Tensor) and isinstance(task.prior, (ep.Gated, ep.SharedGate))
-        quick = ours and self._callback is None and not is_transforming()
-        return torch.inference_mode() if quick else torch.no_grad()
-
     def _run(
-        self, task: ep.Task, start: ep.Normals | None, learned: ep.Learned | ep.Sampled | None
-    ) -> ep.State:
+        self,
+        task: ep.Task,
+        start: ep.Normals | None,
+        learned: ep.Learned | ep.Sampled | None,
+        launched: ep.Result | None,
+    ) -> ep.Result:
         batch = self.inputs.layout.batch
         try:
             if learned is not None:
-                state = learned.solve(task, self.context, self.inputs.dtype)
+                result = learned.solve(task, self.context)
             elif self.sampling and len(task.y):
                 refuse_faint_noise(task)
-                state = ep.sample(task, self.context, start).state
+                result = ep.sample(task, self.context, start).result
             else:
-                state = ep.solve(task, self.context, ep.Start(start), self.inputs.dtype)
+                result = ep.solve(task, self.context, ep.Start(start), launched)
             if self.context.settings.restarts:
-                state = ep.with_restarts(task, self.context, state)
+                result = ep.with_restarts(task, self.context, result)
         except ep.Contradiction as error:
             raise ValueError(
                 f"No w reproduces y{index_of(error.args[0], batch)} exactly: F has dependent rows, "
                 "and y contradicts them. If the measurements are noisy, pass a positive "
                 "noise_std, or let torch_csep.fit learn it."
             ) from None
-        return state
+        return result

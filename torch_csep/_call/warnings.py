@@ -11,9 +11,7 @@ from torch import Tensor
 
 from .. import ep
 
-# y this many times larger than a dense draw from the slab would make it gets a warning.
-SURPRISING_SIZE = 30.0
-# So does a squared misfit this many times the most that the given noise accounts for.
+# A squared misfit this many times the most that the given noise accounts for gets a warning.
 SURPRISING_MISFIT = 25.0
 
 MISSES_Y = (
@@ -33,29 +31,25 @@ def index_of(flat: int, batch: torch.Size) -> str:
     return str(index) if index else ""
 
 
-def expected_energy(task: ep.Task) -> Tensor:
-    """(B or 1, 1) the squared norm of y, were all of w drawn from the slab."""
-    reach = task.reach().mean(-1, keepdim=True)
-    return task.size[1] * reach + task.count * task.noise_std.square().mean(-1, keepdim=True)
-
-
-def warn_of_scale(task: ep.Task, state: ep.State, batch: torch.Size) -> bool:
+def warn_of_scale(task: ep.Task, result: ep.Result, batch: torch.Size) -> bool:
     """Warn of the first sign that the given prior or noise is wrong, and say if there was one."""
     if not len(task.y):
         return False
-    size = torch.linalg.vector_norm(task.y, dim=-1, keepdim=True) * expected_energy(task).rsqrt()
-    if ((size <= SURPRISING_SIZE) & (state.misfit <= 1) & (state.status != ep.Status.EXACT)).all():
+    size = torch.linalg.vector_norm(task.y, dim=-1, keepdim=True) * ep.expected_energy(task).rsqrt()
+    if (
+        (size <= ep.SURPRISING_SIZE) & (result.misfit <= 1) & (result.status != ep.Status.EXACT)
+    ).all():
         return False
-    found = state.answer.inclusion.sum(-1, keepdim=True)
+    found = result.answer.inclusion.sum(-1, keepdim=True)
     # Any y is reproduced by as many columns as it has entries.
-    unproven = (state.status == ep.Status.EXACT) & (found >= task.count)
-    misfit = (state.misfit > SURPRISING_MISFIT) & (state.status != ep.Status.UNCONVERGED)
-    if not ((size > SURPRISING_SIZE) | unproven | misfit).any():
+    unproven = (result.status == ep.Status.EXACT) & (found >= task.count)
+    misfit = (result.misfit > SURPRISING_MISFIT) & (result.status != ep.Status.UNCONVERGED)
+    if not ((size > ep.SURPRISING_SIZE) | unproven | misfit).any():
         return False
     expected = task.size[1] * ep.moments_of(task.prior).inclusion.mean(-1, keepdim=True)
     for signals, problem in (
         (
-            size > SURPRISING_SIZE,
+            size > ep.SURPRISING_SIZE,
             f"is {float(size.nan_to_num(0.0).max()):.2g} times larger than the prior and noise_std "
             "can explain. Rescale them, or let torch_csep.fit learn them.",
         ),
@@ -78,16 +72,16 @@ def warn_of_scale(task: ep.Task, state: ep.State, batch: torch.Size) -> bool:
 
 
 def distrusted(
-    task: ep.Task, context: ep.Context, state: ep.State, learner: ep.Learner
-) -> ep.State:
+    task: ep.Task, context: ep.Context, result: ep.Result, learner: ep.Learner
+) -> ep.Result:
     """A fixed point whose variances may be far too small is no more than SETTLED."""
     if (
         not (learner.free_values or context.settings.method == "tied" or task.is_lifted)
-        and state.tied.all()
+        and result.tied.all()
     ):
-        return state
-    doubted = ep.has_vaguer_rival(task, context, state, learner)
-    doubted = doubted | ep.has_collapsed(task, state, learner)
+        return result
+    doubted = ep.has_vaguer_rival(task, context, result, learner)
+    doubted = doubted | ep.has_collapsed(task, result, learner)
     if doubted.any() and learner.noise:
         warn(
             "For some signals, y does not tell a sparse w from a dense one or from noise, so their "
@@ -95,8 +89,8 @@ def distrusted(
             "pass shared=True, or take more measurements.",
             UserWarning,
         )
-    if (twins := ep.is_tied_on_twins(task, context, state.answer.inclusion)) is not False:
-        twins = (state.status == ep.Status.CONVERGED) & twins
+    if (twins := ep.is_tied_on_twins(task, context, result.answer.inclusion)) is not False:
+        twins = (result.status == ep.Status.CONVERGED) & twins
         doubted = doubted | twins
         if twins.any() and not isinstance(task.F, Tensor):
             warn(
@@ -105,22 +99,24 @@ def distrusted(
                 "picture, use torch_csep.imaging.reconstruct.",
                 UserWarning,
             )
-    return replace(state, status=state.status.masked_fill(doubted, ep.Status.SETTLED))
+    return replace(result, status=result.status.masked_fill(doubted, ep.Status.SETTLED))
 
 
-def warn_of_failures(task: ep.Task, state: ep.State, settings: ep.Settings, learned: bool) -> None:
+def warn_of_failures(
+    task: ep.Task, result: ep.Result, settings: ep.Settings, learned: bool
+) -> None:
     """Warn once if any signal is UNCONVERGED, with the likeliest cause."""
-    failed: Tensor = state.status[:, 0] == ep.Status.UNCONVERGED
+    failed: Tensor = result.status[:, 0] == ep.Status.UNCONVERGED
     if not failed.any():
         return
-    if state.draws is not None:
+    if result.draws is not None:
         message = (
             "The chains disagree for some signals: Posterior.status and Posterior.r_hat say which. "
             "Raise draws, to 1000 or so. On unlike columns with little noise they mix slowly: use "
             "the default method there."
         )
         return warn(message, ep.ConvergenceWarning)
-    if (state.iterations[failed] >= settings.max_iter).any():
+    if (result.iterations[failed] >= settings.max_iter).any():
         advice = "Raise max_iter."
     elif task.noiseless[failed].any():
         advice = (

@@ -53,6 +53,13 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
         ) from error
 
 
+def moved(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A copy on this device. A plain number is filled in there, since sending it would wait."""
+    if value.is_cpu and device.type != "cpu" and value.numel() == 1 and not value.requires_grad:
+        return torch.full(value.shape, value.item(), device=device, dtype=dtype)
+    return value.to(device, dtype, copy=True)
+
+
 def as_labels(name: str, value: ArrayLike | None, n: int) -> Tensor | None:
     """(N,) labels, renumbered 0, 1, ... in their own order."""
     if value is None:

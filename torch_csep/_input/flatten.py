@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -20,6 +20,7 @@ from .checks import (
     broadcast_shapes,
     check_parameter,
     is_finite,
+    moved,
     require,
     require_finite,
 )
@@ -29,6 +30,8 @@ from .operator import checked_map, to_dense
 
 # The work arrays of each method, as multiples of (M N, min(M, N)^2) double-precision numbers.
 WORK_ARRAYS = {"tied": (4, 4), "full": (7, 8), "auto": (8, 8)}
+# A call holds about so many arrays of the shape of w.
+RESULT_ARRAYS = 8
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,7 @@ class Inputs:
 
         self.y = y.to(self.device, work, copy=True)
         self.F: Tensor | ep.LinearMap
+        self._unchecked_F: Tensor | None = None
         if isinstance(F, Operator):
             like = self.y.new_empty(
                 0, dtype=self.dtype.to_complex() if complex_data else self.dtype
@@ -115,16 +119,24 @@ class Inputs:
             _check_memory(self.m, self.n, work.itemsize, method, self.device)
             if not F.requires_grad and F.dim() > 2:  # an expanded F is one matrix
                 F = F[tuple(slice(None if step else 1) for step in F.stride()[:-2])]
-            require_finite("F", F)
+            self._unchecked_F = F
             F = F.to(self.device, work, copy=True, memory_format=torch.contiguous_format)
             self.F = torch.cat([F.real, F.imag], -2) if self.stacked else F
         self.operator = F if isinstance(F, Operator) else None
         self.layout = Layout(torch.Size(), self.dtype)
 
     def task(
-        self, prior: ep.Prior, noise_std: ArrayLike, likelihood: ep.Likelihood | None, joint: bool
+        self,
+        prior: ep.Prior,
+        noise_std: ArrayLike,
+        likelihood: ep.Likelihood | None,
+        joint: bool,
+        checked: bool = True,
     ) -> ep.Task:
-        """Check the prior and the noise, settle the batch shape, and flatten everything to it."""
+        """Settle the batch shape, and flatten everything to it. Values are read if `checked`."""
+        if checked and self._unchecked_F is not None:
+            require_finite("F", self._unchecked_F)
+            self._unchecked_F = None
         prior = checked_prior(prior)
         noise_std = as_tensor("noise_std", noise_std)
         batch = batch_shape_of(
@@ -133,11 +145,17 @@ class Inputs:
         uneven = noise_std.shape[-1:] == (self.m,) and not noise_std.is_complex()
         if self._mask is not None and uneven and not (noise_std >= 0).all():
             noise_std = noise_std.to(self.device).where(self._mask, 1.0)  # it may hide anything
-        check_parameter("noise_std", noise_std)
+        if checked or noise_std.is_complex():
+            check_parameter("noise_std", noise_std)
+        if checked or batch.numel() > self.y.numel() // self.m:
+            shapes = f"F {self._shapes[0]}, y {self._shapes[1]}, the prior {shape_of(prior)}"
+            cause = f"{shapes} and noise_std {tuple(noise_std.shape)} broadcast to a batch of"
+            elements = RESULT_ARRAYS * batch.numel() * self.n
+            refuse_large(elements, self.dtype, self.device, f"{cause} {tuple(batch)}")
         self.layout = Layout(batch, self.dtype)
 
         if isinstance(prior, GatedDistribution):
-            flat_prior: ep.Prior = prior._to_engine(self._flatten_parameter)
+            flat_prior: ep.Prior = prior._to_engine(self._flatten_parameter, checked)
         else:
             flat_prior = ep.map_tensors(lambda x: self._flatten_parameter("prior", x), prior)
         if self.complex_signal and isinstance(flat_prior, ep.NonNegativeSlab):
@@ -145,7 +163,7 @@ class Inputs:
                 "A non-negative signal is real, but the data are complex. Pass real_signal=True."
             )
         noise_std = self._flatten_parameter("noise_std", noise_std)
-        y, noise_std, mask = self._measured(noise_std)
+        y, noise_std, mask = self._measured(noise_std, checked)
         if self.stacked:
             y = torch.cat([y.real, y.imag], -1)
             mask = None if mask is None else mask.repeat(1, 2)
@@ -175,6 +193,11 @@ class Inputs:
             self._y_rounding,
         )
 
+    @property
+    def is_masked(self) -> bool:
+        """Whether the user has given a mask."""
+        return self._mask is not None
+
     def seen_y(self) -> Tensor:
         """y, with zeros where it is missing."""
         y = self.y.detach() if self._mask is None else self.y.detach().where(self._mask, 0.0)
@@ -186,11 +209,11 @@ class Inputs:
         kept = ~(rows[0] if len(rows) == 1 else rows.view(*self.layout.batch, -1))
         self._mask = kept if self._mask is None else kept & self._mask
 
-    def _measured(self, noise_std: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _measured(self, noise_std: Tensor, checked: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         """The flat y, noise and mask. Infinite noise joins the mask, and what it hides is zero."""
         batch, y = self.layout.batch, self.y
         mask = None if self._mask is None else self.layout.flatten(self._mask)
-        all_finite = is_finite(y, noise_std)
+        all_finite = not checked or is_finite(y, noise_std)
         if not (all_finite or is_finite(noise_std)):
             finite = noise_std.isfinite()
             mask = finite.expand(-1, self.m) if mask is None else mask & finite
@@ -211,7 +234,7 @@ class Inputs:
                 "the prior real."
             )
         is_complex = value.is_complex() or (name == "loc" and self.complex_signal)
-        value = value.to(self.device, torch.complex128 if is_complex else torch.float64, copy=True)
+        value = moved(value, self.device, torch.complex128 if is_complex else torch.float64)
         return self.layout.flatten(value if value.dim() else value[None])
 
 
@@ -324,6 +347,16 @@ def _check_memory(m: int, n: int, itemsize: int, method: str, device: torch.devi
         )
 
 
+def refuse_large(elements: int, dtype: torch.dtype, device: torch.device, cause: str) -> None:
+    """Raise before anything is allocated, if so many numbers cannot fit in the device's memory."""
+    if (need := elements * dtype.itemsize) > (have := _total_memory(device)):
+        raise MemoryError(
+            f"{cause}. That needs about {need / 1e9:.3g} GB, and the device has {have / 1e9:.3g} GB. "
+            "Check those sizes, or work in smaller parts."
+        )
+
+
+@cache
 def _total_memory(device: torch.device) -> float:
     if device.type == "cuda":
         return float(torch.cuda.get_device_properties(device).total_memory)

@@ -125,7 +125,7 @@ def _checked_rounding(operator: Operator, like: Tensor, real_signal: bool) -> fl
         operator = Operator(own.times, own.adjoint_times, own.shape)
     # Any of its parts may work in a lower precision than it is given.
     roundings = [torch.finfo(like.dtype).eps, torch.finfo(torch.float32).eps]
-    if not ep.has_exact_products():
+    if like.is_cuda or not ep.has_exact_products(like.device):  # cuDNN uses TF32 by default
         roundings.append(TF32_ROUNDING)
     for rounding in roundings:
         tolerance = max(ADJOINT_ROUNDINGS * rounding, ADJOINT_TOLERANCE)

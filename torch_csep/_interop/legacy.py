@@ -33,7 +33,7 @@ def install(sparse_linear_model: type) -> None:
         "ep.slabs": {"MixtureSlab": ep.MixtureSlab, "NonNegativeSlab": ep.NonNegativeSlab},
         "ep.task": {"Task": _Record},
         "ep.trace": {"Progress": ep.Progress},
-        "ep.whitening": {"WhiteningCache": ep.WhiteningCache},
+        "ep.whitening": {"WhiteningCache": ep.Cache},
     }
     for path, names in moved.items():
         path = f"torch_csep.{path}"

@@ -16,7 +16,7 @@ from .._input.flatten import map_prior, tensors_of
 from ..posterior import Posterior
 
 
-def without_provenance(*inputs: Any) -> tuple[tuple[Any, ...], Callable[[Posterior], Posterior]]:
+def without_provenance(*inputs: Any) -> tuple[tuple[Any, ...], Callable[[Any], Any]]:
     """Plain inputs, and a function that marks a result as depending on the same sample sites."""
     leaves = [
         y
@@ -27,9 +27,11 @@ def without_provenance(*inputs: Any) -> tuple[tuple[Any, ...], Callable[[Posteri
     if not marked:
         return inputs, lambda posterior: posterior
 
-    def mark(posterior: Posterior) -> Posterior:
+    def mark(posterior: Posterior | Tensor) -> Posterior | Tensor:
         names = ("mean", "variance", "inclusion", "free_energy")
         sites = get_provenance(marked)
+        if isinstance(posterior, Tensor):
+            return ProvenanceTensor(posterior, sites)
         fields: dict[str, Any] = {x: ProvenanceTensor(vars(posterior)[x], sites) for x in names}
         return replace(posterior, **fields)
 

@@ -68,6 +68,11 @@ def is_capturing() -> bool:
     return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.FAKE, keys.PROXY))
 
 
+def is_recording(x: Tensor) -> bool:
+    """Whether work on this tensor is being captured in a CUDA graph, and so must never wait."""
+    return x.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
 def is_transforming() -> bool:
     """Whether a transform of `torch.func` is active."""
     return torch._C._are_functorch_transforms_active()

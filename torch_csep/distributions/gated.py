@@ -200,9 +200,12 @@ class GatedDistribution(TorchDistribution, ep.Prior):
         )
         return f"{type(self).__name__}({', '.join(parts)})"
 
-    def _to_engine(self, flatten: Callable[[str, Tensor], Tensor]) -> ep.Gated:
+    def _to_engine(
+        self, flatten: Callable[[str, Tensor], Tensor], checked: bool = True
+    ) -> ep.Gated:
         """The engine's prior, with each parameter passed through `flatten`."""
-        self._check()
+        if checked or any(x.is_complex() for x in self._given.values()):
+            self._check()
         fields: dict[str, Any] = {
             name: tuple(flatten(name, x) for x in value.unbind(-1))
             if name in self._per_component

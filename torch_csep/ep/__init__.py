@@ -4,8 +4,7 @@ The rest of the package uses it through the names below. Every tensor has a lead
 B signals, or of 1 for a value that they share.
 """
 
-from .checks import fits_y, has_collapsed, is_tied_on_twins
-from .core import HANDOVER_TOL, Context, Start
+from .checks import SURPRISING_SIZE, expected_energy, fits_y, has_collapsed, is_tied_on_twins
 from .covariance import Covariance
 from .factors import Likelihood, Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost, slab_of
@@ -13,9 +12,10 @@ from .factors.discrete import Points
 from .factors.learner import Learner
 from .factors.measurements import Contaminated, Interval
 from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
+from .follow import Start
 from .gaussian.matrix_free import has_twins
-from .gaussian.whitening import WhiteningCache
 from .gradients.implicit import attach_gradients, unsupported
+from .launch import Launch, launch
 from .learning.codes import codes
 from .learning.search import Learned, learn
 from .lifting import answer_on_w, gaussian_on_w, lifted
@@ -30,7 +30,6 @@ from .linalg.batch import (
 )
 from .linalg.krylov import conjugate_gradients, gmres
 from .linalg.linear_map import LinearMap
-from .linalg.native import is_readable, kernels
 from .linalg.numerics import (
     abs2,
     half_dof,
@@ -42,23 +41,16 @@ from .linalg.numerics import (
 )
 from .loop.rule import StepRule
 from .loop.trace import Callback, Progress, Tracer
-from .policy import is_coherent
+from .prepared import Cache
+from .problem import ConvergenceWarning, Normals, Settings, Status, Task, moments_of
+from .result import Answer, Draws, Result, Source
 from .rivals import has_vaguer_rival
+from .routes import is_coherent
 from .sampling.draws import SupportMixture
 from .sampling.run import Sampled, sample
-from .search import solve, with_restarts
-from .state import (
-    Answer,
-    ConvergenceWarning,
-    Draws,
-    Normals,
-    Settings,
-    Source,
-    State,
-    Status,
-    Task,
-    moments_of,
-)
-from .steps.certify import Contradiction
+from .solve import solve, with_restarts
+from .solvers.certificate import Contradiction
+from .stage import HANDOVER_TOL, Context
 from .support.elimination import following, sparse_mean
+from .trial import is_trusted, kernels
 from .unrolled import Spectrum, spectrum_of, unrolled_mean

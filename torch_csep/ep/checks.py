@@ -1,32 +1,46 @@
 """A fixed point can be sure of itself and wrong. These checks read an answer, and never solve."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from .core import Context
 from .factors.learner import Learner
-from .gaussian.choice import Forms
 from .gaussian.matrix_free import has_twins
-from .gaussian.whitening import WhiteningCache, rests_on, twin_coherence
 from .linalg.batch import cast
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import abs2, has_exact_products, squared_norm
-from .policy import NOISELESS_TOL
-from .state import Answer, State, Status, Task
+from .problem import Status, Task
+from .result import Answer, Result
+from .routes import NOISELESS_TOL
+from .stage import Context
 from .support.start import allowed_chi_squared
 
+# y this many times larger than a dense draw from the slab would make it gets a warning.
+SURPRISING_SIZE = 30.0
 # Signs cannot tell the squared norm of w to within this share, for each non-zero.
 SHARPEST_NORM = 1e-3
 
 
-def fits_y(task: Task, context: Context, state: State) -> Tensor:
+def expected_energy(task: Task) -> Tensor:
+    """(B or 1, 1) the squared norm of y, were all of w drawn from the slab."""
+    (m, n), noise_var = task.size, task.noise_std.square()
+    noise = noise_var * m if task.has_even_rows else task.count * noise_var.mean(-1, keepdim=True)
+    return noise.add(task.reach().mean(-1, keepdim=True), alpha=n)
+
+
+def fits_y(task: Task, context: Context, result: Result) -> Tensor:
     """(B, 1) whether the mean is finite, and about as near to y as the noise says."""
-    return _explains(task, state.answer, context.settings.tol)
+    fits = (result.misfit <= 1) & ~task.noiseless[:, None]
+    if misfit_is_whole(task) and result.draws is None and fits.all():
+        return fits
+    return explains_y(task, result.answer, context.settings.tol)
 
 
-def _explains(task: Task, answer: Answer, tol: float) -> Tensor:
+def misfit_is_whole(task: Task) -> bool:
+    """Whether `Result.misfit` of a noisy signal covers all of y, and not just the range of F."""
+    return task.is_plain and task.size[0] <= task.size[1]
+
+
+def explains_y(task: Task, answer: Answer, tol: float) -> Tensor:
     """Without noise, the mean may be off by what a step of `tol` in each coordinate would do.
 
     Under a likelihood, the estimate of F w that comes from y stands in for y, with its variance as
@@ -44,7 +58,9 @@ def _explains(task: Task, answer: Answer, tol: float) -> Tensor:
     tiny = torch.finfo(slack.dtype).tiny
     # A copy of F in the answer's precision pays only if several signals share it.
     shared = not isinstance(task.F, Tensor) or len(task.y) > len(task.F)
-    precision = answer.variance.dtype if shared and has_exact_products() else torch.float64
+    precision = (
+        answer.variance.dtype if shared and has_exact_products(mean.device) else torch.float64
+    )
     F, mean = cast((task.as_map(), mean), precision)
     misfits = abs2(target - F.times(mean)) / (noise_var + slack + tiny)
     if plain.mask is not None:
@@ -58,15 +74,8 @@ def is_tied_on_twins(task: Task, context: Context, inclusion: Tensor) -> bool | 
         return False
     if isinstance(task.F, LinearMap):
         return has_twins(task.F)
-    cache = context.cache
-    level = task.noise_std[:1, :1] ** 0
-    if task.mask is not None or task.noise_std.shape[-1] > 1:  # the cache holds weighted rows
-        cache = WhiteningCache()
-    white = Forms(replace(task, noise_std=level, mask=None), "tied", cache).whitening
-    if white.twins is None:
-        return False
-    everywhere = white.coherence > twin_coherence(*task.size)
-    return everywhere[task.owner] | rests_on(white.twins[task.owner], inclusion)
+    verdict = context.cache.unweighted(task, "tied").verdict
+    return verdict.structured[task.owner] | verdict.rests_on_doubted(task.owner, inclusion)
 
 
 def size_of_nonzeros(task: Task, answer: Answer) -> Tensor:
@@ -76,15 +85,15 @@ def size_of_nonzeros(task: Task, answer: Answer) -> Tensor:
     return power[:, :n].sum(-1, keepdim=True) / answer.inclusion[:, :n].sum(-1, keepdim=True)
 
 
-def has_collapsed(task: Task, state: State, learner: Learner) -> Tensor:
+def has_collapsed(task: Task, result: Result, learner: Learner) -> Tensor:
     """(B, 1) whether, under a likelihood, the variances have shrunk to what y cannot support.
 
     Signs leave the norm of w unknown. A learned rho of zero leaves no variance at all.
     """
-    converged = state.status == Status.CONVERGED
+    converged = result.status == Status.CONVERGED
     if not task.is_lifted:
         return torch.zeros_like(converged)
-    parts = state.answer.inclusion, state.answer.variance, state.answer.mean.square()
+    parts = result.answer.inclusion, result.answer.variance, result.answer.mean.square()
     count, variance, power = (x[:, : task.size[1]].sum(-1, keepdim=True) for x in parts)
     collapsed = (count < 0.5) & (learner.rho and not learner.shared)
     if task.is_scale_free:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .gaussian import Invertible
-from .gaussian.choice import Forms
-from .gaussian.whitening import WhiteningCache
-from .linalg.batch import cast, everyone, take
+from .gaussian.weighting import weighted
+from .linalg.batch import cast, chunks, everyone, take
 from .linalg.numerics import abs2, inner
 from .linalg.triangles import diagonal
 from .loop.sweep import Model, starting_sites
-from .state import Normals, Task
+from .prepared import Cache
+from .problem import Normals, Task
 
 # Variances are matched along the Gaussian's own correlations for so many coordinates, in so many
 # steps of Newton's method.
@@ -31,19 +31,20 @@ class Covariance:
     task: Task
     method: str
     site_var: Tensor  # (B, N or 1)
-    cache: WhiteningCache
+    cache: Cache
     cavity: Normals
     tied: Tensor | None  # (B, 1) the signals whose sweeps were tied, if the method is not
     variance: Tensor | None  # (B, N)
 
     def _parts(self, vectors: int) -> Iterator[tuple[Tensor, "_Gaussian"]]:
         """Chunks of signals with room for so many vectors each."""
+        m, n = self.task.size
         for block in self.task.blocks():
-            forms = Forms(self.task.part(block), self.method, self.cache)
-            for part in forms.chunks(everyone(block), vectors):
-                form, noise_var, prior = take(
-                    (forms.final, forms.noise_var, forms.task.prior), part
-                )
+            task = weighted(self.task.part(block))
+            whole = self.cache.prepared(task, self.method).form(task, self.method == "tied")
+            work = max(vectors * max(m, n), 0 if self.method == "tied" else min(m, n) * n)
+            for part in chunks(everyone(block), work):
+                form, noise_var, prior = take((whole, task.noise_std**2, task.prior), part)
                 site_var, cavity, tied, variance = take(
                     (self.site_var, self.cavity, self.tied, self.variance), block[part]
                 )
@@ -57,7 +58,7 @@ class Covariance:
                 assert isinstance(form, Invertible)
                 gaussian = _Gaussian(form, noise_var, site_var, proper)
                 if self.method != "tied" and variance is not None and (site_var > 0).any():
-                    gaussian = gaussian.stretched(variance, cavity, forms.noiseless)
+                    gaussian = gaussian.stretched(variance, cavity, not task.is_noisy)
                 yield block[part], gaussian
 
     def deviations(self, count: int, generator: torch.Generator | None) -> Tensor:

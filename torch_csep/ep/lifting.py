@@ -10,7 +10,8 @@ from .factors.composite import Lifted, SharedGate
 from .factors.measurements import Unchanged
 from .linalg.batch import map_tensors
 from .linalg.numerics import squared_norm
-from .state import Answer, Normals, State, Task
+from .problem import Normals, Task
+from .result import Answer, Result
 from .support.start import allowed_chi_squared
 
 
@@ -31,12 +32,12 @@ def with_sites_on_z(task: Task) -> Task:
     return lifted(replace(task, noise_std=noise_std), Unchanged(), task.y, task.y)
 
 
-def state_on_w(task: Task, state: State) -> State:
-    """The state of a plain task, from that of the same task `with_sites_on_z`."""
-    state = map_tensors(lambda x: x[:, : task.size[1]], state)
-    error = (task.y - task.as_map().times(state.answer.mean)) / task.noise_std
+def result_on_w(task: Task, result: Result) -> Result:
+    """The result of a plain task, from that of the same task `with_sites_on_z`."""
+    result = map_tensors(lambda x: x[:, : task.size[1]], result)
+    error = (task.y - task.as_map().times(result.answer.mean)) / task.noise_std
     error = error if task.mask is None else error.where(task.mask, 0.0)
-    return replace(state, misfit=squared_norm(error) / allowed_chi_squared(task.count))
+    return replace(result, misfit=squared_norm(error) / allowed_chi_squared(task.count))
 
 
 def answer_on_w(task: Task, answer: Answer) -> tuple[Answer, Prior, Tensor | None]:
@@ -52,14 +53,14 @@ def answer_on_w(task: Task, answer: Answer) -> tuple[Answer, Prior, Tensor | Non
     return answer, prior, outliers
 
 
-def gaussian_on_w(task: Task, state: State) -> tuple[Task, State]:
+def gaussian_on_w(task: Task, result: Result) -> tuple[Task, Result]:
     """A plain task with the same Gaussian approximation: the sites on z are its y and noise."""
     if task.is_plain:
-        return task, state
-    answer, prior, _ = answer_on_w(task, state.answer)
-    sites, task = state.sites, replace(task, prior=prior)
+        return task, result
+    answer, prior, _ = answer_on_w(task, result.answer)
+    sites, task = result.sites, replace(task, prior=prior)
     if sites.mean.shape[-1] > (n := task.size[1]):
-        noise_var = sites.var[:, n : n + 1] if state.tied.all() else sites.var[:, n:]
+        noise_var = sites.var[:, n : n + 1] if result.tied.all() else sites.var[:, n:]
         task = replace(task, y=sites.mean[:, n:], noise_std=noise_var.sqrt())
         sites = Normals(sites.mean[:, :n], sites.var[:, :n])
-    return task, replace(state, answer=answer, sites=sites)
+    return task, replace(result, answer=answer, sites=sites)

@@ -16,7 +16,7 @@ from .gaussian.whitening import EXTREME_LEVERAGE
 from .linalg.batch import CHUNK_ELEMENTS
 from .linalg.numerics import abs2, lerp
 from .loop.sweep import Model, next_sites, sweep
-from .state import SITE_CAP, Normals
+from .problem import SITE_CAP, Normals
 from .support.start import allowed_chi_squared
 
 # Rounds that even out the leverage of the columns, as `whitening.equalised_profile` explains.

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from ..state import Normals
+from ..problem import Normals
 
 # What tied sweeps reach in float32.
 COARSE_TOL = 1e-4
@@ -21,7 +21,7 @@ class Response:
     cavity_var: Tensor  # (B, N or 1) 1 / (f_i' C^-1 f_i) - d_i, not yet kept within limits
     log_evidence: Tensor | None  # (B, 1) log N(y; F a, C), unless the form was told to skip it
     inexactness: Tensor | None = None  # (B, 1) what an iterative solve left undone
-    solved: Tensor | None = None  # (B, M) C^-1 (y - F a), from the forms that factorise nothing
+    solved: Tensor | None = None  # (B, M) C^-1 (y - F a), from the form of an operator
 
 
 class Form(ABC):

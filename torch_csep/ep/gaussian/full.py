@@ -13,12 +13,14 @@ from ..linalg.numerics import (
     squared_norm,
 )
 from ..linalg.triangles import apply, diagonal, inverse_cholesky, log_det, lower_gram, lower_times
-from ..state import Normals
+from ..problem import Normals
 from . import Invertible, Response
 from .system import SystemForm
 
 # Stands in for a precision of zero, such as that of a column of zeros.
 NO_PRECISION = 1e-100
+# In a null space of fewer dimensions, the redistribution of `Model` overshoots.
+LEAST_NULLITY = 10
 
 
 def _gram(rows: Stack, weights: Tensor) -> Tensor:

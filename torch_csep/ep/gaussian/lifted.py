@@ -13,7 +13,7 @@ from torch import Tensor
 from ..linalg.batch import Stack, chunks, concatenate, everyone, take
 from ..linalg.numerics import inner, log_gaussian, squared_column_norms
 from ..linalg.triangles import apply, inverse_cholesky, log_det
-from ..state import Normals
+from ..problem import Normals
 from . import Form, Response
 from .full import NO_PRECISION
 from .matrix_free import OperatorForm

@@ -18,7 +18,7 @@ from torch import Tensor
 from ..linalg.batch import cast
 from ..linalg.numerics import abs2, half_dof, inner
 from ..linalg.triangles import apply, diagonal
-from ..state import Normals
+from ..problem import Normals
 from . import Form, Response
 from .full import NO_PRECISION
 

@@ -1,5 +1,6 @@
 """Tied EP for an F that is known only through its products with vectors."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -10,16 +11,19 @@ from torch.nn.utils.rnn import pad_sequence
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.linear_map import PROBE_ELEMENTS, PRODUCT_ERROR, LinearMap, linear
 from ..linalg.numerics import abs2, half_dof, inner, log_gaussian, probes, squared_norm
-from ..state import Normals, Task
+from ..problem import Normals, Task
 from . import Invertible, Response
 from .tied import TiedForm
-from .whitening import EXTREME_LEVERAGE, UNEVENNESS, WEAK_SHARE, normalising_profile, twin_coherence
+from .whitening import EXTREME_LEVERAGE, UNEVENNESS, WEAK_SHARE, normalising_profile
 
 # Leverage is estimated from this many numbers in the smallest band, within a limit on the probes.
 BAND_SAMPLES, MOST_PROBES = 512, 16
 # The projector on the row space is softened by this share of the largest eigenvalue.
 RIDGE = 1e-4
 NEWTON_STEPS = 6
+# Above this coherence, tied EP is sure of the wrong columns. M rows have up to so many times
+# log(N) / M by chance.
+TWIN_COHERENCE, CHANCE = 0.3, 2.5
 # Stands in for the precision of no measurements, within the range of float32.
 NO_PRECISION = 1e-30
 
@@ -162,11 +166,13 @@ def _normalised(F: LinearMap) -> tuple[Tensor | None, LinearMap]:
 
 def has_twins(F: LinearMap) -> bool:
     """Whether columns resemble each other in a way that no bands account for."""
-    return F.bands is None and F.once(coherence_of) > twin_coherence(*F.shape)
+    m, n = F.shape
+    by_chance = CHANCE * math.log(n) / m
+    return F.bands is None and F.once(coherence_of) > max(TWIN_COHERENCE, by_chance)
 
 
 def coherence_of(F: LinearMap) -> float:
-    """As `Whitening.coherence`, from a few columns. It takes their leverage to be even."""
+    """The mean over a few whitened columns of their largest squared correlation with another."""
     even = F.once(_normalised)[1]
     (nodes, counts), n = even.spectrum, F.shape[1]
     ridge = float(WEAK_SHARE * inner(counts, nodes) / counts.sum())

@@ -1,88 +1,66 @@
-"""Full EP on a few columns, with all others held at zero, under a noise of variance one."""
+"""The Gaussian half of a sweep in which only a few sites, the members, are not zero."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..linalg.batch import Tree, chunks_by_size, map_tensors, take
-from ..linalg.numerics import inner
-from ..linalg.triangles import apply, diagonal, inverse_of_definite
-from ..state import Normals
+from ..linalg.batch import Stack, slots_of
+from ..linalg.numerics import half_dof, inner, log_gaussian, squared_column_norms
+from ..linalg.triangles import apply, diagonal, invert_triangle, log_det
+from ..problem import Normals
 from . import Form, Response
-
-Group = tuple[Tensor, "SubsetForm"]
 
 
 @dataclass(frozen=True)
 class SubsetForm(Form):
-    """It inverts a K x K matrix. Its formulas keep their digits in float32."""
+    """It factorises a K x K matrix for K members, and from that finds the cavity of every column.
 
-    gram: Tensor  # (B, K, K) the products of the columns with each other
-    overlap: Tensor  # (B, K) and with y
-    energy: Tensor  # (B, 1) the squared norm of y, plus that of the noise
-    used: Tensor  # (B, K) the columns fill the first slots
+    The columns of F have a norm of one, or are zero.
+    """
 
-    def groups(self, elements_each: int) -> list[Group]:
-        """Sets of signals with about as many columns, and their forms without the idle slots."""
-        found = []
-        for signals in chunks_by_size(self.used.sum(-1), elements_each):
-            slots = max(1, int(self.used[signals].sum(-1).max()))
-            gram = self.gram[:, :slots, :slots]
-            overlap = self.overlap
-            used = self.used
-            narrow = SubsetForm(gram, overlap[:, :slots], self.energy, used[:, :slots])
-            found.append((signals, take(narrow, signals)))
-        return found
+    gram: Stack  # (N, N) F' F
+    overlap: Tensor  # (B, N) F' y
+    power: Tensor  # (B or 1, N) the diagonal of F' F
+    energy: Tensor  # (B, 1) the squared norm of y
+    count: Tensor  # (B or 1, 1) of measurements
+    least_left: float  # the share of a column's squared norm that the members leave it
 
     def span(self, noise_var: Tensor) -> Tensor:
-        return self.energy
-
-    def _coupling(self, site_var: Tensor) -> Tensor:
-        root = site_var.sqrt()
-        return (self.gram * root[:, None]).mul_(root[..., None])
-
-    def shrinkage(self, site_var: Tensor) -> Tensor:
-        """(B, K, K) the Gaussian's covariance, in units of the sites' standard deviations."""
-        coupling = self._coupling(site_var)
-        diagonal(coupling).add_(1)
-        return inverse_of_definite(coupling)
+        return (self.energy + self.count * noise_var) / self.power
 
     def respond(self, sites: Normals, noise_var: Tensor) -> Response:
-        root = sites.var.sqrt()
-        shrinkage = self.shrinkage(sites.var)
-        pull = self.overlap - apply(self.gram, sites.mean)
-        shift = root * apply(shrinkage, root * pull)
-        # The share of a site's variance that y removes is 1 - kept, which may cancel.
-        kept = diagonal(shrinkage)
-        removed = (1 - kept).where(kept < 0.5, root * apply(shrinkage * self.gram, root))
-        cavity_var = sites.var * kept / removed.clamp_min(self.floor**2)
-        offset = shift + cavity_var * (pull - apply(self.gram, shift))
-        return Response(offset / (cavity_var + sites.var), cavity_var, None)
+        member = sites.var > 0
+        index, used = slots_of(member)
+        mean, var = sites.mean.gather(1, index), sites.var.gather(1, index).where(used, 1.0)
+        rows = self.gram.rows(index).mul_(used[..., None])
+        block = rows.gather(2, index[:, None].expand(-1, index.shape[-1], -1)) * used[:, None]
+        diagonal(block).add_(noise_var / var)
+        root = invert_triangle(torch.linalg.cholesky_ex(block).L)
+        projected = root @ rows
+        unexplained = self.overlap - apply(rows.mH, mean)
+        white = apply(root, unexplained.gather(1, index) * used)
+        shift = apply(root.mH, white)
+        score = (unexplained - apply(projected.mH, white)) / noise_var
+        left = self.power - squared_column_norms(projected)
+        cavity_var = noise_var / left.maximum(self.least_left * self.power) - sites.var
 
-    def log_ratio(self, sites: Normals, mean: Tensor, shrinkage: Tensor) -> Tensor:
-        """(B, 1) the log evidence, less that of noise alone. `mean` is the Gaussian's."""
-        offset = mean - sites.mean
-        fit = inner(2 * self.overlap - apply(self.gram, mean), mean)
-        volume = torch.linalg.slogdet(shrinkage)[1][:, None]
-        return (fit - inner(offset, offset / sites.var) + volume) / 2
+        # A wide site cancels in what the members leave of its column, so its marginal is used.
+        kept = noise_var * squared_column_norms(root) / var
+        wide = used & (kept < 0.5)
+        own_var = (var * kept / (1 - kept)).where(
+            wide, cavity_var.gather(1, index).maximum(var * used)
+        )
+        own_score = (shift / var).where(wide, score.gather(1, index))
 
-
-def of_group(tree: Tree, group: Group) -> Tree:
-    """The signals and the slots of this group, from (B, K) tensors."""
-    signals, form = group
-    return take(map_tensors(lambda x: x[:, : form.used.shape[-1]], tree), signals)
-
-
-def respond_in_groups(groups: list[Group], sites: Normals) -> Response:
-    """The response of the whole form. Each group inverts matrices of only its own size."""
-    score = torch.zeros_like(sites.var)
-    cavity_var = torch.ones_like(sites.var)
-    unit_noise = cavity_var.new_ones(1, 1)
-    for group in groups:
-        signals, form = group
-        own = form.respond(of_group(sites, group), unit_noise)
-        slots = form.used.shape[-1]
-        score[:, :slots].index_copy_(0, signals, own.score)
-        cavity_var[:, :slots].index_copy_(0, signals, own.cavity_var)
-    return Response(score, cavity_var, None)
+        fit = (
+            inner(mean + shift, self.overlap.gather(1, index)) + inner(mean, own_score) * noise_var
+        )
+        volume = (self.count * noise_var.log() - log_det(root)) + (var / noise_var).log().sum(
+            -1, True
+        )
+        distance = (self.energy - fit) / noise_var
+        log_evidence = log_gaussian(distance, volume, self.count, half_dof(score))
+        return Response(
+            score.scatter(1, index, own_score), cavity_var.scatter(1, index, own_var), log_evidence
+        )

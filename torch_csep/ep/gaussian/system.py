@@ -1,15 +1,15 @@
 """The measurements of a block, rewritten with orthonormal rows and uncorrelated noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..linalg.batch import Stack, chunks, detached, everyone
+from ..linalg.batch import Stack, chunks, everyone
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_column_norms, squared_norm
-from ..state import Task
+from ..problem import Task
 from . import Direct
-from .whitening import Recipe, Whitening, WhiteningCache, equalised_profile, normalising_profile
+from .whitening import Whitening, equalised_profile, normalising_profile
 
 
 @dataclass(frozen=True)
@@ -80,32 +80,28 @@ class SystemForm(Direct):
         return weighted.sum(-1, keepdim=True) + system.leftover
 
 
-def whitening_of(task: Task, cache: WhiteningCache, method: str) -> Whitening:
-    """The factorisation of a block's dense F."""
-    # Noise makes a weak direction harmless, so only exact data need F's rank at its precision.
-    rounding = 0.0 if task.is_noisy else task.rounding
-    recipe = Recipe(rounding, task.is_noisy, equalise=method != "full", single=task.is_single)
-    return cache.whiten(detached(task.matrix), recipe)
-
-
 def _outside(y: Tensor, transform: Stack, target: Tensor, gain: Tensor) -> Tensor:
     """The part of y outside the range of F. Wherever rows are dropped, T T' is diagonal."""
     return y - transform.adjoint_times(target / (gain + (gain == 0)))
+
+
+def outside_range(task: Task, white: Whitening) -> Tensor:
+    """(B, M) that part, from the factorisation alone."""
+    transform = Stack.of(white.transform, task.owner)
+    return _outside(task.y, transform, transform.times(task.y), task.per_signal(white.gain))
 
 
 def leftover_of(task: Task, white: Whitening) -> Tensor:
     """(B, 1) the squared norm of that part, in memory that does not grow with the batch."""
     leftover = task.y.real.new_empty(len(task.y), 1)
     for part in chunks(everyone(task.y), 4 * task.size[0]):
-        transform = Stack.of(white.transform, task.owner[part])
-        y = task.y[part]
-        gain = transform.per_signal(white.gain)
-        leftover[part] = squared_norm(_outside(y, transform, transform.times(y), gain))
+        own = replace(task, y=task.y[part], owner=task.owner[part])
+        leftover[part] = squared_norm(outside_range(own, white))
     return leftover
 
 
-def build_system(task: Task, white: Whitening, method: str) -> System:
-    """The system of a block with a dense F and white noise.
+def build_system(task: Task, white: Whitening, seen: Tensor, tied: bool) -> System:
+    """The system of a weighted task with a dense F, whose (G, N) columns are `seen` or zero.
 
     The row transform is a constant to autograd. Any invertible one leaves the posterior as it is,
     so the derivatives are exact, and none passes through an eigenvector.
@@ -115,10 +111,10 @@ def build_system(task: Task, white: Whitening, method: str) -> System:
     basis, profile = white.basis, white.profile
     if F.data.requires_grad:
         basis = white.transform @ F.data
-        if method == "tied":  # the only fixed point that depends on the column scales
+        if tied:  # the only fixed point that depends on the column scales
             moving = normalising_profile(squared_column_norms(F.data))
             if y.shape[-1] < basis.shape[-1]:
-                moving = equalised_profile(basis, moving, white.seen)
+                moving = equalised_profile(basis, moving, seen)
             profile = profile * (moving / moving.detach())
     transform = F.holding(white.transform)
     gain = F.per_signal(white.gain)
@@ -139,8 +135,8 @@ def build_system(task: Task, white: Whitening, method: str) -> System:
         padding=padding,
         profile=F.per_signal(profile),
         scales=F.per_signal(white.scales),
-        seen=F.per_signal(white.seen),
-        all_seen=white.all_seen,
+        seen=F.per_signal(seen),
+        all_seen=bool(seen.all()),
         rank=rank,
         leftover=leftover,
         power=squared_norm(task.y.detach()),

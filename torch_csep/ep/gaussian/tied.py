@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.numerics import abs2, half_dof, inner, log_gaussian
-from ..state import Normals
+from ..problem import Normals
 from . import COARSE_TOL, Invertible, Response
 from .system import System, SystemForm
 

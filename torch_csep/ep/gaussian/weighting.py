@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..linalg.batch import everyone
-from ..state import Task
+from ..problem import Task
 from .whitening import UNEVENNESS
 
 # A measurement counts as at most this much more precise than the worst one that shows the signal.
@@ -20,8 +19,6 @@ SHARPEST_MEASUREMENT = 1e-6
 SAMPLED_COLUMNS, BEYOND_CHANCE = 4, 3.0
 # Rows are too uneven if their weights have this mean square, over their squared mean.
 MOST_UNEVEN_ROWS = 4.0
-# A column is nearly hidden if the log of its squared norm changes by this much.
-HIDDEN = 2.5
 
 
 def weighted(task: Task) -> Task:
@@ -64,17 +61,11 @@ def _levelled(task: Task) -> tuple[Tensor, Tensor]:
     return level * ~exact, weights.masked_fill(exact, 1.0)
 
 
-class Weighing(NamedTuple):
-    """What the weights of the rows do to a shared F. Each tensor is (B, 1)."""
+def weighs_at_random(task: Task) -> Tensor:
+    """(B, 1) whether the weights of the rows do no more to a shared F than shuffled ones would.
 
-    mild: Tensor  # no few rows have most of the weight, and no column is nearly hidden
-    at_random: Tensor  # beyond that, they do no more than shuffled weights would
-
-
-def weighing_of(task: Task) -> Weighing:
-    """Tied sites on z are a fair start under mild weights, and an answer under random ones.
-
-    A gap in a smooth basis, for example, is mild, but makes columns resemble each other.
+    Only then can tied sites on z stand in for them. A gap in a smooth basis, for example, makes
+    columns resemble each other.
     """
     m, n = task.size
     F = task.matrix[0]
@@ -89,4 +80,4 @@ def weighing_of(task: Task) -> Weighing:
     surprise = m * scores.amax(-1).mean(-1, keepdim=True)
     even = (excess + 1).square().mean(-1, keepdim=True) < MOST_UNEVEN_ROWS
     by_chance = (change < UNEVENNESS) & (surprise < BEYOND_CHANCE * math.log(n))
-    return Weighing(even & (change < HIDDEN), even & by_chance)
+    return even & by_chance

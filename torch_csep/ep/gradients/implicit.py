@@ -8,15 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiled.problem import covers
-from ..core import Context
 from ..factors.slabs import Gated
-from ..gaussian.choice import Forms
-from ..gaussian.whitening import WhiteningCache
 from ..linalg.batch import (
     chunks,
-    counts_of,
-    detached,
     indices,
     map_tensors,
     modules_of,
@@ -24,11 +18,18 @@ from ..linalg.batch import (
     take,
     with_tensors,
 )
-from ..linalg.native import is_readable
-from ..state import Answer, State, Status, Task
-from .compiled import pull_back_compiled, suits_kernels
-from .fixed_point import Named, adjoint_tolerance, loss_at_exact, loss_at_fixed_point, may_be_rough
-from .working_set import loss_through_set
+from ..prepared import Cache
+from ..problem import Status, Task
+from ..result import Answer, Result, Source
+from ..routes import is_cheapest
+from ..stage import HANDOVER_TOL, Context
+from .covariance import free_energy_of, pull_back_set
+from .fixed_point import loss_at_exact, loss_at_fixed_point
+from .slopes import Named
+from .tied import pull_back_tied
+
+# From some signals, their results and the slopes of a loss, to the gradients of the named inputs.
+PullBack = Callable[[Task, Context, Result, Named, list[str]], Named]
 
 # With tied sites, a signal holds about so many work arrays.
 TIED_WORK = 8
@@ -42,44 +43,53 @@ def unsupported(tool: str) -> NotImplementedError:
     )
 
 
-def attach_gradients(task: Task, context: Context, state: State) -> Answer:
-    """The state's answer, as a function of the task's tensors."""
-    needed: list[bool] = []
-    map_tensors(lambda x: needed.append(x.requires_grad), task)
-    held = _held_parameters(task)
-    if not (torch.is_grad_enabled() and (held or any(needed))):
-        return state.answer
+def attach_gradients(
+    task: Task, fixed: Task, context: Context, result: Result, sole: Source | None, mean_only: bool
+) -> Answer:
+    """The result's answer, or only its mean, as a function of the tensors in `task`.
+
+    `fixed` is that task without a graph. `sole` is the solver that has finished all signals, if it
+    is known that one has. The backward pass then need not wait for the device.
+    """
+    if not torch.is_grad_enabled():
+        return result.answer
     inputs = {name: x for name, x in named_tensors(task).items() if x.requires_grad}
-    fixed = detached(task)
-    values = _Implicit.apply(fixed, context, state, list(inputs), *inputs.values(), *held)
-    outputs = dict(zip(named_tensors(state.answer), values, strict=True))
-    return with_tensors(state.answer, outputs)
+    if not (inputs := inputs | _held_parameters(task)):
+        return result.answer
+    outputs = {"mean": result.answer.mean} if mean_only else named_tensors(result.answer)
+    values = _Implicit.apply(
+        (fixed, result), context, sole, list(inputs), outputs, *inputs.values()
+    )
+    return with_tensors(result.answer, dict(zip(outputs, values, strict=True)))
 
 
-def _held_parameters(task: Task) -> list[Tensor]:
+def _held_parameters(task: Task) -> Named:
     """Those of the modules in a user's prior or likelihood."""
     modules = () if isinstance(task.prior, Gated) else modules_of(task.prior).values()
-    return list({x: None for module in modules for x in module.parameters() if x.requires_grad})
+    held = {x: None for module in modules for x in module.parameters() if x.requires_grad}
+    return {f"held.{number}": x for number, x in enumerate(held)}
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, task: Task, context: Context, state: State, names: list[str], *_: Tensor
+        ctx: Any,
+        solved: tuple[Task, Result],
+        context: Context,
+        sole: Source | None,
+        names: list[str],
+        outputs: Named,
+        *_: Tensor,
     ) -> tuple[Tensor, ...]:
         ctx.set_materialize_grads(False)
-        # Sweeps run in inference mode, whose tensors no graph may hold.
-        state = map_tensors(lambda x: x.clone() if x.is_inference() else x, state)
         # Saved tensors are freed by the backward pass. The cache lives as long as one of them.
         tensors: list[Tensor] = []
-        keeper = task.y.new_empty(0)
-        blank = keeper.clone()
-        map_tensors(tensors.append, (task, state))
-        frame = map_tensors(lambda _: blank, (task, state))
+        keeper, blank = solved[0].y.new_empty(0), solved[0].y.new_empty(0)
+        frame = map_tensors(lambda x: tensors.append(x) or blank, solved)  # type: ignore[func-returns-value]
         vars(keeper)["cache"] = context.cache
         ctx.save_for_backward(keeper, *tensors)
-        ctx.solved = frame, context.settings, weakref.ref(context.cache), names
-        return tuple(x.clone() for x in named_tensors(state.answer).values())
+        ctx.solved = frame, context.settings, weakref.ref(context.cache), sole, names, list(outputs)
+        return tuple(x.clone() for x in outputs.values())
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -91,77 +101,145 @@ class _Implicit(torch.autograd.Function):
         checks = torch._C._functorch.is_batchedtensor, torch._C._functorch.is_legacy_batchedtensor
         if any(check(x) for check in checks for x in grads if x is not None):
             raise unsupported("batched gradients, as in jacobian(vectorize=True)")
-        frame, settings, cache, names = ctx.solved
+        frame, settings, cache, sole, names, outputs = ctx.solved
         _keeper, *saved = ctx.saved_tensors
-        task, state = map_tensors(lambda _: saved.pop(0), frame)
-        context = Context(settings, cache() or WhiteningCache(), None)
-        pairs = zip(named_tensors(state.answer), grads, strict=True)
+        task, result = map_tensors(lambda _: saved.pop(0), frame)
+        context = Context(settings, cache() or Cache())
         with (
             torch.inference_mode(False),
-            torch.enable_grad(),
+            torch.no_grad(),
             torch.autocast(task.y.device.type, enabled=False),
         ):
-            weights = {name: x.clone() for name, x in pairs if x is not None}
-            return None, None, None, None, *_pull_back(task, context, state, weights, names)
+            pairs = zip(outputs, grads, strict=True)
+            slopes = {
+                name: x.clone() if x.is_inference() else x.resolve_neg()
+                for name, x in pairs
+                if x is not None
+            }
+            return (
+                None,
+                None,
+                None,
+                None,
+                None,
+                *_pull_back(task, context, result, slopes, names, sole),
+            )
 
 
 def _pull_back(
-    task: Task, context: Context, state: State, weights: Named, names: list[str]
-) -> list[Tensor]:
+    task: Task,
+    context: Context,
+    result: Result,
+    slopes: Named,
+    names: list[str],
+    sole: Source | None,
+) -> list[Tensor | None]:
     """Accumulate the gradient of each named input, a chunk of signals at a time."""
-    inputs, (m, n) = named_tensors(task), task.size
+    inputs = named_tensors(task) | _held_parameters(task)
+    if sole is not None and slopes:
+        grads = _roughly(task, context, result, slopes, names, sole, context.cache.slots)
+        return [grads[name].sum_to_size(inputs[name].shape) for name in names]
     totals = {name: torch.zeros_like(inputs[name]) for name in names}
-    held = {x: torch.zeros_like(x) for x in _held_parameters(task)}
-    exact = state.status[:, 0] == Status.EXACT
-    swept = ~exact & (state.answer.free_energy + state.residual)[:, 0].isfinite()
-    tied = state.tied[:, 0]
-    longest = max(m, n)
-    run = task.channels
-    # On the cheapest route, full sweeps stop too far from their fixed point to differentiate it.
-    # The working set's way serves them, and the tied signals that were slow or have their own rows.
-    rough = may_be_rough(task, context.settings)
-    by_set = ~task.noiseless & rough
-    tied = tied & ~(by_set & ((state.status[:, 0] != Status.CONVERGED) | task.has_own_rows))
-    readable = weights.keys() == {"mean"} and is_readable(weights["mean"]) and covers(task)
-    settled = swept & tied & (state.status[:, 0] != Status.UNCONVERGED)
-    if readable and task.is_uniform and len(signals := indices(settled)):
-        forms = Forms(task.part(signals), "tied", context.cache)
-        known = take(state, signals)
-        tol = adjoint_tolerance(forms, context, known)
-        if (context.settings.adaptive or "F" not in names) and suits_kernels(forms, tol):
-            weight = take(weights["mean"], signals)
-            grads, unsolved = pull_back_compiled(forms, known, weight, tol, names, rough)
-            for name in names:
-                _add(totals[name], signals, grads[name])
-            swept = swept.index_copy(0, signals, unsolved[:, 0])
-    by_set_work = task.beside_matrix(m * min(m, n) // TIED_WORK)
-    routes: tuple[tuple[Callable[..., Tensor], Tensor, int], ...] = (
-        (loss_at_exact, exact, m * min(m, n)),
-        (partial(loss_at_fixed_point, tied=True), swept & tied, longest * TIED_WORK),
-        (loss_through_set, swept & ~tied & by_set, max(longest, by_set_work)),
-        (partial(loss_at_fixed_point, tied=False), swept & ~tied & ~by_set, longest * n),
-    )
-    counts = counts_of(*(wanted for _, wanted, _ in routes))
-    for (loss_of, wanted, each), count in zip(routes, counts, strict=True):
-        if not (count and weights):
-            continue
-        blocks = task.blocks(wanted, count)
-        for signals in (part for block in blocks for part in chunks(block, each, run)):
-            part, known = task.part(signals), take(state, signals)
-            leaves = {name: named_tensors(part)[name].detach().requires_grad_() for name in names}
-            part = with_tensors(part, leaves)
-            own = {name: take(x, signals) for name, x in weights.items()}
-            loss = loss_of(part, context, known, own)
-            if not loss.requires_grad:
-                continue
-            found = torch.autograd.grad(loss, [*leaves.values(), *held], allow_unused=True)
-            for name, grad in zip(leaves, found, strict=False):
-                if grad is not None:
-                    _add(totals[name], task.matrices_of(signals) if name == "F" else signals, grad)
-            for total, grad in zip(held.values(), found[len(leaves) :], strict=True):
-                total += 0 if grad is None else grad
-    return [*totals.values(), *held.values()]
+    for pull_back, who, each in _ways_back(task, context, result, slopes) if slopes else ():
+        blocks = [indices(who)] if task.is_uniform else task.blocks(who)
+        for signals in (x for block in blocks for x in chunks(block, each, task.channels)):
+            part, own = task.part(signals), {name: take(x, signals) for name, x in slopes.items()}
+            grads = pull_back(part, context, take(result, signals), own, names)
+            for name in grads.keys() & totals.keys():
+                total = totals[name]
+                if len(total) == 1 or name.startswith("held") or len(signals) == len(task.y):
+                    total += grads[name].sum_to_size(total.shape)
+                else:
+                    places = task.matrices_of(signals) if name == "F" else signals
+                    total.index_add_(
+                        0, places, grads[name].sum_to_size(len(places), *total.shape[1:]).to(total)
+                    )
+    return list(totals.values())
 
 
-def _add(total: Tensor, places: Tensor, part: Tensor) -> None:
-    total.add_(part) if len(total) == len(part) else total.index_add_(0, places, part.to(total))
+def _ways_back(
+    task: Task, context: Context, result: Result, slopes: Named
+) -> list[tuple[PullBack, Tensor, int]]:
+    """Each way, the (B,) signals that take it, and the size of its work arrays for one of them.
+
+    Unless a small `tol` was asked for, sweeps stop too far from their fixed point to differentiate
+    it. Those on a real matrix under a built-in slab are then pulled back roughly.
+    """
+    settings, (m, n) = context.settings, task.size
+    status, tied = result.status[:, 0], result.tied[:, 0]
+    exact = status == Status.EXACT
+    swept = ~exact & (result.answer.free_energy + result.residual)[:, 0].isfinite()
+    rough = ~task.noiseless & (task.is_sparse_linear and not task.y.is_complex())
+    loose = settings.method == "tied" and (settings.adaptive or settings.tol >= HANDOVER_TOL)
+    cheapest = is_cheapest(task, settings)
+    rough &= swept & (cheapest or loose)
+    by_tied = rough & tied & (status == Status.CONVERGED)
+    by_tied &= task.is_uniform and task.has_even_rows and bool(task.column_power().all())
+    by_set = rough & ~by_tied & cheapest
+    precise = swept & ~by_tied & ~by_set
+    ways = [
+        (partial(_by_autograd, loss_at_exact), exact, m * min(m, n)),
+        (partial(_roughly, source=Source.TIED), by_tied, max(m, n)),
+        (
+            partial(_roughly, source=Source.SET),
+            by_set,
+            max(m, n) if task.F.shape[0] == 1 else m * n,
+        ),
+        (
+            partial(_by_autograd, partial(loss_at_fixed_point, tied=True)),
+            precise & tied,
+            max(m, n) * TIED_WORK,
+        ),
+        (
+            partial(_by_autograd, partial(loss_at_fixed_point, tied=False)),
+            precise & ~tied,
+            max(m, n) * n,
+        ),
+    ]
+    return [way for way in ways if way[1].any()]
+
+
+def _roughly(
+    task: Task,
+    context: Context,
+    result: Result,
+    slopes: Named,
+    names: list[str],
+    source: Source,
+    slots: int = 0,
+) -> Named:
+    """Through the adjoint of this solver. The free energy is stationary, and needs none."""
+    prepared, slopes = context.cache.unweighted(task, context.settings.method), dict(slopes)
+    of_energy, grads = slopes.pop("free_energy", None), {}
+    if source == Source.TIED and slopes.keys() == {"mean"}:
+        grads = pull_back_tied(prepared, task, result, slopes["mean"], names)
+    elif slopes:
+        grads = pull_back_set(prepared, task, result, slopes, names, slots * (source == Source.SET))
+    if of_energy is None:
+        return grads
+
+    def loss_of(task: Task, *_: object) -> Tensor:
+        return (of_energy * free_energy_of(prepared, task, result)).sum()
+
+    found = _by_autograd(loss_of, task, context, result, {}, names)
+    return {name: x + grads[name].sum_to_size(x.shape) if grads else x for name, x in found.items()}
+
+
+def _by_autograd(
+    loss_of: Callable[[Task, Context, Result, Named], Tensor],
+    task: Task,
+    context: Context,
+    result: Result,
+    slopes: Named,
+    names: list[str],
+) -> Named:
+    """The gradients of a scalar that stands in for the loss."""
+    inputs = named_tensors(task)
+    leaves = {name: inputs[name].detach().requires_grad_() for name in names if name in inputs}
+    with torch.enable_grad():
+        loss = loss_of(with_tensors(task, leaves), context, result, slopes)
+        leaves |= _held_parameters(task)
+        if not loss.requires_grad:
+            return {}
+        found = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
+    return dict(zip(leaves, found, strict=True))

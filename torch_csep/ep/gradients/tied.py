@@ -1,130 +1,129 @@
-"""The adjoint of a tied sweep on a real matrix, written out: two products and a few sums a step.
+"""The backward pass of tied sweeps on a real matrix, for a loss on the mean.
 
-In coordinates where the basis Q has orthonormal rows, a sweep from sites N(a, t) is
+In units in which the cavities have a variance of one and the basis Q has orthonormal rows, a sweep
+from sites N(a, t) is
 
-    mu = a + Q' (g * (target - Q a))     g = (s + t) / (t + row noise), which fixes the width s
-    t' = v s / (s - v)                   m, v: the tilted means, and their mean variance
-    a' = m + (m - mu) t' / s
+    mu = a + Q' (g * (target - Q a))     g = (1 + t) / (t + row noise)
+    t' = v / (1 - v)                     m, v: the tilted means, and their mean variance
+    a' = m + (m - mu) t'
 
-A vector here holds the cotangents of a, and last that of t times sqrt(s), which evens their sizes.
+Its adjoint is a linear fixed point in the slopes of the loss in a and t, and each step towards it
+costs two products. A signal at rest may sit near an unstable fixed point, whose derivative is huge
+or has the wrong sign. So only a few damped steps are made. They give about the derivative of the
+sweeps that the forward pass really made.
 """
-
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..factors import Tilted
-from ..gaussian.tied import TiedForm
-from ..linalg.batch import Stack
-from ..linalg.krylov import Product
-from ..linalg.numerics import inner, squared_norm
-from ..loop.rule import StepRule
-from ..loop.sweep import Model, Sweep
+from ..factors.composite import slab_of
+from ..gaussian.system import outside_range
+from ..kernels import kernels_for
+from ..kernels.adjoints import DIVERGED, LIMITS, RULE, STEPS, TiedPoint, TiedSlopes
+from ..linalg.batch import cast
+from ..linalg.numerics import has_exact_products, inner, squared_norm
+from ..prepared import Prepared
+from ..problem import SITE_CAP, Task
+from ..result import Result
+from .slopes import Named, through_tilt
 
-# It solves a linear system to a tolerance, and also returns (B, 1) the share left unsolved.
-Solver = Callable[[Product, Tensor, Tensor], tuple[Tensor, Tensor]]
-
-# A rough backward pass makes about as many steps as the forward pass does, under the same rule. A
-# signal stops once its move is so many times its first.
-RULE, FEW_STEPS, DIVERGED = StepRule(first=0.6, largest=0.9), 12, 3.0
+# A signal stops at so many times the residual of its forward pass, within these bounds.
+SLACK, TIGHTEST, LOOSEST = 5, 1e-3, 0.04
 
 
-@dataclass(frozen=True)
-class TiedJacobian:
-    """The coefficients of the transposed sweep. Each is (B, N) unless it says otherwise."""
+def pull_back_tied(
+    prepared: Prepared, task: Task, known: Result, slope: Tensor, names: list[str]
+) -> Named:
+    """The gradient of each named input, for converged signals that share F and have even rows."""
+    answer, white, with_F = known.answer, prepared.whitening, "F" in names
+    tol = (SLACK * known.residual).clamp(TIGHTEST, LOOSEST)
+    point = TiedPoint(
+        answer.cavity.mean, answer.cavity.var, known.sites.mean, known.sites.var, slope, tol
+    )
+    kernels = kernels_for(task)
+    found = kernels and kernels.tied_adjoint(prepared, task, point, with_F)
+    found = found or tied_adjoint(prepared, task, point, with_F)
 
-    direct: Tensor  # from a' to mu
-    offset: Tensor  # from a' to t'
-    through_tie: Tensor  # from t' to mu
-    through_width: Tensor  # from a' to t, by way of s
-    feedback: Tensor  # (B, 1) from t' to t, by way of s
-    gains: Tensor  # (B, R) g
-    curvature: Tensor  # (B, R) from Q mu to t
+    like = found.of_mean
+    grads = through_tilt(
+        task, answer, names, like, found.of_variance / (task.size[1] * white.profile)
+    )
+    if "noise_std" in names:
+        grads["noise_std"] = 2 * task.noise_std * found.of_noise
+    if "y" in names:
+        grads["y"] = found.of_target @ white.transform[0].to(like)
+    if with_F:
+        assert found.solved is not None and found.of_rows is not None
+        share = known.sites.var / (known.sites.var + answer.cavity.var)
+        centre = known.sites.mean.lerp(answer.cavity.mean, share.to(answer.mean)).to(like)
+        of_score = found.of_solved * white.profile.sqrt().to(like)
+        of_basis = (found.solved.mT @ of_score).addmm_(found.of_target.mT, centre, alpha=-1)
+        of_basis.addcmul_(found.of_rows.sum(0)[:, None], (white.basis[0] * white.profile).to(like))
+        grads["F"] = (white.transform[0].to(like).mT @ of_basis)[None]
+        if not white.full_rank:  # the part of y outside the range of F pulls on it too
+            outside = outside_range(task, white) / task.noise_std**2
+            grads["F"] += outside.mT.to(like) @ of_score
+    return grads
 
-    @staticmethod
-    @torch.no_grad()
-    def of(
-        form: TiedForm, model: Model, last: Sweep, tilted: Tilted, free: Tensor
-    ) -> "TiedJacobian":
-        """At a sweep whose `tilted` has a graph. Signals that are not `free` hold their tie."""
-        cavity = last.cavity
-        n = cavity.mean.shape[-1]
-        with torch.enable_grad():
-            pooled = form.tie(tilted.variance)
-            by_mean, by_var = torch.autograd.grad(
-                pooled.sum(), (cavity.mean, cavity.var), retain_graph=True, materialize_grads=True
-            )
-        system = form.system
-        width = form.tie(cavity.var)
-        tie = form.tie(last.sites.var)
-        size = system.profile.sqrt()
-        both = width + tie
-        root = width.sqrt()
-        ratio = tie / width
-        free = free & (pooled / (1 - pooled / width) < form.tie(model.cap)) & (pooled < width)
-        of_variance = free * (1 + ratio) ** 2
-        inverse = (1 - system.padding) / (system.row_noise(model.noise_var) + tie)
-        growth = both * both * squared_norm(inverse) / n  # of s + t with t
-        offset = (tilted.mean - cavity.mean) * (1 / (size * root))
-        # For any prior, dm/dmu is v / s, and the heat equation gives dm/ds.
-        direct = torch.addcmul(-ratio, tilted.variance, (1 + ratio) / cavity.var)
-        by_width = torch.addcmul(direct * offset, by_mean, (1 + ratio) * (n / 2) * size / root)
-        return TiedJacobian(
-            direct=direct,
-            offset=offset,
-            through_tie=by_mean * (of_variance * size / root),
-            through_width=by_width * (growth - 1),
-            feedback=(of_variance * inner(by_var, system.profile) - free * ratio**2) * (growth - 1),
-            gains=both * inverse,
-            curvature=form.error(last.sites.mean) * inverse * (root * (growth - both * inverse)),
+
+def tied_adjoint(prepared: Prepared, task: Task, point: TiedPoint, with_F: bool) -> TiedSlopes:
+    """What the kernels of this name do."""
+    white, n = prepared.whitening, task.size[1]
+    cavity, cavity_var, site, site_var, slope, tol = cast(point, torch.float64)
+    size, unit_var = cavity_var.sqrt(), cavity_var[:, :1] / white.profile[:, :1]
+    tie, row_noise = (site_var / cavity_var)[:, :1], task.noise_std**2 / unit_var * white.gain
+    both, inverse = 1 + tie, (white.gain > 0) / (row_noise + tie)
+    growth = both**2 * squared_norm(inverse) / n  # of 1 + t with t
+
+    # For any prior, dm/dmu is v, and the heat equation turns slopes in the width into ones in mu.
+    prior, step = slab_of(task.prior), LIMITS.difference
+    mean, v, _ = prior.tilt(cavity, cavity_var)
+    above, below = (
+        prior.tilt(cavity + x * size, cavity_var).variance / cavity_var for x in (step, -step)
+    )
+    v, offset = v / cavity_var, (mean - cavity) / size
+    skew, curvature = (above - below) / (2 * step), (above + below - 2 * v) / step**2
+    by_width = skew / 2 + v * offset
+    cap = SITE_CAP * (prior.unit() ** 2 / cavity_var).mean(-1, keepdim=True)
+    moves = v.mean(-1, keepdim=True) < cap / (cap + 1)
+    of_variance = moves * both**2
+    feedback = (
+        of_variance * (curvature / 2 + skew * offset + v * v).mean(-1, keepdim=True)
+        - moves * tie**2
+    )
+    scale = squared_norm(slope * size).sqrt().clamp_min(torch.finfo(size.dtype).tiny)
+    weight, basis = slope * size / scale, white.basis[0] * white.profile.sqrt()
+    solved = ((cavity - site) / (size * both)) @ basis.mT
+
+    dtype = torch.float32 if task.is_single and has_exact_products(size.device) else torch.float64
+    given = weight * v, inner(weight, by_width), both * v - tie, both * by_width - tie * offset
+    source, source_width, direct, to_width = cast(given, dtype)
+    given = basis, solved, -both * inverse, offset, of_variance * skew / n, feedback, growth
+    rows, solved, gains, offset, through_tie, feedback, growth = cast(given, dtype)
+    state = source.new_zeros(len(source), n + 1)
+    pace, first = RULE.start(tol, tie, dtype), None
+    for number in range(STEPS + 1):
+        of_site, of_tie = state[:, :-1], state[:, -1:] + inner(state[:, :-1], offset)
+        of_width = source_width + feedback * of_tie + inner(of_site, to_width)
+        of_cavity = source + direct * of_site + of_tie * through_tie
+        image = of_cavity @ rows.mT
+        weighted, of_both = gains * image, of_width + inner(image, solved)
+        following = of_cavity + weighted @ rows
+        move = (
+            torch.cat([following, of_both * growth - of_width + inner(weighted, solved)], -1)
+            - state
         )
-
-    def times(self, basis: Stack, vector: Tensor) -> Tensor:
-        """J' vector, for an orthonormal `basis`."""
-        mean = vector[:, :-1]
-        tie = vector[:, -1:] + inner(mean, self.offset)
-        cavity = torch.addcmul(self.direct * mean, tie, self.through_tie)
-        image = basis.times(cavity)
-        tie = self.feedback * tie + inner(mean, self.through_width) + inner(image, self.curvature)
-        return torch.cat([cavity - basis.adjoint_times(self.gains * image), tie], -1)
-
-
-def damped_steps(product: Product, rhs: Tensor, tol: Tensor) -> tuple[Tensor, Tensor]:
-    """A `Solver` that takes a few steps of plain iteration, and never waits for a device.
-
-    A signal at rest may sit near an unstable fixed point, whose derivative is huge or has the wrong
-    sign. These steps give that of a few sweeps instead, which is what the forward pass has made.
-    """
-    first = squared_norm(rhs)
-    least, most = tol**2 * first, DIVERGED**2 * first
-    pace = RULE.start(tol, first, rhs.dtype)
-    x, move, square = torch.zeros_like(rhs), rhs, first
-    for number in range(FEW_STEPS):
-        if number:
-            move = rhs - product(x)
-            square = squared_norm(move)
+        square = squared_norm(move)
+        first = square if first is None else first
+        going = (square > tol**2 * first) & (square < DIVERGED**2 * first)
+        if number == STEPS or not going.any():
+            break
         pace = RULE.adapt(pace, move)
-        x = x.addcmul(move, pace.size * ((square > least) & (square < most)))
-    return x, (square / first).sqrt()
+        state = state.addcmul(move, pace.size * going)
 
-
-@torch.no_grad()
-def solve_tied(
-    form: TiedForm,
-    jacobian: TiedJacobian,
-    cavity_var: Tensor,
-    slopes: tuple[Tensor, ...],
-    tol: Tensor,
-    solver: Solver,
-) -> tuple[tuple[Tensor, Tensor], Tensor]:
-    """The multipliers of the site means and the tie, and (B, 1) the share left unsolved."""
-    basis = form.system.basis
-    size = form.system.profile.sqrt()
-    root = form.tie(cavity_var).sqrt()
-    slope = torch.cat([slopes[0] * size, slopes[1] * root], -1)
-    length = slope.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(slope.dtype).tiny)
-    rows = basis.holding(basis.data * basis.per_matrix(size)[:, None])
-    multiplier, left = solver(lambda v: v - jacobian.times(rows, v), slope / length, tol)
-    return (multiplier[:, :-1] * (length / size), multiplier[:, -1:] * (length / root)), left
+    pull, per_unit = of_both * both**2 / n * inverse**2, scale / unit_var.sqrt()
+    of_noise = inner(white.gain, weighted * solved + pull)
+    scalars = (x * scale / unit_var for x in (of_variance * of_tie, of_noise))
+    for_F = solved.double(), (of_cavity + tie * following) * scale, -2 * pull * row_noise * scale
+    of_mean = (weight + both * of_site) * scale / size
+    return TiedSlopes(of_mean, *scalars, -weighted * per_unit, *(for_F if with_F else ()))

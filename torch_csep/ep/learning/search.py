@@ -10,11 +10,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..core import Context, Start, is_unresolved
 from ..factors import Factor
 from ..factors.composite import Lifted, slab_of
 from ..factors.learner import Learner
-from ..gaussian.choice import Forms
+from ..follow import Start
+from ..gaussian.weighting import weighted
 from ..linalg.batch import (
     assemble,
     cast,
@@ -29,10 +29,12 @@ from ..linalg.batch import (
 )
 from ..linalg.numerics import abs2, half_dof, inner
 from ..loop.em import signal_power
-from ..policy import coherent, correlated, is_cheapest
-from ..search import solve, try_again
-from ..state import Normals, State, Status, Task
-from .attempt import attempt
+from ..problem import Normals, Status, Task
+from ..result import Result, best_of
+from ..routes import is_cheapest
+from ..solve import solve
+from ..stage import Context, is_unresolved
+from .attempt import Found, attempt
 from .starts import DENSE, OTHER_UNITS, Guess, bound, dense_start, ridge_start, sparse_start
 
 # The shares of y's power that the dense starts put down to noise. EM barely raises a noise level,
@@ -50,19 +52,6 @@ MARGIN, MARGIN_IF_ALIKE = 0.3, 3.0
 BEYOND_CHANCE = 4.0
 # Shared values are learned from as many signals as have matrices of this many elements in all.
 MOST_SHARED_ELEMENTS, FEWEST_SHARED = 2**23, 8
-
-
-@dataclass(frozen=True)
-class Found:
-    """Where one start has led. Each tensor is (B, 1) unless it says otherwise."""
-
-    prior: Factor
-    noise_var: Tensor
-    cavity: Normals
-    iterations: Tensor
-    score: Tensor  # the objective, summed if shared, or infinity if nothing converged
-    failed: Tensor  # learning diverged, and the values are those that it began with
-    easy: Tensor  # no other start was needed, and the score is the free energy itself
 
 
 @dataclass(frozen=True)
@@ -91,7 +80,7 @@ class Learned:
             cavity = Normals(prior.split(cavity.mean)[0], prior.split(cavity.var)[0])
         return cavity if self.complete else None
 
-    def solve(self, task: Task, context: Context, dtype: torch.dtype) -> State:
+    def solve(self, task: Task, context: Context) -> Result:
         """The answer under the learned values. It is UNCONVERGED where learning failed.
 
         An easy signal starts cold, which gives the answer that the user can get again from the
@@ -99,22 +88,24 @@ class Learned:
         """
         found = self.found
 
-        def resumed(signals: Tensor, old: State) -> State:
+        def resumed(signals: Tensor, old: Result) -> Result:
             start = Start(take(self.cavity, signals), old.iterations)
             return solve(task.part(signals), context, start)
 
         if self.complete and found.easy.any():
-            state = solve(task, context, Start(spent=found.iterations), dtype)
-            energy = state.answer.free_energy
+            result = solve(task, context, Start(spent=found.iterations))
+            energy = result.answer.free_energy
             gap = (
                 (energy.sum() - found.score) / len(energy) if self.shared else energy - found.score
             )
-            good = found.easy & (state.status == Status.CONVERGED) & (state.misfit <= 1) & (gap < 1)
-            state = try_again(state, ~good, resumed)
+            good = (
+                found.easy & (result.status == Status.CONVERGED) & (result.misfit <= 1) & (gap < 1)
+            )
+            result = best_of(result, ~good, resumed)
         else:
-            state = solve(task, context, Start(self.cavity, found.iterations))
-        failed = found.failed & (state.status != Status.EXACT)
-        return replace(state, status=state.status.masked_fill(failed, Status.UNCONVERGED))
+            result = solve(task, context, Start(self.cavity, found.iterations))
+        failed = found.failed & (result.status != Status.EXACT)
+        return replace(result, status=result.status.masked_fill(failed, Status.UNCONVERGED))
 
 
 def learn(task: Task, context: Context, learner: Learner, start: Normals | None) -> Learned:
@@ -141,15 +132,17 @@ class _Search:
             least = task.rounding * signal_power(task, learner).sqrt()
             exact = task.noiseless[:, None] if task.noise_std.shape[-1] > 1 else task.noise_std == 0
             task = replace(task, noise_std=task.noise_std.where(~exact, least))
-        self.forms = forms = Forms(task, settings.method, context.cache)
-        self.task = task = forms.task
+        self.task = task = weighted(task)
+        self.prepared = context.cache.prepared(task, settings.method)
+        self.dense = isinstance(task.F, Tensor)
         self.power = signal_power(task.plain(), learner)
         # On unlike columns a dense signal resembles noise, and the prior on rho would tip the
         # answer to zero. There it only steers the steps, and does not judge between starts.
         self.alike = torch.full_like(self.power, not task.is_plain, dtype=torch.bool)
-        if task.is_plain and forms.dense and not forms.noiseless:
-            self.alike = self.alike | learner.majority(coherent(forms) | correlated(forms))
-        self.parsimonious = self.alike | (not forms.dense or forms.noiseless)
+        if task.is_plain and self.dense and task.is_noisy:
+            verdict = self.prepared.verdict
+            self.alike |= learner.majority(task.per_signal(verdict.untied | verdict.correlated))
+        self.parsimonious = self.alike | (not (self.dense and task.is_noisy))
         self.margin = torch.where(self.alike & task.is_plain, MARGIN_IF_ALIKE, MARGIN)
         self.sparse: Guess | None = None
 
@@ -157,7 +150,7 @@ class _Search:
         """One run of EM for the signals that turn out to be easy, and all starts for the others."""
         task, learner, settings = self.task, self.learner, self.context.settings
         tied = settings.method == "tied" or is_cheapest(task, settings)
-        hopeful = tied and task.is_plain and self.forms.dense and not self.forms.noiseless
+        hopeful = tied and task.is_plain and self.dense and task.is_noisy
         if not (hopeful and start is None and self._has_one_unit() and self._may_be_easy().any()):
             return self.run_all(start)
         first = self._attempt(self._dense(FIRST_NOISE), everyone(task.y), Start())
@@ -170,10 +163,11 @@ class _Search:
     def _may_be_easy(self) -> Tensor:
         """(B or 1, 1) on a tall matrix, only ridge regression finds the weak directions."""
         m, n = self.task.size
-        return ~(self.learner.majority(coherent(self.forms)) if m < n else self.alike)
+        untied = self.task.per_signal(self.prepared.verdict.untied)
+        return ~(self.learner.majority(untied) if m < n else self.alike)
 
     def _has_one_unit(self) -> bool:
-        power = self.forms.whitening.power
+        power = self.prepared.power
         return bool((power.amax(-1) < BEYOND_CHANCE * OTHER_UNITS * power.amin(-1)).all())
 
     def _is_easy(self, found: Found) -> Tensor:
@@ -202,7 +196,7 @@ class _Search:
     def run_all(self, start: Normals | None) -> Found:
         """The best of all starts. The first dense one begins at the cavities `start`."""
         task, signals = self.task, everyone(self.task.y)
-        if self.forms.dense and task.is_plain:
+        if self.dense and task.is_plain:
             best = self._or_ridge(self._from_greedy_support())
             best = self._or_em(best, self._can_improve(best), self._dense(FIRST_NOISE), start)
         else:
@@ -225,7 +219,7 @@ class _Search:
             return self._attempt(values.part(signals), signals, first)
 
         who = over_runs(torch.amax, who, self.task.channels)
-        return try_again(best, who, from_values, partial(_wins, margin=self.margin[indices(who)]))
+        return best_of(best, who, from_values, partial(_wins, margin=self.margin[indices(who)]))
 
     def _from_greedy_support(self) -> Found:
         """The values that forward selection suggests, or those to which EM leads from them."""
@@ -242,7 +236,7 @@ class _Search:
         worth = self.alike & self._can_improve(best)
         if not (learner.rho and learner.scale and worth.any() and self.sparse is not None):
             return best
-        ridge, energy = ridge_start(task, learner, self.forms.system, self.sparse.profile)
+        ridge, energy = ridge_start(task, learner, self.prepared.system(task), self.sparse.profile)
         prior = slab_of(ridge.prior)
         score = self._score(energy, prior, everyone(task.y)).where(worth, math.inf)
         new = replace(best, prior=prior, noise_var=ridge.noise_std**2, score=score)
@@ -304,13 +298,13 @@ class _Search:
     def _attempt(self, task: Task, signals: Tensor, start: Start) -> Found:
         """EM from the values in `task`, which holds these signals."""
         found = attempt(task, self.context, self.learner, start)
-        prior, noise_var, energy, cavity = found.prior, found.noise_var, found.energy, found.cavity
+        prior, noise_var, energy, cavity = found.prior, found.noise_var, found.score, found.cavity
         if self.sparse is not None and len(rest := indices(energy == math.inf)):
             # Away from a fixed point the free energy means little, but the bound still holds.
             known = *take((slab_of(prior), noise_var), rest), self.sparse.support[signals[rest]]
             energy, cavity = put((energy, cavity), rest, bound(task.part(rest), *known))
         score = self._score(energy, prior, signals)
-        failed = self.learner.pool(found.sane.double()) < 0.5 if task.is_plain else score.isinf()
+        failed = self.learner.pool(found.failed.double()) > 0.5 if task.is_plain else score.isinf()
         if failed.any():
             assert isinstance(task.prior, Factor)
             prior, noise_var = choose(failed, (task.prior, task.noise_std**2), (prior, noise_var))

@@ -15,7 +15,7 @@ from ..linalg.batch import choose, over_runs
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_norm
 from ..loop.em import signal_power
 from ..loop.sweep import free_energy
-from ..state import Normals, Task
+from ..problem import Normals, Task
 from ..support.certificate import Columns, least_squares
 from ..support.conditional import condition
 from ..support.start import as_sweep, greedy_support, resolved_noise

@@ -63,12 +63,13 @@ class Stack:
         """Turn one value for each matrix into one for each signal, unless all share it."""
         return per_matrix if len(per_matrix) == 1 else per_matrix[self.owner]
 
-    def per_matrix(self, per_signal: Tensor) -> Tensor:
-        """The inverse of `per_signal`. An idle matrix gets the first signal's value."""
-        if len(per_signal) == 1:
-            return per_signal
-        first = self.owner.new_zeros(len(self.data)).index_copy(0, self.owner, everyone(self.owner))
-        return per_signal[first]
+    def outer(self, left: Tensor, right: Tensor) -> Tensor:
+        """(G, rows, columns) the outer products of two vectors, summed over each matrix's signals."""
+        if len(self.data) == 1:
+            return (left.mT @ right)[None]
+        return torch.zeros_like(self.data).index_add_(
+            0, self.owner, left[..., None] * right[:, None]
+        )
 
     def holding(self, data: Tensor) -> "Stack":
         """Other matrices for the same signals."""
@@ -255,16 +256,9 @@ def concatenate(parts: list[Tree]) -> Tree:
     return parts[0] if len(parts) == 1 else map_tensors(lambda *x: torch.cat(x), *parts)
 
 
-def indices(mask: Tensor, count: int | None = None) -> Tensor:
-    """The signals for which a (B,) or (B, 1) mask is true. With their `count`, no device waits."""
-    if count is not None:
-        return mask.flatten().to(torch.uint8).argsort(descending=True, stable=True)[:count]
+def indices(mask: Tensor) -> Tensor:
+    """The signals for which a (B,) or (B, 1) mask is true."""
     return mask.flatten().nonzero()[:, 0]
-
-
-def counts_of(*masks: Tensor) -> list[int]:
-    """The number of true signals in each mask. A device waits once for them all."""
-    return integers_in(torch.stack(masks).flatten(1).sum(-1))
 
 
 def integers_in(x: Tensor) -> list[int]:

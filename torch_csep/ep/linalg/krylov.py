@@ -71,13 +71,12 @@ def spectral_density(
 
 
 def gmres(
-    product: Product, rhs: Tensor, tol: Tensor | float, restart: int, cycles: int, stride: int = 1
+    product: Product, rhs: Tensor, tol: Tensor | float, restart: int, cycles: int
 ) -> tuple[Tensor, Tensor]:
     """Solve with any real matrix, to `tol` relative to each row of `rhs`.
 
     This is the conjugate-residual form of GMRES: the images of the search directions are kept
     orthonormal, so the residual never grows. Returns the solution and its relative residual.
-    Only after every `stride` steps does it wait to see whether all rows have stopped.
     """
     length = torch.linalg.vector_norm(rhs, dim=-1, keepdim=True)
     residual = torch.where(length > 0, rhs / length, 0.0)
@@ -85,7 +84,7 @@ def gmres(
     directions, images = rhs.new_empty(2, len(rhs), restart, rhs.shape[-1])
     for count in range(restart * cycles):
         running = squared_norm(residual) > allowed
-        if count and count % stride == 0 and not running.any():
+        if count and not running.any():
             break
         k = count % restart
         direction, image = residual, product(residual)

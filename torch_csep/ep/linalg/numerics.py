@@ -56,12 +56,13 @@ def median(x: Tensor) -> Tensor:
     return x.sort(-1).values.gather(-1, middle)
 
 
-def has_exact_products() -> bool:
-    """Whether products in float32 keep all their bits, which TF32 and bfloat16 do not."""
-    try:
-        return torch.get_float32_matmul_precision() == "highest"
-    except RuntimeError:  # it has been set for one backend
-        return False
+def has_exact_products(device: torch.device) -> bool:
+    """Whether this device's products in float32 keep all bits, as TF32 and bfloat16 do not."""
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    if hasattr(getattr(backend, "matmul", None), "fp32_precision"):  # from torch 2.9
+        return backend.matmul.fp32_precision in ("none", "ieee")
+    exact = ("highest",) if device.type == "cuda" else ("highest", "high")
+    return torch.get_float32_matmul_precision() in exact
 
 
 def precisions(single_first: bool) -> tuple[torch.dtype, ...]:

@@ -46,14 +46,6 @@ def inverse_cholesky(matrix: Tensor, jitters: tuple[float, ...] = JITTERS) -> Te
     return root
 
 
-def inverse_of_definite(matrix: Tensor) -> Tensor:
-    """The inverse of a real matrix that is known to be well away from singular. Nothing waits."""
-    root = torch.zeros_like(matrix)
-    broken = _invert_halves(matrix, root) != 0
-    root[:, -1].masked_fill_(broken[:, None], math.nan)  # it reaches every entry of the product
-    return root.mT @ root
-
-
 def _has_failed(triangle: Tensor, info: Tensor) -> Tensor:
     return (info != 0) | ~diagonal(triangle).real.sum(-1).isfinite()
 

@@ -10,7 +10,7 @@ from ..factors.composite import Lifted, slab_of
 from ..factors.learner import Learner
 from ..gaussian import Direct
 from ..linalg.numerics import median, squared_norm
-from ..state import Task
+from ..problem import Task
 from .sweep import Match, Model, explains_y
 
 # A change of a learned value by this many nats in one sweep counts as a residual of one.

@@ -9,10 +9,10 @@ from torch import Tensor
 from ..factors import Prior
 from ..factors.learner import Learner
 from ..linalg.batch import assemble, choose, everyone, indices, over_runs, take
-from ..state import Normals
+from ..problem import Normals
 from .em import em_step
 from .rule import Pace, StepRule
-from .sweep import Match, Model, Sweep, Verdict, next_sites, sweep, unrest
+from .sweep import Judged, Match, Model, Sweep, next_sites, sweep, unrest
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Loop:
         """Sweep until every signal has stopped."""
         signals, number, judged_at = everyone(pace.budget), 0, 0
         stops: list[tuple[Tensor, Stop]] = []
-        kept: Verdict | None = None
+        kept: Judged | None = None
         first_spent = int(pace.budget.min()) if self.stride > 1 else 0
         while True:
             number += 1
@@ -58,7 +58,7 @@ class Loop:
                 verdict = verdict.together(self.channels)
             staying = signals
             if judge:
-                latest = Verdict(verdict.last, verdict.judged, verdict.mean_variance)
+                latest = Judged(verdict.last, verdict.judged, verdict.mean_variance)
                 if self.keep_best and kept is not None:
                     kept = choose(latest.judged <= kept.judged, latest, kept)
                 else:
@@ -73,7 +73,7 @@ class Loop:
                 stop = Stop(kept.last, kept.judged, sweeps, model.prior, model.noise_var)
                 if not len(staying):
                     return assemble([*stops, (signals, stop)])
-                leaving = indices(~running, len(signals) - len(staying))
+                leaving = indices(~running)
                 stops.append((signals[leaving], take(stop, leaving)))
                 going_on = signals, model, sites, pace, kept if self.keep_best else None
                 signals, model, sites, pace, kept = take(going_on, staying)

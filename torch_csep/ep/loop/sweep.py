@@ -11,7 +11,8 @@ from ..factors.slabs import Gated
 from ..gaussian import Direct, Form, Response
 from ..linalg.batch import map_tensors, over_runs
 from ..linalg.numerics import abs2, lerp, log_normal
-from ..state import FINE_SPAN, FLAT_CAVITY, SITE_CAP, WIDE_SPAN, Answer, Normals
+from ..problem import FINE_SPAN, FLAT_CAVITY, SITE_CAP, WIDE_SPAN, Normals
+from ..result import Answer
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Sweep:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Judged:
     """A sweep, and the figures by which it is judged."""
 
     last: Sweep
@@ -114,15 +115,15 @@ class Verdict:
     judged: Tensor
     mean_variance: Tensor
 
-    def together(self, run: int) -> "Verdict":
+    def together(self, run: int) -> "Judged":
         """With the same figures for each run of so many signals."""
         figures = self.last.residual, self.judged, self.mean_variance
         residual, judged, variance = map_tensors(lambda x: over_runs(torch.amax, x, run), figures)
-        return Verdict(replace(self.last, residual=residual), judged, variance)
+        return Judged(replace(self.last, residual=residual), judged, variance)
 
 
 @dataclass(frozen=True)
-class Match(Verdict):
+class Match(Judged):
     """The same, with the moments that the sweep asks for."""
 
     present: Normals  # the marginals of the Gaussian approximation

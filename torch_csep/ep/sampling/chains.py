@@ -5,7 +5,7 @@ The k members of a support sit in slots, beside e empty ones, where e is Poisson
 draws the content of one slot given all others, so it swaps near twins at once, and is exact.
 Drawing e anew before each pass lets the support grow without bound.
 
-`compiled/src/sampling/chain.h` is the twin. Tensors are (B, C, ...) for C chains.
+`kernels/cpu/src/sampling/chain.h` is the twin. Tensors are (B, C, ...) for C chains.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from ..factors.learner import Learner
 from ..linalg.batch import map_tensors
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_norm
 from ..linalg.triangles import apply, cholesky
-from ..state import Task
+from ..problem import Task
 from ..support.gram import Gram
 from ..support.regression import Support, Values
 from .values import redrawn

@@ -1,18 +1,30 @@
 """The sampler in the kernels, for real signals that each have their own values."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..compiled.problem import gram_arguments
-from ..core import Context
 from ..factors.composite import slab_of
 from ..factors.learner import Learner
-from ..gaussian.choice import Forms
-from ..linalg.batch import everyone
-from ..linalg.native import THREAD_WORK, call, views_of
+from ..kernels.cpu.arguments import (
+    Kind,
+    Signals,
+    columns_of,
+    named,
+    plain_signals,
+    prior_and_kind,
+    problem_of,
+)
+from ..kernels.cpu.factors import pack
+from ..linalg.batch import assemble, everyone, indices
+from ..linalg.native import THREAD_WORK, call, custom_op
 from ..linalg.numerics import squared_norm
-from ..state import FINE_SPAN, Draws
-from ..steps.working_set import SINGLE_RANGE
+from ..prepared import Prepared
+from ..problem import FINE_SPAN, Task
+from ..result import Draws
+from ..stage import Context
 from ..support.regression import Values
 from .summary import AGREEMENT, DRAWS, HOPELESS, LONGER, NEGLIGIBLE, Summary, effort
 from .values import DENSEST, LEAST_NOISE, TYPICAL_SHARE
@@ -22,50 +34,100 @@ ENOUGH, ROUNDS = 100, 3
 MOMENTS = "mean", "variance", "inclusion", "joint_mean"
 FIGURES = "r_hat", "ess", "steps"
 DRAWN = "drawn_size", "drawn_logit", "drawn_growth", "drawn_noise_var", "drawn_log_joint"
+# The Gram matrix resolves a non-zero of so many noise variances in float32.
+SINGLE_RANGE = 1e4
+
+
+class Run(NamedTuple):
+    """What `SamplerArguments` and `Hyper` read in C++."""
+
+    chains: float
+    passes: float
+    draws: float
+    rounds: float
+    seed: float
+    learn_rho: float
+    learn_scale: float
+    learn_noise: float
+    longer: float = LONGER
+    agreement: float = AGREEMENT
+    enough: float = ENOUGH
+    negligible: float = NEGLIGIBLE
+    hopeless: float = HOPELESS
+    typical_share: float = TYPICAL_SHARE
+    densest: float = DENSEST
+    least_noise: float = LEAST_NOISE
+
+
+@custom_op
+def run_chains(
+    signals: Signals,
+    prior: list[Tensor],
+    kind: Kind,
+    run: Run,
+    F: Tensor,
+    columns: Tensor,
+    start: Tensor,
+    numbers: Tensor,
+) -> list[Tensor]:
+    """The MOMENTS, FIGURES and DRAWN of each signal, and the (B, D, K) members of its draws."""
+    count, n = start.shape
+    sizes = (MOMENTS, n), (FIGURES, 1), (DRAWN, int(run.chains * run.draws))
+    out = {name: signals.y.new_empty(count, size) for names, size in sizes for name in names}
+    given = {"F": F, "columns": columns, "start": start, "numbers": numbers[:, None]}
+    arguments = problem_of(signals, prior, kind) | named(run) | given | out
+    lists = call("sampler", kind.single, count * THREAD_WORK, arguments)
+    members = torch.frombuffer(lists, dtype=torch.float64).long()
+    return [*out.values(), _in_slots(members, out["drawn_size"], n)]
 
 
 def sample_compiled(
-    forms: Forms, context: Context, learner: Learner, start: Tensor, first: int
+    prepared: Prepared,
+    task: Task,
+    context: Context,
+    learner: Learner,
+    start: Tensor,
+    numbers: Tensor,
 ) -> Summary:
-    """Some chains begin with the inclusions in `start`. `first` numbers the first signal."""
-    task = forms.task
-    settings = context.settings
-    prior = slab_of(forms.task.prior)
+    """Some chains begin with the inclusions in `start`. The `numbers` of the signals seed them."""
+    settings, prior = context.settings, slab_of(task.prior)
     count, n = start.shape
     draws = settings.draws or DRAWS
     loc, slab_var = prior.as_normal()
-    chains, passes = effort(n)
-    sizes = (MOMENTS, n), (FIGURES, 1), (DRAWN, chains * draws)
-    out = {name: task.y.new_empty(count, size) for names, size in sizes for name in names}
-    options = {f"learn_{x}": getattr(learner, x) for x in ("rho", "scale", "noise")} | {
-        "start": start,
-        "chains": chains,
-        "draws": draws,
-        "passes": passes,
-        "rounds": 1 if settings.draws else ROUNDS,
-        "longer": LONGER,
-        "seed": settings.seed % torch.iinfo(torch.int32).max,
-        "first": first,
-        "agreement": AGREEMENT,
-        "enough": ENOUGH,
-        "negligible": NEGLIGIBLE,
-        "hopeless": HOPELESS,
-        "typical_share": TYPICAL_SHARE,
-        "densest": DENSEST,
-        "least_noise": LEAST_NOISE,
-    }
+    lengths = draws, 1 if settings.draws else ROUNDS, settings.seed % torch.iinfo(torch.int32).max
+    run = Run(*effort(n), *lengths, learner.rho, learner.scale, learner.noise)
     reach = task.reach().amax(-1, keepdim=True).maximum(squared_norm(task.y) / FINE_SPAN**2)
     # A scale or a noise that is drawn anew can leave the range of float32 at any time.
-    single = (reach < SINGLE_RANGE * forms.noise_var) & (not (learner.noise or learner.scale))
-    lists = []
-    for dtype, who in ((torch.float32, single), (torch.float64, ~single)):
-        if who.any():
-            arguments = gram_arguments(forms, prior, dtype) | options | out | {"who": who}
-            result = call("sampler", dtype, count * THREAD_WORK, views_of(arguments))
-            lists.append(torch.frombuffer(result, dtype=torch.float64).long())
-    mean, variance, inclusion, joint_mean = map(out.pop, MOMENTS)
-    r_hat, ess, steps, size, logit, growth, noise_var, log_joint = out.values()
-    index = _in_slots(torch.cat(lists).to(size.device), size, n)
+    coarse = (reach < SINGLE_RANGE * task.noise_std**2) & (not (learner.noise or learner.scale))
+    parts = []
+    for single in (True, False):
+        if len(signals := indices(coarse == single)):
+            own, part = prepared.for_signals(task, signals), task.part(signals)
+            F = pack(own.F, own.per_power, False, single)[0], own.derived(columns_of)
+            given = plain_signals(own, part), *prior_and_kind(part, single), run, *F
+            *found, index = run_chains(*given, start[signals], numbers[signals])
+            parts.append((signals, tuple(found), index))
+    slots = max(index.shape[-1] for *_, index in parts)
+    found, index = assemble(
+        [
+            (x, (found, pad(index, (0, slots - index.shape[-1]), value=n)))
+            for x, found, index in parts
+        ]
+    )
+    (
+        mean,
+        variance,
+        inclusion,
+        joint_mean,
+        r_hat,
+        ess,
+        steps,
+        _,
+        logit,
+        growth,
+        noise_var,
+        log_joint,
+    ) = found
     widths = slab_var.expand(count, n).gather(1, index.clamp_max(n - 1).flatten(1))
     stored = Draws(index.int(), widths.view(index.shape) * growth[..., None], noise_var[..., None])
     if context.tracer is not None:

@@ -12,7 +12,8 @@ from ..gaussian.weighting import weighted
 from ..linalg.batch import chunks, everyone, take
 from ..linalg.numerics import abs2
 from ..linalg.triangles import inverse_cholesky
-from ..state import Draws, Task
+from ..problem import Task
+from ..result import Draws
 from ..support.gram import Gram
 
 # All columns of a credible set correlate at least this much.

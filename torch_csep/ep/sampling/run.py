@@ -5,17 +5,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..compiled.problem import covers
-from ..core import Context, Start
 from ..factors.composite import slab_of
 from ..factors.learner import Learner
 from ..factors.slabs import GaussianSlab
-from ..gaussian.choice import Forms
+from ..follow import Start
+from ..gaussian.weighting import weighted
+from ..kernels import kernels_for
 from ..learning.search import Learned
 from ..linalg.batch import assemble, choose, chunks, everyone, indices
+from ..linalg.native import runs_in_cpp
 from ..linalg.numerics import median, squared_norm
-from ..search import solve
-from ..state import Answer, Draws, Normals, State, Status, Task
+from ..problem import Normals, Status, Task
+from ..result import Answer, Draws, Result
+from ..solve import solve
+from ..stage import Context
 from ..support.regression import Values
 from .compiled import sample_compiled
 from .summary import AGREEMENT, MOST_CHAINS, Summary, effort
@@ -31,11 +34,11 @@ class Sampled:
 
     prior: GaussianSlab
     noise_var: Tensor
-    state: State
+    result: Result
 
-    def solve(self, task: Task, context: Context, dtype: torch.dtype) -> State:
+    def solve(self, task: Task, context: Context) -> Result:
         """As for `Learned`."""
-        return self.state
+        return self.result
 
 
 def sample(
@@ -54,7 +57,7 @@ def sample(
             noise_std = learned.noise_var.maximum(least.where(least > 0, blank)).sqrt()
         task = replace(task, prior=learned.prior, noise_std=noise_std)
         start = learned.cavity
-    first = solve(task, context, Start(start))
+    first = solve(task, replace(context, dtype=torch.float64), Start(start))
     # Values that y says nothing about would wander without end, so they stay as they are.
     n = task.size[1]
     parts = []
@@ -69,7 +72,7 @@ def sample(
     found = assemble([(x, part.widened(widest, n)) for x, part in parts])
     found = _unless_broken(found, task, first.answer)
     r_hat = found.diagnostics[0]
-    state = replace(
+    result = replace(
         first,
         answer=Answer(*found.moments, torch.full_like(r_hat, torch.nan), first.answer.cavity),
         residual=r_hat - 1,
@@ -81,7 +84,7 @@ def sample(
     )
     values = found.values
     prior = GaussianSlab(values.logits, values.loc, values.slab_var.sqrt())
-    return Sampled(prior, values.noise_var, state)
+    return Sampled(prior, values.noise_var, result)
 
 
 def _unless_broken(found: Summary, task: Task, start: Answer) -> Summary:
@@ -111,7 +114,8 @@ def _unless_broken(found: Summary, task: Task, start: Answer) -> Summary:
 def _sample_blocks(
     task: Task, context: Context, learner: Learner, start: Tensor
 ) -> list[tuple[Tensor, Summary]]:
-    compiled = covers(task) and not learner.shared and learner.groups is None
+    known = runs_in_cpp(task.y) and kernels_for(task) is not None
+    compiled = known and not learner.shared and learner.groups is None
     context.ran("gibbs, compiled" if compiled else "gibbs")
     (m, n), parts = task.size, []
     generator = torch.Generator(task.y.device).manual_seed(context.settings.seed)
@@ -120,10 +124,12 @@ def _sample_blocks(
         slots = MOST_CHAINS + min(m, int(median(start.sum(-1)).nan_to_num(0.0)))
         blocks = [x for block in blocks for x in chunks(block, effort(n)[0] * slots * max(m, n))]
     for x in blocks:
-        forms = Forms(task.part(x), "tied", context.cache)
+        part = weighted(task.part(x))
         if compiled:
-            found = sample_compiled(forms, context, learner, start[x], int(x[0]))
+            found = sample_compiled(
+                context.cache.prepared(part, "tied"), part, context, learner, start[x], x
+            )
         else:
-            found = sample_in_torch(forms.task, context, learner, start[x], generator)
-        parts.append((x, found.fitting_y(forms.task)))
+            found = sample_in_torch(part, context, learner, start[x], generator)
+        parts.append((x, found.fitting_y(part)))
     return parts

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..linalg.numerics import squared_norm
-from ..state import Draws, Task
+from ..problem import Task
+from ..result import Draws
 from ..support.regression import Values
 
 # Draws of each chain by default, and a third as many before them. Signals whose chains disagree

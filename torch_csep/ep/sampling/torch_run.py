@@ -1,6 +1,6 @@
 """Start the chains, warm them up, and compare what they find.
 
-`compiled/src/sampling/sampler.h` is the twin.
+`kernels/cpu/src/sampling/sampler.h` is the twin.
 """
 
 import math
@@ -9,12 +9,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core import Context
 from ..factors.composite import slab_of
 from ..factors.learner import Learner
 from ..linalg.batch import everyone, indices, map_tensors, put, slots_of, take, unshare
 from ..linalg.numerics import abs2
-from ..state import Draws, Task
+from ..problem import Task
+from ..result import Draws
+from ..stage import Context
 from ..support.regression import Values
 from ..support.start import greedy_support
 from .chains import Chains, Position

@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 from ..factors.learner import Learner
 from ..linalg.batch import everyone
 from ..linalg.numerics import abs2, half_dof, squared_norm
-from ..state import Task
+from ..problem import Task
 from ..support.regression import Values
 
 # Before the data, one non-zero explains about this share of y's power.

@@ -20,7 +20,8 @@ from ..linalg.batch import (
 )
 from ..linalg.numerics import abs2, half_dof, log_normal, probes, squared_norm
 from ..linalg.triangles import cholesky, diagonal, lower_gram
-from ..state import FLAT_CAVITY, Answer, Normals, Task
+from ..problem import FLAT_CAVITY, Normals, Task
+from ..result import Answer
 
 # A column is tried if its inclusion probability exceeds this. Least squares corrects both
 # kinds of mistake, but each correction costs another round.
@@ -32,6 +33,9 @@ LEAST_TOLERANCE = 1e-12
 # Random directions that test whether a column lies in the support's span. A column outside it
 # is orthogonal to both with a probability of the tolerance squared.
 SPAN_PROBES = 2
+# A column counts as lying in the span if it is within so many times the precision of the data. A
+# small multiple of it could then hide in what the support leaves of y.
+NEAR_SPAN = 100.0
 # A column depends on the others if they leave less than this share of its squared norm.
 LEAST_PIVOT = 1e-13
 # If they leave this share of each, least squares needs no second pass.
@@ -217,7 +221,7 @@ def _attempt(
 
     outside = ~support & (columns.power > 0)
     overlap = abs2(columns.vectors.times(residual.conj())) / columns.power[:, None]
-    replaceable = (outside & (overlap[:, 1:].sum(1) <= tolerance**2)).any(-1)
+    replaceable = (outside & (overlap[:, 1:].sum(1) <= (NEAR_SPAN * tolerance) ** 2)).any(-1)
     best = overlap[:, 0].where(outside, -1.0).argmax(-1, keepdim=True)
     missing = (best == everyone(support[0])) & outside & ~fits
     dependent = support & ~(pivots > max(tolerance**2, LEAST_PIVOT) * columns.power)

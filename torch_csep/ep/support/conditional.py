@@ -11,7 +11,7 @@ from torch import Tensor
 from ..linalg.batch import chunks, concatenate, everyone, take
 from ..linalg.numerics import abs2, half_dof, log_gaussian, squared_column_norms, squared_norm
 from ..linalg.triangles import diagonal, inverse_cholesky
-from ..state import FLAT_CAVITY, Normals, Task
+from ..problem import FLAT_CAVITY, Normals, Task
 from .certificate import Columns, gather
 
 # Up to this ratio of signal to noise, in power, the Gram matrix keeps ten digits.

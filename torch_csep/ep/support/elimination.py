@@ -12,7 +12,7 @@ from ..linalg.krylov import conjugate_gradients
 from ..linalg.linear_map import LinearMap, linear
 from ..linalg.numerics import abs2, half_dof, squared_norm
 from ..linalg.triangles import apply
-from ..state import Task, moments_of
+from ..problem import Task, moments_of
 from .certificate import Columns
 from .regression import eliminated
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..linalg.batch import chunks, concatenate, everyone, take
 from ..linalg.numerics import abs2, half_dof, squared_norm
-from ..state import Task
+from ..problem import Task
 from .certificate import LEAST_PIVOT, Columns, precision_of
 
 # The longest path, and as a share of the measurements of a wide F.

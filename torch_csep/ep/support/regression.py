@@ -1,7 +1,6 @@
 """The exact posterior on a support under a Normal slab, kept up to date as columns come and go.
 
-The working set searches with it, and the sampler draws with it. `compiled/src/supports/support.h`
-is the twin. A support sits in K slots, some of which are empty.
+The sampler draws with it, and `kernels/cpu/src/sampling/support.h` does the same in C++. A support sits in K slots, some of which are empty.
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +29,6 @@ class Values:
     loc: Tensor
     slab_var: Tensor
     noise_var: Tensor
-    positive: bool = False  # a column whose mean would be negative may not join
 
 
 class Candidates(NamedTuple):
@@ -113,17 +111,12 @@ class Support:
         """(B, K) the log-odds of each member against an empty slot, and zero for an empty slot."""
         spread = diagonal(self.covariance).real
         base = self.base.gather(1, self.index)
-        odds = member_odds(base, self.mean, spread, self.values.noise_var, self.values.positive)
+        odds = member_odds(base, self.mean, spread, self.values.noise_var, positive=False)
         return odds.where(self.used, 0.0)
 
-    def newcomers(self) -> Candidates:
-        """For one empty slot."""
-        return self._weighed(self.field[:, None], self.power[:, None].clamp_min(0))
-
-    def candidates(self, slots: Tensor | None, own_odds: Tensor) -> Candidates:
-        """For these (B, S) slots, or for all. Another slot's member is no candidate."""
-        row = self.regression if slots is None else self._regression_of(slots)
-        slots = everyone(self.index.mT).expand_as(self.index) if slots is None else slots
+    def candidates(self, slots: Tensor, own_odds: Tensor) -> Candidates:
+        """For these (B, S) slots. Another slot's member is no candidate."""
+        row = self._regression_of(slots)
         used = self.used.gather(1, slots)
         gain = diagonal(self.covariance).real.gather(1, slots).reciprocal().where(used, 0.0)
         shift = (self.mean.gather(1, slots) * gain)[..., None]
@@ -144,8 +137,6 @@ class Support:
         fit = (field.conj() * mean).real
         odds = torch.addcmul(base[:, None], fit, half / self.values.noise_var[..., None])
         odds.sub_(pivot.log(), alpha=half)
-        if self.values.positive:
-            odds.add_(mean.sign().clamp_max_(0), alpha=CERTAIN)  # a mask is far slower
         return Candidates(odds, mean, pivot)
 
     def _regression_of(self, slots: Tensor) -> Tensor:
@@ -210,15 +201,6 @@ def _posterior(
     root = inverse_cholesky(block + torch.diag_embed(ridge.gather(1, index)))
     covariance = (root.mH @ root) * used[:, None]
     return apply(covariance, field.gather(1, index)), covariance
-
-
-def pruned(gram: Gram, values: Values, member: Tensor) -> Tensor:
-    """(B, N) those of these columns that pay for their place, under unit noise."""
-    ridge, field, base = _terms(gram, values, member)
-    index, used = slots_of(member)
-    moments = _posterior(gram.block(index, used), ridge, field, index, used)
-    kept = eliminated(base.gather(1, index), *moments, used, values.positive, index.shape[-1])
-    return torch.zeros_like(member).scatter(1, index, kept)
 
 
 def member_odds(

@@ -1,16 +1,22 @@
 """Supports to start from, and the test of whether a mean fits y."""
 
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 
 from ..factors import Prior
 from ..factors.slabs import NonNegativeSlab
+from ..gaussian.system import leftover_of
 from ..linalg.numerics import squared_norm
 from ..loop.sweep import Sweep
-from ..state import FLAT_CAVITY, Normals, Task, moments_of
+from ..prepared import Prepared
+from ..problem import FLAT_CAVITY, Normals, Task, moments_of
 from .certificate import precision_of
 from .conditional import Conditional, condition
 from .greedy import select
+
+Count = TypeVar("Count", int, Tensor)
 
 
 def resolved_noise(task: Task, noise_var: Tensor) -> Tensor:
@@ -19,7 +25,7 @@ def resolved_noise(task: Task, noise_var: Tensor) -> Tensor:
     return torch.maximum(noise_var, least).clamp_min(torch.finfo(least.dtype).tiny ** 0.5)
 
 
-def allowed_chi_squared(count: Tensor) -> Tensor:
+def allowed_chi_squared(count: Count) -> Count:
     """A sum that so many squared standard Normal draws exceed less than once in a million times."""
     return 4 * count + 20
 
@@ -27,6 +33,21 @@ def allowed_chi_squared(count: Tensor) -> Tensor:
 def allowed_misfit(task: Task, noise_var: Tensor, count: Tensor) -> Tensor:
     """The same for draws of the noise."""
     return allowed_chi_squared(count) * resolved_noise(task, noise_var)
+
+
+def misfit_of(prepared: Prepared, task: Task, mean: Tensor) -> Tensor:
+    """(B, 1) the squared norm of y - F mean, over the most that the noise accounts for.
+
+    The task is weighted. Of a tall F only the range counts, since no w could explain the rest.
+    Without noise, and under a likelihood, it is zero.
+    """
+    if task.is_lifted or not task.is_noisy:
+        return task.y.real.new_zeros(len(task.y), 1)
+    (m, n), count = task.size, task.count
+    misfit = squared_norm(task.residual_of(mean))
+    if m > n and isinstance(task.F, Tensor):
+        misfit, count = misfit - leftover_of(task, prepared.whitening), count.clamp_max(n)
+    return misfit / allowed_misfit(task, task.noise_std**2, count)
 
 
 def greedy_support(task: Task, noise_var: Tensor | None) -> Tensor:
@@ -60,7 +81,7 @@ def sweep_on_support(task: Task, support: Tensor | None) -> tuple[Sweep, Tensor]
     given = condition(task, support, torch.atleast_2d(task.prior.unit() ** 2), noise_var)
     # The prior need not be the Normal that `condition` takes it for, so it has the last word.
     mean = task.prior.tilt(given.cavity.mean, given.cavity.var).mean
-    misfit = squared_norm(task.y - task.as_map().times(mean * support))
+    misfit = squared_norm(task.residual_of(mean * support))
     return as_sweep(task.prior, support, given), misfit <= allowed_misfit(
         task, noise_var, task.count
     )

@@ -1,0 +1,1 @@
+"""The kernels in C++, for real data on a CPU. Their sources are in `src/`."""
