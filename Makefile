@@ -59,5 +59,5 @@ publish: .venv/ready
 	@echo "Step 1 of 2: installing torch. The first time, that can take a few minutes."
 	$(BIN)/python -m pip install --quiet torch==2.13.0
 	@echo "Step 2 of 2: installing the other packages and compiling the kernels, in about three minutes."
-	$(BIN)/python -m pip install --quiet torch==2.13.0 --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet torch==2.13.0 'triton==3.7.1; sys_platform == "linux"' --editable '.[dev]'
 	touch $@

@@ -7,9 +7,13 @@ import torch
 from hypothesis import settings
 
 from torch_csep import problems
+from torch_csep.ep import prepared
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+if not torch.cuda.is_available():  # Triton reads this when it is imported
+    os.environ["TRITON_INTERPRET"] = "1"
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
@@ -30,6 +34,19 @@ def _fresh_state():
 @pytest.fixture
 def without_kernels(monkeypatch):
     monkeypatch.setenv("TORCH_CSEP_KERNELS", "off")
+
+
+@pytest.fixture
+def factorised(monkeypatch):
+    """The count of matrices in each factorisation."""
+    counts, whiten = [], prepared.whiten_in_cpp
+
+    def counted(F, *rest):
+        counts.append(len(F))
+        return whiten(F, *rest)
+
+    monkeypatch.setattr(prepared, "whiten_in_cpp", counted)
+    return counts
 
 
 @pytest.fixture

@@ -57,10 +57,10 @@ def two_devices(monkeypatch):
     """Inside it, `.to(FAR)` moves a tensor. The mode also covers our backward pass."""
     mode, pull_back = TwoDevices(), gradients._pull_back
 
-    def watched(task, context, state, weights, names):
+    def watched(task, context, result, slopes, *rest):
         assert task.y in mode.far
         with mode:
-            return pull_back(task, context, state, mode.mark(weights), names)
+            return pull_back(task, context, result, mode.mark(slopes), *rest)
 
     monkeypatch.setattr(gradients, "_pull_back", watched)
     with mode:

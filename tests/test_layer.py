@@ -12,7 +12,6 @@ from torch import nn
 
 import torch_csep as csep
 from torch_csep import problems
-from torch_csep.ep.gaussian import whitening
 
 from .oracles import assert_close
 
@@ -136,12 +135,10 @@ def test_copies_and_saves_after_training_with_a_monitor(layer, y, tmp_path):
         assert layer.callback is not None
 
 
-def test_a_fixed_matrix_is_factorised_once(layer, y, monkeypatch):
-    calls, real = [], whitening.whiten
-    monkeypatch.setattr(whitening, "whiten", lambda *a, **k: calls.append(1) or real(*a, **k))
+def test_a_fixed_matrix_is_factorised_once(layer, y, factorised):
     for _ in range(3):
         layer(y).sum().backward()
-    assert len(calls) == 1
+    assert factorised == [1]
 
 
 @pytest.mark.parametrize("change", ["double", "load", "step", "in_place", "data"])

@@ -6,8 +6,8 @@ from ._call.warnings import ScaleWarning
 from ._dictionary.run import learn_dictionary
 from ._interop import legacy as _legacy
 from .distributions import Discrete, MixtureSpikeAndSlab, NonNegativeSpikeAndSlab, SpikeAndSlab
-from .ep import ConvergenceWarning, Prior, Progress, Status, Tilted, kernels
-from .inference import fit, solve
+from .ep import ConvergenceWarning, Prior, Progress, Status, Tilted
+from .inference import fit, kernels, solve
 from .layer import EPLayer
 from .model import SparseLinearModel
 from .monitor import TensorBoardMonitor

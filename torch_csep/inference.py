@@ -280,3 +280,27 @@ def _export(value: Any, layout: Layout, shared: bool) -> Tensor:
     """A learned value as (..., N or 1). If shared, it loses the dimensions that do not vary."""
     restored = layout.restore(value)
     return restored[(0,) * len(layout.batch)].squeeze(0).clone() if shared else restored
+
+
+def kernels(device: torch.device | str = "cpu") -> str:
+    """The compiled code in use on a device.
+
+    On a CPU it is "avx512", "avx2" or "baseline", whichever is the best that the processor has, or
+    "off" after an install without a compiler. The environment variable `TORCH_CSEP_KERNELS` names a
+    lower one, and is read on each call. It may also be "triton", which runs the GPU's kernels on
+    CPU tensors in Triton's interpreter.
+
+    On "cuda" it is "triton" if those kernels compile there and agree with the torch code, and else
+    "off". The first call tries them, which takes some seconds.
+
+    Examples:
+        >>> csep.kernels() in ("avx512", "avx2", "baseline", "triton", "off")
+        True
+    """
+    device = torch.device(device)
+    if device.type == "cpu":
+        return ep.chosen_kernels()
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return "off"
+    device = torch.empty(0, device=device).device  # with its index
+    return "triton" if ep.is_trusted(device, ep.GaussianSlab) else "off"

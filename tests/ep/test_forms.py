@@ -2,14 +2,14 @@
 
 import pytest
 import torch
-from torch_csep.ep.gaussian.choice import Forms
 
 import torch_csep as csep
 from torch_csep._input.flatten import Inputs
-from torch_csep.ep import Normals
+from torch_csep.ep import Cache, Normals
 from torch_csep.ep.gaussian.full import CovarianceForm
 from torch_csep.ep.gaussian.linearised import LinearisedForm
 from torch_csep.ep.gaussian.subset import SubsetForm
+from torch_csep.ep.linalg.batch import Stack
 from torch_csep.ep.linalg.krylov import gmres
 from torch_csep.ep.linalg.triangles import cholesky, inverse_cholesky, lower_gram, lower_times
 
@@ -27,7 +27,7 @@ def setup(m, n, noise_std, dtype=torch.float64, batch=()):
         F.expand(3, m, n),
         y,
         sites,
-        Forms(task, "auto", WhiteningCache()).system,
+        Cache().prepared(task, "auto").system(task, tied=False),
         task.noise_std**2,
     )
 
@@ -48,9 +48,11 @@ def test_the_full_form_gives_the_dense_posterior(m, noise_std, batch, dtype):
 
 def test_the_form_of_a_subset_keeps_its_digits_in_single_precision():
     F, y, _ = csep.problems.draw(20, 8, 0.5, 0.03)
-    F, y, a = F / 0.03, y / 0.03, torch.randn(8).double()
-    d = torch.logspace(-9, 0.5, 8).double()
-    form = SubsetForm(*(x[None].float() for x in (F.T @ F, F.T @ y, y @ y[:, None])), d[None] > 0)
+    F, y, a = F / F.norm(dim=0), y / 0.03, torch.randn(8).double()
+    d = torch.logspace(-6, 3.5, 8).double()
+    gram, overlap, energy = (x[None].float() for x in (F.T @ F, F.T @ y, y @ y[:, None]))
+    gram, count = Stack.of(gram, torch.zeros(1).long()), torch.full((1, 1), 20.0)
+    form = SubsetForm(gram, overlap, torch.ones(1, 8), energy, count, 1e-4)
     response = form.respond(Normals(a[None].float(), d[None].float()), torch.ones(1, 1))
     C = (F * d) @ F.T + torch.eye(20)
     precision = (F * torch.linalg.solve(C, F)).sum(0)

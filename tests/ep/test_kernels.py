@@ -15,9 +15,10 @@ from hypothesis import strategies as st
 
 import torch_csep as csep
 from torch_csep import Status, problems
+from torch_csep.ep.gaussian.whitening import Recipe
 from torch_csep.ep.linalg import native
-from torch_csep.ep.linalg.batch import Stack
-from torch_csep.ep.support.gram import inverse_root
+from torch_csep.ep.prepared import Prepared
+from torch_csep.ep.verdict import kurtosis_of
 from torch_csep.likelihoods import Clipped, Sign
 
 from ..oracles import assert_close
@@ -325,43 +326,22 @@ def test_a_layer_repeats_its_calls_only_while_nothing_has_changed():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(("m", "n"), [(1, 1), (2, 5), (17, 40), (40, 40), (64, 300)])
 def test_the_factorisation(level, dtype, m, n):
-    from torch_csep.ep.gaussian.whitening import Recipe, whiten
-
     F = torch.stack([problems.matrix(m, n, kind) for kind in ("iid", "dct", "correlated")] * 2)
     F[3, 1:2] = 0
     F[5, :, 3:4] = 0
     recipe = Recipe(0.0, True, True, single=dtype == torch.float32)
-    ours, theirs = both(level, lambda: whiten(1e-12 * F, recipe))
+    ours, theirs = both(level, lambda: Prepared(1e-12 * F, recipe).whitening)
     tol, rows = 1e-4 if recipe.single else 1e-8, ours.basis * ours.profile.sqrt()[:, None]
     assert_close(rows @ rows.mT, torch.diag_embed((ours.gain > 0).double()), tol)
     assert_close(1e12 * ours.basis, ours.transform @ F, 1e-6 if recipe.single else 1e-9)
     assert_close(ours.profile / theirs.profile, torch.ones_like(theirs.profile), 10 * tol)
     assert_close(ours.log_jacobian, theirs.log_jacobian, 10 * tol)
-    assert_close(ours.effective_rank, theirs.effective_rank, 10 * tol)
-    assert_close(ours.nearest, theirs.nearest, 1e-3)
+    assert ours.kurtosis is not None and theirs.kurtosis is None
+    assert_close(ours.kurtosis, kurtosis_of(theirs), 1e-2)
 
 
 def test_a_wrong_argument_is_an_error():
     given = {"matrices": 1, "m": 2, "n": 2, "transposed": 0, "profile": 1, "to": torch.zeros(1, 32)}
     for source, message in ((torch.zeros(1, 3), "wrong shape"), (torch.zeros(1, 4), "wrong dtype")):
         with pytest.raises(RuntimeError, match=message):
-            native.call("pack", torch.float32, 0, native.views_of(given | {"from": source}))
-
-
-@each_level
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("slots", [1, 5, 37])
-def test_the_inverse_root_of_a_set(level, dtype, slots):
-    F = problems.matrix(21, 40, batch=2).to(dtype)
-    owner, sizes = torch.tensor([1, 0, 1, 0]), torch.tensor([[slots], [0], [slots // 2], [slots]])
-    index = torch.rand(4, 40).argsort()[:, :slots]
-    scale = (1 + torch.rand(4, slots, dtype=dtype)) * (torch.arange(slots) < sizes)
-    ridge = 0.5 + torch.rand(4, slots, dtype=dtype)
-    ridge[3, -1] = -100
-    weights = torch.rand(4, 21 if slots > 1 else 1, dtype=dtype)
-    chosen = F[owner].take_along_dim(index[:, None], -1) * scale[:, None] * weights[..., None]
-    precision = chosen.mT @ chosen + torch.diag_embed(ridge)
-    columns = Stack.of(F.mT.contiguous(), owner)
-    for root, failed in both(level, lambda: inverse_root(columns, weights, index, scale, ridge)):
-        assert failed[:, 0].tolist() == [False, False, False, True]
-        assert_close((root.mT @ root)[:3], precision[:3].inverse(), 1000 * torch.finfo(dtype).eps)
+            native.call("pack", True, 0, given | {"from": source})

@@ -74,15 +74,19 @@ def with_one_near_copy(batch):
 @pytest.mark.parametrize("use", ["plain", "own matrices", "masks"])
 def test_one_near_copy_among_unlike_columns_gets_its_own_variance(use, kernels, monkeypatch):
     monkeypatch.setenv("TORCH_CSEP_KERNELS", kernels)
-    F, y, w = with_one_near_copy(16)
+    F, y, _ = with_one_near_copy(16)
     options = {}
     if use == "own matrices":
         F = F.repeat(16, 1, 1)
     if use == "masks":
         options["mask"] = torch.rand(y.shape) > 0.1
     post = csep.solve(F, y, csep.SpikeAndSlab(0.08), 0.03, **options)
-    error, claimed = (x[:8, [1, 100]].sum() for x in ((post.mean - w) ** 2, post.variance))
-    assert error < 5 * claimed
+    full, tied = (
+        csep.solve(F, y, csep.SpikeAndSlab(0.08), 0.03, method=method, **options)
+        for method in ("full", "tied")
+    )
+    ours, of_full, of_tied = (x.variance[:8, [1, 100]].sum() for x in (post, full, tied))
+    assert ours > 0.7 * of_full > 2 * of_tied
 
 
 def test_under_a_likelihood_a_near_copy_gets_full_sweeps():

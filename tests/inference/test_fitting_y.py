@@ -5,7 +5,6 @@ import torch
 
 import torch_csep as csep
 from torch_csep import Status, problems
-from torch_csep.ep import checks
 from torch_csep.ep.sampling.summary import Summary
 from torch_csep.estimators import SpikeAndSlabRegressor
 from torch_csep.likelihoods import Clipped
@@ -61,7 +60,6 @@ def test_a_noise_that_is_far_too_small_is_not_converged(route):
 
 @pytest.mark.parametrize("noise_std", [0.0, 0.02])
 def test_a_fault_that_shows_in_one_row_alone_is_caught_in_a_large_batch(noise_std, monkeypatch):
-    monkeypatch.setattr(checks, "SKETCHED_WORK", 0)
     F, _, w = problems.draw(64, 96, 0.1, batch=20)
     F[:, 0] = torch.eye(64)[5]
     y, solve = w @ F.T + noise_std * torch.randn(20, 64), csep.ep.solve
@@ -81,7 +79,6 @@ def test_a_fault_that_shows_in_one_row_alone_is_caught_in_a_large_batch(noise_st
 @pytest.mark.parametrize("damage", [torch.nan, 1.0])
 @pytest.mark.parametrize("batch", [2, 20])
 def test_a_fault_in_the_engine_is_caught_on_the_way_out(batch, likelihood, damage, monkeypatch):
-    monkeypatch.setattr(checks, "SKETCHED_WORK", 0)
     F, y, _ = problems.draw(40, 60, 0.1, 0.02, batch=batch)
     y, solve = y if likelihood is None else likelihood.sample(y), csep.ep.solve
 

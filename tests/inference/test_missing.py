@@ -5,7 +5,6 @@ import torch
 
 import torch_csep as csep
 from torch_csep import Status, problems
-from torch_csep.ep.gaussian import whitening
 from torch_csep.ep.learning import search
 from torch_csep.operators import RandomHartley
 
@@ -121,14 +120,12 @@ def test_complex_measurements_of_a_real_signal():
     assert_close(csep.solve(F, y, PRIOR, mask=~y.isnan(), real_signal=True).mean, w)
 
 
-def test_copies_of_F_are_bounded(monkeypatch):
+def test_copies_of_F_are_bounded(monkeypatch, factorised):
     F, y, mask, _ = holes(32, 64, 0.05, batch=2400)
-    sizes, whiten = [], whitening.whiten
-    monkeypatch.setattr(whitening, "whiten", lambda F, r: sizes.append(len(F)) or whiten(F, r))
     monkeypatch.setattr(search, "MOST_SHARED_ELEMENTS", 2**17)
     with torch.no_grad(), pytest.warns(csep.ConvergenceWarning):
         post = csep.fit(F, y, mask=mask, shared=True, method="tied", max_iter=60)
-    assert max(sizes) <= 1200
+    assert max(factorised) <= 1200
     assert post.noise_std.item() == pytest.approx(0.05, rel=0.2)
 
 

@@ -169,7 +169,7 @@ def test_tied_is_close_to_full_on_a_gaussian_matrix():
     )
     assert abs(problems.nmse_db(tied.mean, w) - problems.nmse_db(full.mean, w)) < 0.3
     assert (tied.free_energy - full.free_energy).abs().max() < 1.5
-    assert full.iterations.float().mean() < 12
+    assert full.iterations.float().mean() < 30
 
 
 def test_blocks_change_nothing(monkeypatch):

@@ -38,7 +38,7 @@ CALLS = {
         F, (y > 0).long(), PRIOR, 0.1, likelihood=Quantized([0.0])
     ),
     "outliers": lambda F, y: csep.fit(F, y, likelihood=Outliers(), joint=True, max_iter=20),
-    "working set": lambda F, y: csep.solve(tall(F), y.repeat(1, 5).float(), PRIOR, 0.1),
+    "set": lambda F, y: csep.solve(tall(F), y.repeat(1, 5).float(), PRIOR, 0.1),
     "shared factors": lambda F, y: csep.solve(
         tall(F), y.repeat(1, 5).float(), PRIOR, 0.1, mask=MASK.repeat(5, 1)
     ),

@@ -66,7 +66,7 @@ def test_a_wrapped_gradient_gives_the_same_gradient(large):
 @pytest.mark.parametrize("strange", [Wrapper, torch.Tensor.to_sparse, lambda x: x.to("meta")])
 def test_no_kernel_is_given_an_address_that_is_not_one(strange):
     with pytest.raises(TypeError, match="cannot read x"):
-        native.views_of({"x": strange(torch.ones(2, 2))})
+        native.call("pack", True, 0, {"x": strange(torch.ones(2, 2))})
 
 
 def test_a_warm_layer_behaves_as_a_fresh_one(large):

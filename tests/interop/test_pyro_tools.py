@@ -10,7 +10,6 @@ from pyro.infer.inspect import get_dependencies, get_model_relations
 
 import torch_csep as csep
 from torch_csep import problems
-from torch_csep.ep.gaussian import whitening
 
 from ..oracles import assert_close, double
 
@@ -104,12 +103,11 @@ def test_jit_is_refused_by_name():
         SVI(model, autoguide.AutoNormal(model), pyro.optim.Adam({}), JitTrace_ELBO()).step()
 
 
-def test_a_model_function_factorises_once(monkeypatch):
-    calls, real, matrix = [], whitening.whiten, F.clone()
-    monkeypatch.setattr(whitening, "whiten", lambda *a: calls.append(1) or real(*a))
+def test_a_model_function_factorises_once(factorised):
+    matrix = F.clone()
     for rho in (0.1, 0.2, 0.3):
         csep.SparseLinearModel(matrix, csep.SpikeAndSlab(rho), 0.3).log_prob(Y)
-    assert len(calls) == 1
+    assert factorised == [1]
 
 
 @pytest.mark.parametrize("matrix", [F, csep.operators.RandomHartley(5, 6)])

@@ -8,28 +8,12 @@ from pathlib import Path
 import torch_csep
 
 ROOT = Path(torch_csep.__file__).parent
-ENGINE = [
-    "linalg",
-    "factors",
-    "state",
-    "gaussian",
-    "loop",
-    "support",
-    "lifting",
-    "core",
-    "steps",
-    "compiled",
-    "policy",
-    "run",
-    "checks",
-    "search",
-    "learning",
-    "rivals",
-    "sampling",
-    "gradients",
-    "covariance",
-    "unrolled",
-]
+ENGINE = ["linalg", "factors", "problem", "result", "gaussian", "verdict", "kernels.cpu.factors", "prepared", "annealing", "loop", "support", "lifting", "stage", "kernels", "solvers", "routes", "follow", "checks", "solve", "learning", "rivals", "launch", "sampling", "gradients", "covariance", "unrolled", "trial"]  # fmt: skip
+
+
+def layer_of(module):
+    name = ".".join(module[2:])
+    return ENGINE.index(name if name in ENGINE else module[2])
 
 
 def imports():
@@ -56,4 +40,4 @@ def test_imports_run_one_way():
             assert target[1:2] != ["ep"] or len(target) == 2, (source, target)
         elif len(source) > 2:
             assert target[1] == "ep", (source, target)
-            assert ENGINE.index(target[2]) <= ENGINE.index(source[2]), (source, target)
+            assert layer_of(target) <= layer_of(source), (source, target)

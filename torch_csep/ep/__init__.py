@@ -30,6 +30,7 @@ from .linalg.batch import (
 )
 from .linalg.krylov import conjugate_gradients, gmres
 from .linalg.linear_map import LinearMap
+from .linalg.native import chosen_kernels
 from .linalg.numerics import (
     abs2,
     half_dof,
@@ -52,5 +53,5 @@ from .solve import solve, with_restarts
 from .solvers.certificate import Contradiction
 from .stage import HANDOVER_TOL, Context
 from .support.elimination import following, sparse_mean
-from .trial import is_trusted, kernels
+from .trial import is_trusted
 from .unrolled import Spectrum, spectrum_of, unrolled_mean

@@ -18,25 +18,23 @@ RANGE = {torch.float32: 1e6, torch.float64: 1e12}
 class Schedule(NamedTuple):
     """How the set is annealed. Variances in y are in units of the noise's."""
 
-    hot: float = 0.3  # the extra noise begins at this share of y's power
-    coolest_start: float = 1.0  # and at no less than this
-    cooling: float = 0.75  # each sweep leaves this share of it
-    cold: float = 0.5  # once it is below this it is dropped, and the sweeps are cold
-    denser: float = 2.0  # the prior's log-odds rise by so many times the log of the whole noise
+    hot: float = 0.4  # the extra noise begins at this share of y's power
+    cooling: float = 0.8  # each sweep leaves this share of it
+    cold: float = 0.6  # once it is below this it is dropped, and the sweeps are cold
+    denser: float = 3.0  # the prior's log-odds rise by so many times the log of the whole noise
     densest: float = 3.0  # but by no more than this
-    step: float = 0.5  # the share of the way to the tilted moments that a sweep goes
-    idle: float = 0.1  # a site that adds less than this to y is no member
+    step: float = 0.6  # the share of the way to the tilted moments that a sweep goes
+    idle: float = 0.15  # a site that adds less than this to y is no member
     newcomers: float = 0.25  # the share of the room that may join in one sweep
     least_left: float = 1e-4  # the share of a column's squared norm that the members leave it
-    averaged: float = 10  # the answer is the mixture of so many cold sweeps, unless they converge
+    rest: float = 0.01  # a signal is at rest if its squared move is this share of its variance
+    cold_share: float = 0.3  # unless they converge, the cold sweeps are this share of all
+    averaged: float = 5  # and at least so many
+    resting: float = 0.0  # as in `Tolerance`
 
 
-SCHEDULE = Schedule()
-
-
-def schedule_for(damping: float) -> Schedule:
-    """The user's damping may make the step smaller."""
-    return SCHEDULE._replace(step=min(SCHEDULE.step, 1 - damping))
+# A random F, however short, has no false explanations that slow cooling would have to avoid.
+QUICK = Schedule(cooling=0.3, denser=1.0, step=0.8, idle=0.4, rest=0.02)
 
 
 def room_of(task: Task) -> Tensor:

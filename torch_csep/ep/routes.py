@@ -9,11 +9,13 @@ depends on F, the model and the options, and never on the other signals or on th
     otherwise                         tied, set, full, held
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from .annealing import QUICK
 from .factors.slabs import Gated
 from .gaussian import COARSE_TOL
 from .gaussian.matrix_free import coherence_of
@@ -29,8 +31,8 @@ from .stage import HANDOVER_TOL, Context, Stage, Tolerance, is_unresolved
 Route = tuple[Stage, ...]
 
 # A full sweep costs about min(M, N)^2 N. Below the first bound that is so little that tied sweeps
-# are no use even as a start. Below the second, tied EP is clearly worse than full EP. Below the
-# third, the default `tol` of double precision is that of full EP's fixed point.
+# are no use even as a start. Below the second, tied EP is clearly worse than full EP, and the
+# default `tol` is that of full EP's fixed point. Below the third, it is so in double precision.
 LEAST_WORK, TINY_WORK, SMALL_WORK = 10**4, 2**17, 2**20
 # Up to this coherence of an operator, tied EP comes close to full EP.
 COHERENT = 0.1
@@ -56,6 +58,7 @@ TIED_FOR_POOL = replace(TIED_START, first_step=0.5, most_sweeps=10)
 # Tied sweeps that are meant to be the answer may stall for longer, since what follows costs more.
 TIED = Stage("tied", doubts=True, patience=2 * PATIENCE)
 SET, FULL, CERTIFICATE = Stage("set"), Stage("full"), Stage("certificate")
+QUICK_SET = Stage("set", annealing=QUICK)
 HELD = Stage("held", first_step=CAREFUL_STEP)
 # What follows tied sweeps on the cheapest route. Full sweeps go on only while they make progress.
 AFTER_TIED = SET, Stage("full", first_step=CAREFUL_STEP, patience=2, restart_above=1.0), HELD
@@ -75,6 +78,8 @@ def is_cheapest(task: Task, settings: Settings) -> bool:
     """Whether the signals take the cheapest route that comes close to full EP."""
     if not (settings.cheapest and task.is_noisy):
         return False
+    if settings.adaptive and is_small(*task.size, TINY_WORK):
+        return False
     return not is_small(*task.size) or (task.is_single and task.is_sparse_linear)
 
 
@@ -85,7 +90,7 @@ def is_coherent(F: Tensor | LinearMap) -> bool:
     if isinstance(F, LinearMap):
         return coherence_of(F) > COHERENT
     recipe = Recipe(0.0, spectral=True, equalise=True)
-    return Prepared(cast(F[None].cpu(), torch.float64), recipe).verdict.all_untied
+    return bool(Prepared(cast(F[None].cpu(), torch.float64), recipe).verdict.untied)
 
 
 def tolerance_for(task: Task, settings: Settings) -> Tolerance:
@@ -129,22 +134,31 @@ def route_for(prepared: Prepared, task: Task, context: Context, warm: bool) -> R
     cheapest = is_cheapest(task, settings) and not is_small(*task.size, TINY_WORK)
     if settings.method == "auto" and not cheapest:
         return *_start_of_full(prepared, task, context, warm), HELD
-    verdict = prepared.verdict
-    suited = None if verdict.tied is None else task.per_signal(verdict.tied)
     if settings.method == "tied":
-        careful = () if suited is None else (Stage("tied", first_step=CAREFUL_STEP, who=~suited),)
-        return *careful, Stage("tied", who=suited), HELD
+        careful = (Stage("tied", first_step=CAREFUL_STEP),)
+        first = {"tied": (Stage("tied"),), "short": careful, "structured": careful}
+        return *_by_verdict(prepared, task, first), HELD
     if not task.is_plain:
-        suited = None if suited is None else context.agreed(task, suited)
-        tied = Stage("tied", doubts=True, who=suited), replace(FULL, restart_above=1.0, who=suited)
-        others = (
-            () if suited is None else only(~suited, _start_of_full(prepared, task, context, warm))
+        suited = context.agreed(task, task.per_signal(~prepared.verdict.untied))
+        tied = Stage("tied", doubts=True), replace(FULL, restart_above=1.0)
+        if suited.all():
+            return *tied, HELD
+        return (
+            *only(suited, tied),
+            *only(~suited, _start_of_full(prepared, task, context, warm)),
+            HELD,
         )
-        return *tied, *others, HELD
-    tied = () if verdict.all_untied else (replace(TIED, who=suited),)
-    if suited is not None and task.size[1] > WIDEST and not warm:
-        tied = *tied, replace(TIED_FOR_POOL, who=~suited)
-    return *tied, *AFTER_TIED
+    pool = (TIED_FOR_POOL,) if task.size[1] > WIDEST and not warm else ()
+    first = {"tied": (TIED,), "short": (*pool, QUICK_SET), "structured": pool}
+    return *_by_verdict(prepared, task, first), *AFTER_TIED
+
+
+def _by_verdict(prepared: Prepared, task: Task, routes: Mapping[str, Route]) -> Route:
+    """Each signal takes the route for the kind of its matrix."""
+    route: Route = ()
+    for kind, who in prepared.verdict.kinds.items():
+        route += routes[kind] if who is None else only(task.per_signal(who), routes[kind])
+    return route
 
 
 def _start_of_full(prepared: Prepared, task: Task, context: Context, warm: bool) -> Route:

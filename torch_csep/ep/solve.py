@@ -83,7 +83,7 @@ def _with_shared_factors(task: Task, context: Context, start: Start) -> Result:
     result = begun(task, Start(spent=start.spent), context)
     for signals in on_z.blocks():
         prepared, lifted, own = prepare(on_z.part(signals), tied)
-        if prepared.verdict.all_untied:
+        if "tied" not in prepared.verdict.kinds:
             break
         own = replace(own, tolerance=tolerance_for(task, context.settings))
         stage = replace(TIED, who=weighs_at_random(task.part(signals)))

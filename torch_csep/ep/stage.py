@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .annealing import Schedule
 from .factors.learner import Learner
 from .gaussian import Form
 from .linalg.batch import over_runs
@@ -101,6 +102,7 @@ class Stage:
     most_sweeps: int = sys.maxsize
     share: float = 1.0  # of `max_iter` that may have been spent when it ends
     redistribution: float = 0.0  # as in `Model`
+    annealing: Schedule = field(default_factory=Schedule)
 
     who: Tensor | None = None  # (B or 1, 1) the signals that it is for, if not all
     only_within: float = math.inf  # it takes only those that come with this residual or less
@@ -110,6 +112,11 @@ class Stage:
     def limit(self, settings: Settings) -> int:
         """The count of sweeps that no signal may pass."""
         return int(self.share * settings.max_iter)
+
+    def schedule(self, context: Context) -> Schedule:
+        """That of the set. The user's damping may make its step smaller."""
+        step = min(self.annealing.step, 1 - context.settings.damping)
+        return self.annealing._replace(step=step, resting=context.tolerance.resting)
 
     def rule(self, task: Task, context: Context, form: Form | type[Form]) -> StepRule:
         """The user's damping, and that which the form needs, bound the step size."""

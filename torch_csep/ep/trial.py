@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import cosine_similarity, normalize
 
 from .factors import Prior
-from .factors.slabs import GaussianSlab, MixtureSlab
+from .factors.slabs import MixtureSlab
 from .gradients.implicit import attach_gradients
 from .kernels import FAMILIES, TRUSTED
 from .launch import launch
@@ -28,30 +28,6 @@ SIGNALS, ROWS, COLUMNS, NOISE = 6, 72, 100, 0.05
 MOST_DISTANCE, LEAST_COSINE = 0.05, 0.9
 
 _ONE_AT_A_TIME = threading.RLock()
-
-
-def kernels(device: torch.device | str = "cpu") -> str:
-    """The compiled code in use on a device.
-
-    On a CPU it is "avx512", "avx2" or "baseline", whichever is the best that the processor has, or
-    "off" after an install without a compiler. The environment variable `TORCH_CSEP_KERNELS` names a
-    lower one, and is read on each call. It may also be "triton", which runs the GPU's kernels on
-    CPU tensors in Triton's interpreter.
-
-    On "cuda" it is "triton" if those kernels compile there and agree with the torch code, and else
-    "off". The first call tries them, which takes some seconds.
-
-    Examples:
-        >>> csep.kernels() in ("avx512", "avx2", "baseline", "triton", "off")
-        True
-    """
-    device = torch.device(device)
-    if device.type == "cpu":
-        return chosen_kernels()
-    if device.type != "cuda" or not torch.cuda.is_available():
-        return "off"
-    device = torch.empty(0, device=device).device  # with its index
-    return "triton" if is_trusted(device, GaussianSlab) else "off"
 
 
 def is_trusted(device: torch.device, family: type[Prior]) -> bool:

@@ -5,7 +5,6 @@ the entries of the projector on the rows of F. For a random matrix they are near
 kurtosis is near 3. It has no units, and so also sees a nearly square F, whose overlaps are small.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -56,17 +55,19 @@ class Verdict:
         values = _eigenvalues(white)
         rank = values.sum(-1, keepdim=True) ** 2 / squared_norm(values)
         correlated = rank * (1 / m + 1 / n) < 0.5
-        return Verdict(structured, structured | is_short(m, n), correlated, doubted)
+        return Verdict(
+            structured, structured | is_short(m, seen.sum(-1, keepdim=True)), correlated, doubted
+        )
 
     @cached_property
-    def all_untied(self) -> bool:
-        """Whether no matrix suits tied EP. It is kept, since a GPU makes the host wait for it."""
-        return bool(self.untied.all())
+    def kinds(self) -> dict[str, Tensor | None]:
+        """The kinds that occur, each with its (G, 1) matrices, or with None if all are of it.
 
-    @cached_property
-    def tied(self) -> Tensor | None:
-        """(G, 1) the matrices that suit tied EP, or None if all do."""
-        return ~self.untied if self.untied.any() else None
+        A kind is "tied", "short" or "structured". It is kept, since a GPU makes the host wait.
+        """
+        short = self.untied & ~self.structured
+        kinds = {"tied": ~self.untied, "short": short, "structured": self.structured}
+        return {name: None if x.all() else x for name, x in kinds.items() if x.any()}
 
     @cached_property
     def least_nonzeros(self) -> Tensor | None:
@@ -86,9 +87,9 @@ class Verdict:
         return (nonzeros >= self.least_nonzeros[owner]) & ~self.rests_on_doubted(owner, inclusion)
 
 
-def is_short(m: int, n: int) -> bool:
+def is_short(m: int, n: Tensor) -> Tensor:
     """Whether chance alone makes the columns of a matrix of this shape resemble each other."""
-    return 2 * math.log(n) * (1 / m - 1 / n) > SHORT
+    return 2 * n.log() * (1 / m - 1 / n) > SHORT
 
 
 def sampling_step(m: int, n: int) -> int:

@@ -63,7 +63,7 @@ def loss_at_exact(task: Task, context: Context, known: Result, weights: Named) -
     columns = Columns.of(task)
     seen = columns.power > 0
     w, _, pivots = least_squares(columns, task.y[:, None], seen & (known.answer.inclusion > 0.5))
-    answer = exact_answer(task.prior, w, seen, pivots.log().sum(-1, keepdim=True))
+    answer = exact_answer(task.prior, w[:, 0], seen, pivots.log().sum(-1, keepdim=True))
     return _weigh(weights, answer).sum()
 
 

@@ -99,7 +99,7 @@ def sparse_start(task: Task, learner: Learner, support: Tensor | None) -> Guess:
         spare = learner.pool(task.count - support.sum(-1, keepdim=True)).clamp_min(1)
         noise_var = learner.pool(squared_norm(residual[:, 0]).nan_to_num()) / spare
         noise_var = learner.pool(resolved_noise(task, noise_var))
-    w, power = w.nan_to_num(), task.column_power()
+    w, power = w[:, 0].nan_to_num(), task.column_power()
     plain = _on_support(task, learner, support, w, noise_var, power.new_ones(1, 1))
     power = learner.pool(power)
     typical = power.where(power > 0, torch.nan).log().nanmean(-1, keepdim=True).exp()

@@ -83,10 +83,16 @@ def call(kernel: str, single: float, work: float, arguments: dict[str, Any]) -> 
     are None are left out. Returns the numbers that the kernel reports.
     """
     views = {
-        name: (x.data_ptr(), KINDS[x.dtype], x.shape, x.stride()) if isinstance(x, Tensor) else x
+        name: _view(name, x) if isinstance(x, Tensor) else x
         for name, x in arguments.items()
         if x is not None
     }
     views["threads"] = min(torch.get_num_threads(), 1 + work // THREAD_WORK)
     level = LEVELS.index(chosen_kernels()) - 1
     return memoryview(_native.run(kernel, bool(single), level, views)).cast("d")
+
+
+def _view(name: str, x: Tensor) -> tuple[int, int, torch.Size, tuple[int, ...]]:
+    if not (type(x) is Tensor and x.is_cpu and x.layout == torch.strided):
+        raise TypeError(f"The C++ kernels cannot read {name}: it is not a plain tensor on the CPU.")
+    return x.data_ptr(), KINDS[x.dtype], x.shape, x.stride()

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..annealing import RANGE, Schedule, room_of, schedule_for
+from ..annealing import RANGE, Schedule, room_of
 from ..factors import Tilted
 from ..factors.composite import slab_of
 from ..factors.slabs import NonNegativeSlab
@@ -59,6 +59,7 @@ class _Found:
     best: Sweep  # the one with the least residual, in which the sites outside are zero
     sites: Normals  # all sites of that sweep
     sweeps: Tensor
+    met: Tensor  # the last one has converged
 
 
 def anneal(
@@ -70,7 +71,7 @@ def anneal(
     context: Context,
 ) -> Result:
     """Solve for x = w / size, in which the columns and the noise have unit size."""
-    schedule = schedule_for(context.settings.damping)
+    schedule = stage.schedule(context)
     size = task.noise_std * task.per_signal(prepared.per_power).sqrt()
     y, gram = task.y / task.noise_std, Stack.of(prepared.gram(dtype), task.owner)
     overlap = task.as_map().adjoint_times(y) * (size / task.noise_std)
@@ -89,9 +90,10 @@ def anneal(
     if context.settings.evidence:
         energy = free_energy(cast(model.prior, torch.float64), best) + units
     cavity, sites = (Normals(x.mean * size, x.var * size**2) for x in (best.cavity, found.sites))
-    met = best.residual <= run.tol
-    finished = (met | (2 * found.averaged >= schedule.averaged)) & (found.outside < 2 * task.count)
-    status = torch.where(met, Status.CONVERGED, Status.SETTLED)
+    finished = (found.met | (found.averaged >= schedule.averaged)) & (
+        found.outside < 2 * task.count
+    )
+    status = torch.where(found.met, Status.CONVERGED, Status.SETTLED)
     resolved = (form.energy < RANGE[torch.float64]) & (best.residual + found.outside).isfinite()
     return Result(
         Answer(mean * size, variance * size**2, inclusion, energy, cavity),
@@ -109,7 +111,7 @@ def _first_run(
 ) -> _Run:
     """The first sites share out the squared norm of y by the columns' overlaps with it."""
     var = (abs2(form.overlap) * (form.energy / squared_norm(form.overlap))).nan_to_num(0.0)
-    extra = (schedule.hot * form.energy / form.count).clamp_min(schedule.coolest_start)
+    extra = (schedule.hot * form.energy / form.count).clamp_min(schedule.cold)
     # The hot sweeps take no more than half of the budget.
     cooling = ((schedule.cold / extra) ** (2 / budget)).clamp_max(schedule.cooling)
     sites = Normals(torch.zeros_like(form.overlap), var)
@@ -124,10 +126,10 @@ def _sweep_until_done(
         number += 1
         cold = (run.extra < schedule.cold) | (run.budget == number)
         member, match = _sweep(model, run, schedule, (1 + run.extra).masked_fill(cold, 1.0))
-        met = cold & (match.judged <= run.tol)
+        met = cold & ((match.judged <= run.tol) | _is_at_rest(match, schedule))
         found = _with_sweep(found, model, run, member, match, cold, met, number)
-        ended = (found.averaged == schedule.averaged) | (run.budget == number)
-        done = met | ended | match.judged.isnan()
+        ended = found.averaged >= max(schedule.averaged, schedule.cold_share * number)
+        done = met | ended | (run.budget == number) | match.judged.isnan()
         sites = next_sites(model, match, schedule.step)
         run = replace(run, sites=sites, member=member, extra=run.extra * run.cooling)
         staying = indices(~done)
@@ -161,6 +163,13 @@ def _sweep(model: Model, run: _Run, schedule: Schedule, heat: Tensor) -> tuple[T
     return member, replace(match, last=last, judged=residual, present=present)
 
 
+def _is_at_rest(match: Match, schedule: Schedule) -> Tensor:
+    """(B, 1) whether the means hardly move beside their error bars."""
+    wanted, width = match.wanted, match.last.cavity.var
+    excess = (abs2(wanted.mean - match.present.mean) - schedule.rest * wanted.var) / width
+    return (excess.sum(-1, keepdim=True) <= 0) & (match.judged <= schedule.resting)
+
+
 def _widest(var: Tensor, among: Tensor, most: Tensor) -> Tensor:
     """(B, N) at most so many of these columns: those with the largest variances."""
     values, index = var.masked_fill(~among, 0.0).topk(int(most.max()))
@@ -185,12 +194,12 @@ def _with_sweep(
     outside = (tilted.variance * model.form.power).masked_fill(member, 0.0).sum(-1, keepdim=True)
     sweeps = torch.full_like(run.budget, number)
     if found is None or not found.averaged.any():
-        return _Found(latest, outside, count, match.last, run.sites, sweeps)
+        return _Found(latest, outside, count, match.last, run.sites, sweeps, met)
     averaged, old = found.averaged + count, found.mixture
     share = averaged.clamp_min(1).reciprocal().masked_fill(met, 1.0)
     mean, variance, inclusion = (lerp(x, y, share) for x, y in zip(old, latest, strict=True))
     spread = share * (1 - share) * abs2(latest.mean - old.mean)
-    is_best = (averaged <= 1) | ~(match.judged >= found.best.residual)
+    is_best = (averaged <= 1) | met | ~(match.judged >= found.best.residual)
     best, sites = choose(is_best, (match.last, run.sites), (found.best, found.sites))
     mixture = Tilted(mean, variance + spread, inclusion)
-    return _Found(mixture, found.outside.lerp(outside, share), averaged, best, sites, sweeps)
+    return _Found(mixture, found.outside.lerp(outside, share), averaged, best, sites, sweeps, met)

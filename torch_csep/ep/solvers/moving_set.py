@@ -33,17 +33,16 @@ def moving_set(
     prepared: Prepared, task: Task, start: Result, stage: Stage, context: Context
 ) -> Result:
     """Anneal each signal. Only a pool reads the start. A mean that misses y stays open."""
-    (m, n), given = task.size, (prepared, task, start)
+    m, n = task.size
     if n > WIDEST:
-        work = task.beside_matrix(max(n, m * SMALLEST_POOL // POOL))
-        solve = partial(_on_pools, stage=stage, context=context)
-        return in_chunks(lambda *part: solve(*part[:3]), given, context, False, work)
-    solve = partial(_on_all_columns, stage=stage, context=context)
-    if len(prepared.F) == 1:
-        return solve(*given)
-    return in_chunks(
-        lambda *part: solve(*part[:3]), given, context, False, m * n // POOL + n * n // 8
-    )
+        solve, work = _on_pools, task.beside_matrix(max(n, m * SMALLEST_POOL // POOL))
+    else:
+        solve, work = _on_all_columns, (len(prepared.F) > 1) * (m * n // POOL + n * n // 8)
+
+    def solve_part(prepared: Prepared, task: Task, start: Result, _: torch.dtype) -> Result:
+        return judged_by_misfit(prepared, task, solve(prepared, task, start, stage, context))
+
+    return in_chunks(solve_part, (prepared, task, start), context, False, work)
 
 
 def judged_by_misfit(prepared: Prepared, task: Task, result: Result) -> Result:
@@ -72,7 +71,7 @@ def _on_all_columns(
     if (kernels := kernels_for(task)) is not None:
         kernel = partial(kernels.moving_set, stage=stage, context=context)
         ways = [partial(kernel, single=x) for x in (True, False)]
-    return judged_by_misfit(prepared, task, in_turn([*ways, in_torch], prepared, task, start))
+    return in_turn([*ways, in_torch], prepared, task, start)
 
 
 def _on_pools(
@@ -130,7 +129,7 @@ def _on_pool(
     )
     narrowest = tilted.variance.maximum(var / FLAT_CAVITY)
     sites = map_tensors(among_all, inner.sites, Normals(tilted.mean, narrowest))
-    result = judged_by_misfit(prepared, task, replace(inner, answer=answer, sites=sites))
+    result = replace(inner, answer=answer, sites=sites)
     would_join = (among_all(zero.real, abs2(tilted.mean) * power) > noise_var).any(-1, keepdim=True)
     has_sweeps = result.iterations < stage.limit(context.settings)
     return result, would_join & has_sweeps & (result.source != Source.NONE)

@@ -33,9 +33,13 @@ LEAST_TOLERANCE = 1e-12
 # Random directions that test whether a column lies in the support's span. A column outside it
 # is orthogonal to both with a probability of the tolerance squared.
 SPAN_PROBES = 2
-# A column counts as lying in the span if it is within so many times the precision of the data. A
-# small multiple of it could then hide in what the support leaves of y.
-NEAR_SPAN = 100.0
+# A column counts as lying in the span if its squared distance is under so many times the precision
+# of the data. Together with its neighbours it could then stand in for a part of the support. The
+# same share of the squared norm of w is the most that rounding may leave open.
+NEAR_SPAN = 16.0
+# Neighbours stand in for a column with coefficients that fade away. So beside a faint coefficient,
+# this squared distance is too near already.
+NEIGHBOUR = 0.01
 # A column depends on the others if they leave less than this share of its squared norm.
 LEAST_PIVOT = 1e-13
 # If they leave this share of each, least squares needs no second pass.
@@ -83,7 +87,7 @@ def least_squares(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Fit (B, S, M) targets on each signal's support.
 
-    Returns the (B, N) coefficients of the first target, all residuals, and (B, N) pivots whose
+    Returns their (B, S, N) coefficients, their residuals, and (B, N) pivots whose
     product is det (F_S' F_S). The normal equations square the condition number, and a second
     pass wins that back.
     """
@@ -95,10 +99,11 @@ def least_squares(
     healthy = (abs2(diagonal(factor)) > HEALTHY_PIVOT * diagonal(gram).real).all()
     for _ in range(1 if healthy else 2):
         step = torch.cholesky_solve((residual @ chosen.mH).mH, factor).mH
-        values = values + step[:, 0]
+        values = values + step
         residual = residual - step @ chosen
     pivots = targets.real.new_ones(support.shape).scatter(1, index, abs2(diagonal(factor)))
-    return targets.new_zeros(support.shape).scatter(1, index, values), residual, pivots
+    w = targets.new_zeros(*targets.shape[:2], support.shape[-1])
+    return w.scatter(2, index[:, None].expand_as(values), values), residual, pivots
 
 
 def exact_answer(prior: Prior, w: Tensor, seen: Tensor, log_volume: Tensor) -> Answer:
@@ -213,18 +218,21 @@ def _attempt(
     The misfit is zero if it is within the tolerance.
     """
     directions = probes(y, SPAN_PROBES, y.shape[-1]).expand(len(y), -1, -1)
-    w, residual, pivots = least_squares(columns, torch.cat([y[:, None], directions], 1), support)
-    allowed = tolerance**2 * squared_norm(y)
+    fit, residual, pivots = least_squares(columns, torch.cat([y[:, None], directions], 1), support)
+    w, allowed = fit[:, 0], tolerance**2 * squared_norm(y)
     misfit = squared_norm(residual[:, 0])
     fits = misfit <= allowed
     idle = support & ~ungated & fits & (abs2(w) * columns.power <= allowed / ROUNDINGS)
 
     outside = ~support & (columns.power > 0)
     overlap = abs2(columns.vectors.times(residual.conj())) / columns.power[:, None]
-    replaceable = (outside & (overlap[:, 1:].sum(1) <= (NEAR_SPAN * tolerance) ** 2)).any(-1)
+    faint = (support & (abs2(w) * columns.power < allowed / tolerance)).any(-1, keepdim=True)
+    near = (NEIGHBOUR * faint).clamp_min(NEAR_SPAN * tolerance)
+    replaceable = (outside & (overlap[:, 1:].sum(1) <= near)).any(-1)
+    determined = (abs2(fit[:, 1]) * columns.power).sum(-1) * tolerance < NEAR_SPAN
     best = overlap[:, 0].where(outside, -1.0).argmax(-1, keepdim=True)
     missing = (best == everyone(support[0])) & outside & ~fits
     dependent = support & ~(pivots > max(tolerance**2, LEAST_PIVOT) * columns.power)
-    passed = fits[:, 0] & ~(idle | dependent).any(-1) & ~replaceable
+    passed = fits[:, 0] & ~(idle | dependent).any(-1) & ~replaceable & determined
     log_volume = pivots.log().sum(-1, keepdim=True)
     return w, log_volume, passed, (support & ~idle) | missing, misfit.masked_fill(fits, 0)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...annealing import room_of, schedule_for
+from ...annealing import room_of
 from ...factors.composite import Lifted, slab_of
 from ...factors.measurements import Interval, Unchanged
 from ...factors.slabs import GaussianSlab
@@ -117,7 +117,7 @@ def moving_set(
     begun = Start(None if start is None else start.iterations)
     given = *prior_and_kind(task, single), begun, _stopping(stage, context)
     gram = prepared.gram(torch.float32 if single else torch.float64)
-    own = schedule_for(context.settings.damping), gram, task.as_map().adjoint_times(task.y)
+    own = stage.schedule(context), gram, task.as_map().adjoint_times(task.y)
     found = operators.annealed_set(plain_signals(prepared, task), *given, *own, room_of(task))
     return _result(found, task, "full", context)
 

@@ -1,4 +1,7 @@
-"""What the kernels share: the tilt of the built-in slabs, the tolerance, and the constants."""
+"""What the kernels share: the tilt of the built-in slabs, the tolerance, and the constants.
+
+Write `tensor * CONSTANT`. The other way round, Triton's interpreter takes it for a constant.
+"""
 
 import math
 
@@ -53,7 +56,7 @@ def log_sigmoid(x):
 def tilt(PRIOR, by_field, size, mu, s, raised, FAMILY: tl.constexpr, PARTS: tl.constexpr):
     """The tilted mean, variance, inclusion and log normaliser of x = w / size.
 
-    `PRIOR` points to each coordinate's logit, and the other fields of `fields_of` follow at steps of
+    `PRIOR` points to each coordinate's logit. The other fields of `fields_of` follow at steps of
     `by_field`. The log-odds are `raised` by so much. The normaliser lacks -log(2 pi) / 2.
     """
     top, total = tl.zeros_like(mu) - HUGE, tl.zeros_like(mu)
@@ -68,11 +71,8 @@ def tilt(PRIOR, by_field, size, mu, s, raised, FAMILY: tl.constexpr, PARTS: tl.c
         if FAMILY == NON_NEGATIVE:
             log_mass, first, second = positive_part(mean * tl.rsqrt(var))
             log_whole, _, _ = positive_part(loc / scale)
-            log_part, mean, var = (
-                log_part + log_mass - log_whole,
-                tl.sqrt(var) * first,
-                var * second,
-            )
+            log_part += log_mass - log_whole
+            mean, var = tl.sqrt(var) * first, var * second
         # Mix this component into those before it.
         higher = tl.maximum(top, log_part)
         own = weight * tl.exp(log_part - higher)
@@ -106,7 +106,7 @@ def squared_unit(PRIOR, by_field, PARTS: tl.constexpr):
 @triton.jit
 def tolerance(reach, energy, noise_share, tightest, loosest):
     """As `Tolerance.of`. The first two are in noise variances."""
-    level = tl.rsqrt(tl.minimum(reach, FINE_SPAN * energy))
+    level = tl.rsqrt(tl.minimum(reach, energy * FINE_SPAN))
     return tl.minimum(tl.maximum(noise_share * level, tightest), loosest)
 
 

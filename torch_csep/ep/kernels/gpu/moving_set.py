@@ -97,8 +97,8 @@ def anneal_set(
     MEAN, VARIANCE, INCLUSION, ENERGY, CAVITY, CAVITY_VAR, SITE, SITE_VAR,
     RESIDUAL, STATUS, ITERATIONS, SOURCE, INDEX, WORK,
     by_noise, by_room, by_field, by_signal, by_column, rows, noise_share, tightest, loosest, limit,
-    hot, coolest_start, cooling, cold_below, denser, densest, step, idle, newcomers, least_left,
-    most_averaged,
+    hot, cooling, cold_below, denser, densest, step, idle, newcomers, least_left,
+    rest, cold_share, least_averaged, resting,
     N: tl.constexpr, WIDTH: tl.constexpr, SLOTS: tl.constexpr,
     FAMILY: tl.constexpr, PARTS: tl.constexpr, FINAL: tl.constexpr,
 ):  # fmt: skip
@@ -112,37 +112,28 @@ def anneal_set(
     GRAM += owner * N * N
     INDEX += b * SLOTS
     FIELD = WORK + b * 7 * N
-    OWN, OWN_VAR, SCORE, EXPLAINED, KEPT, SHIFT = (
-        FIELD + N,
-        FIELD + 2 * N,
-        FIELD + 3 * N,
-        FIELD + 4 * N,
-        FIELD + 5 * N,
-        FIELD + 6 * N,
-    )
+    OWN, OWN_VAR, SCORE = FIELD + N, FIELD + 2 * N, FIELD + 3 * N
+    EXPLAINED, KEPT, SHIFT = FIELD + 4 * N, FIELD + 5 * N, FIELD + 6 * N
     prior = PRIOR + b * by_signal + j * by_column
     noise_var, per_power = tl.load(NOISE_VAR + b * by_noise), tl.load(PER_POWER + owner * N + j)
     size = tl.sqrt(noise_var * per_power).to(tl.float32)
     overlap = tl.where(live, tl.load(OVERLAP + b * N + j) * tl.sqrt(per_power / noise_var), 0.0)
     overlap, energy = overlap.to(tl.float32), (tl.load(SQUARE + b) / noise_var).to(tl.float32)
-    power, room = (
-        tl.where(live, tl.load(GRAM + j * N + j), 0.0),
-        tl.load(ROOM + b * by_room).to(tl.int32),
-    )
+    power = tl.where(live, tl.load(GRAM + j * N + j), 0.0)
+    room = tl.load(ROOM + b * by_room).to(tl.int32)
 
     # The limits, as in `Model.of`.
     square = squared_unit(prior, by_field, PARTS) / (size * size)
-    fine, wide = (
-        tl.minimum(square, FINE_SPAN * (energy + rows)),
-        tl.minimum(square, WIDE_SPAN * (energy + rows)),
-    )
+    fine = tl.minimum(square, (energy + rows) * FINE_SPAN)
+    wide = tl.minimum(square, (energy + rows) * WIDE_SPAN)
+    floor, cap = fine * FLOOR, wide * CAP
     tol = tolerance(tl.max(square * power), energy + rows, noise_share, tightest, loosest)
     spent = tl.load(ITERATIONS + b)
     budget = (limit - spent).to(tl.int32)
 
     site, member = tl.zeros((WIDTH,), tl.float32), live
     site_var = overlap * overlap * (energy / tl.maximum(tl.sum(overlap * overlap), 1 / HUGE))
-    extra = tl.maximum(hot * energy / rows, coolest_start)
+    extra = tl.maximum(hot * energy / rows, cold_below)
     cooling = tl.minimum(cooling, tl.exp(2 * tl.log(cold_below / extra) / budget))
     mean, variance, inclusion = site, site, site
     averaged = tl.zeros((), tl.float32)
@@ -165,11 +156,8 @@ def anneal_set(
         index, used, count = listed(INDEX, member, SLOTS, WIDTH)
 
         # The Gaussian step, as in `SubsetForm.respond`.
-        a, d, field = (
-            tl.load(OWN + index, used, 0.0),
-            tl.load(OWN_VAR + index, used, 1.0),
-            tl.load(FIELD + index, used, 0.0),
-        )
+        a, d = tl.load(OWN + index, used, 0.0), tl.load(OWN_VAR + index, used, 1.0)
+        field = tl.load(FIELD + index, used, 0.0)
         block = tl.load(
             GRAM + index[:, None] * N + index[None, :], used[:, None] & used[None, :], 0.0
         )
@@ -189,13 +177,13 @@ def anneal_set(
         distance = energy - tl.sum((a + shift) * field + a * shift / d)
         tl.debug_barrier()
         both = heat / tl.maximum(power - tl.load(EXPLAINED + j), least_left * power)
-        both = tl.minimum(both, FLAT * wide)
+        both = tl.minimum(both, wide * FLAT)
         kept, moved = tl.load(KEPT + j, member, 1.0), tl.load(SHIFT + j, member, 0.0)
         counted, counted_var = tl.where(member, site, 0.0), tl.where(member, site_var, 0.0)
         s = tl.where(
             kept < 0.5, site_var * kept / (1 - kept), tl.maximum(both - counted_var, counted_var)
         )
-        s = tl.maximum(s, FLOOR * fine)
+        s = tl.maximum(s, floor)
         score = tl.where(kept < 0.5, moved / site_var, (overlap - tl.load(SCORE + j)) / heat)
         mu = counted + score * (s + counted_var)
 
@@ -206,7 +194,10 @@ def anneal_set(
         share = site_var / (site_var + s)
         present = tl.where(member | (power * wide < idle * heat), site + share * (mu - site), 0.0)
         residual = largest_of(tl.where(live, (tilted - present) * tl.rsqrt(fine), 0.0), 0)
-        met = cold & (residual <= tol)
+        reachable = tl.minimum(tl.maximum(tilted_var, floor / 2), cap * (s / (cap + s)))
+        excess = ((tilted - present) * (tilted - present) - rest * reachable) / s
+        at_rest = (tl.sum(tl.where(live, excess, 0.0)) <= 0) & (residual <= resting)
+        met = cold & ((residual <= tol) | at_rest)
         if cold:
             averaged += 1
             weight = tl.where(met, 1.0, 1 / averaged)
@@ -215,7 +206,7 @@ def anneal_set(
             variance += weight * (tilted_var - variance + (1 - weight) * gap * gap)
             inclusion += weight * (chance - inclusion)
             outside += weight * (tl.sum(tl.where(member, 0.0, tilted_var * power)) - outside)
-            if residual < best:
+            if met | (residual < best):
                 best = residual
                 tl.store(CAVITY + b * N + j, mu * size, live)
                 tl.store(CAVITY_VAR + b * N + j, s * size * size, live)
@@ -224,22 +215,18 @@ def anneal_set(
                 of_sites = 2 * log_z + score * score * (s + counted_var) + tl.log(s + counted_var)
                 twice = distance + volume - tl.sum(tl.where(live, of_sites, 0.0))
                 tl.store(ENERGY + b, (twice + rows * (tl.log(noise_var) + LOG_TAU)) / 2)
-        going = ~met & (averaged < most_averaged) & (number < budget) & (residual < HUGE)
-        finished = (met | (2 * averaged >= most_averaged)) & (outside < 2 * rows) & FINAL
+        ended = averaged >= tl.maximum(least_averaged, cold_share * number)
+        going = ~met & ~ended & (number < budget) & (residual < HUGE)
+        finished = (met | (averaged >= least_averaged)) & (outside < 2 * rows) & FINAL
         tl.store(STATUS + b, tl.where(finished, tl.where(met, CONVERGED, SETTLED), UNCONVERGED))
         tl.store(SOURCE + b, tl.where(residual < HUGE, SET, 0))
         tl.store(RESIDUAL + b, best)
         tl.store(ITERATIONS + b, spent + number)
 
         # The next sites, as in `next_sites`.
-        reachable = tl.minimum(
-            tl.maximum(tilted_var, FLOOR * fine / 2), CAP * wide * (s / (CAP * wide + s))
-        )
-        damped, damped_var = (
-            present + step * (tilted - present),
-            share * s + step * (reachable - share * s),
-        )
-        site_var = damped_var / tl.maximum(1 - damped_var / s, damped_var / (CAP * wide))
+        damped = present + step * (tilted - present)
+        damped_var = share * s + step * (reachable - share * s)
+        site_var = damped_var / tl.maximum(1 - damped_var / s, damped_var / cap)
         site = damped + site_var / s * (damped - mu)
         extra *= cooling
         tl.debug_barrier()
@@ -253,8 +240,8 @@ def anneal_set(
 
 @triton.jit(do_not_specialize=["by_field", "by_signal", "by_noise"])
 def anneal_set_back(
-    NOISE_VAR, PRIOR, GRAM, PER_POWER, VARIANCE, CAVITY, CAVITY_VAR, SLOPE, OF_MEAN, SKEW, INDEX, WORK,
-    by_noise, by_field, by_signal, by_column, doubt,
+    NOISE_VAR, PRIOR, GRAM, PER_POWER, VARIANCE, CAVITY, CAVITY_VAR, SLOPE,
+    OF_MEAN, SKEW, INDEX, WORK, by_noise, by_field, by_signal, by_column, doubt,
     N: tl.constexpr, WIDTH: tl.constexpr, SLOTS: tl.constexpr,
     FAMILY: tl.constexpr, PARTS: tl.constexpr,
 ):  # fmt: skip
@@ -265,13 +252,11 @@ def anneal_set_back(
     OWN_VAR, RIDGE, SIZE = PULL + N, PULL + 2 * N, PULL + 3 * N
     prior = PRIOR + b * by_signal + j * by_column
     size = tl.sqrt(tl.load(NOISE_VAR + b * by_noise) * tl.load(PER_POWER + j)).to(tl.float32)
-    mu, s = (
-        tl.load(CAVITY + b * N + j) / size,
-        tl.load(CAVITY_VAR + b * N + j).to(tl.float32) / (size * size),
-    )
-    var = tl.maximum(tl.load(VARIANCE + b * N + j) / (size * size), FLOOR * s)
+    mu = tl.load(CAVITY + b * N + j) / size
+    s = tl.load(CAVITY_VAR + b * N + j).to(tl.float32) / (size * size)
+    var = tl.maximum(tl.load(VARIANCE + b * N + j) / (size * size), s * FLOOR)
     capped = tl.maximum(
-        1 - var / s, var * size * size / (CAP * squared_unit(prior, by_field, PARTS))
+        1 - var / s, var * size * size / (squared_unit(prior, by_field, PARTS) * CAP)
     )
     doubted = live & (var * tl.load(GRAM + j * N + j) > doubt * capped)
     member = widest(var / capped, doubted, tl.full((), SLOTS, tl.int32), WIDTH)
@@ -298,7 +283,7 @@ def anneal_set_back(
     tl.debug_barrier()
     tl.store(OF_MEAN + b * N + j, tl.load(PULL + j) / (var * size), member)
 
-    step = DIFFERENCE * tl.sqrt(s)
+    step = tl.sqrt(s) * DIFFERENCE
     _, above, _, _ = tilt(prior, by_field, size, mu + step, s, 0.0, FAMILY, PARTS)
     _, below, _, _ = tilt(prior, by_field, size, mu - step, s, 0.0, FAMILY, PARTS)
     tl.store(SKEW + b * N + j, (above - below) * size / (4 * step), live)

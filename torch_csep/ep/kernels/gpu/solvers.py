@@ -7,7 +7,7 @@ import torch
 import triton
 from torch import Tensor
 
-from ...annealing import Schedule, room_of, schedule_for
+from ...annealing import Schedule, room_of
 from ...factors.composite import slab_of
 from ...gaussian.tied import TiedForm
 from ...linalg.native import custom_op
@@ -107,7 +107,7 @@ def moving_set(
     context.ran("set, triton")
     overlaps = squared_norm(task.y), task.as_map().adjoint_times(task.y)
     matrices = prepared.gram(torch.float32), prepared.per_power, task.owner, room_of(task)
-    own = _stopping(stage, context), schedule_for(context.settings.damping), stage.final
+    own = _stopping(stage, context), stage.schedule(context), stage.final
     sizes = task.size[0], _slots(context.cache.slots)
     return Result.of(triton_set(*overlaps, *_model(task), _spent(start), *matrices, *own, *sizes))
 
@@ -122,7 +122,7 @@ def tied_adjoint(
 
 
 def set_adjoint(prepared: Prepared, task: Task, point: SetPoint, slots: int) -> list[Tensor] | None:
-    """As `set_adjoint` in gradients/covariance.py, for the answers of a launch with so many slots."""
+    """As `set_adjoint` in gradients/covariance.py, after a launch with so many slots."""
     if not slots:
         return None
     gram = prepared.gram(torch.float32), prepared.per_power
@@ -250,22 +250,9 @@ def triton_tied_slopes(
     out = [fields.new_empty(count, size) for size in adjoints.tied_sizes(rows, n, with_F=True)]
     given = noise_var, fields, *factors[1:], *(x.contiguous() for x in point)
     steps = rule.first, rule.largest, adjoints.STEPS, adjoints.DIVERGED
-    work, sizes = (
-        fields.new_empty(count, 7, n),
-        {"R": rows, "N": n, "VAR_WIDTH": point.site_var.shape[-1]},
-    )
-    _launch(
-        sweep_tied_back,
-        triton.cdiv(count, ROWS.value),
-        *given,
-        work,
-        *out,
-        count,
-        *strides,
-        *steps,
-        **sizes,
-        **kind,
-    )
+    arguments = *given, fields.new_empty(count, 7, n), *out, count, *strides, *steps
+    sizes = {"R": rows, "N": n, "VAR_WIDTH": point.site_var.shape[-1]}
+    _launch(sweep_tied_back, triton.cdiv(count, ROWS.value), *arguments, **sizes, **kind)
     return out
 
 
@@ -295,14 +282,8 @@ def triton_set(
         x.contiguous() for x in (square, overlap, noise_var, fields, gram, per_power, owner, room)
     )
     work = owner.new_empty(count, slots, dtype=torch.int32), fields.new_empty(count, 7, n)
-    numbers = (
-        int(by_noise > 0),
-        int(len(room) > 1),
-        *strides,
-        float(rows),
-        *stopping[:3],
-        int(stopping.limit),
-    )
+    strides = [int(by_noise > 0), int(len(room) > 1), *strides]
+    numbers = *strides, float(rows), *stopping[:3], int(stopping.limit)
     sizes = _set_sizes(n, slots) | {"FINAL": final}
     _launch(anneal_set, count, *given, *out[:-1], *work, *numbers, *schedule, **sizes, **kind)
     return out
@@ -325,13 +306,6 @@ def triton_set_slopes(
     out = [noise_var.new_empty(count, n) for _ in range(2)]
     work = fields.new_empty(count, slots, dtype=torch.int32), fields.new_empty(count, 4, n)
     given = noise_var, fields, gram.contiguous(), per_power.contiguous(), *at, *out, *work
-    _launch(
-        anneal_set_back,
-        count,
-        *given,
-        *strides,
-        adjoints.LIMITS.doubt,
-        **_set_sizes(n, slots),
-        **kind,
-    )
+    sizes = _set_sizes(n, slots)
+    _launch(anneal_set_back, count, *given, *strides, adjoints.LIMITS.doubt, **sizes, **kind)
     return out

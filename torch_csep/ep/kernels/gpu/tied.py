@@ -98,7 +98,7 @@ def sweep_tied(
     noise_var = tl.load(NOISE_VAR + b * by_noise).to(tl.float32)
 
     # The units, as in `Model.of`.
-    energy = M * noise_var
+    energy = noise_var * M
     for first in range(0, M, BLOCK):
         i, inside = block_from(first, M)
         y = tl.load(Y + b * M + i).to(tl.float32)
@@ -108,15 +108,12 @@ def sweep_tied(
         j, inside = block_from(first, N)
         square = squared_unit(PRIOR + j * by_column, by_field, PARTS)
         profile, span = tl.load(COLUMNS + j), tl.load(COLUMNS + N + j) * energy
-        unit_var += total(tl.minimum(square, WIDE_SPAN * span) / profile, inside) / N
-        fine += total(tl.minimum(square, FINE_SPAN * span) / profile, inside) / N
+        unit_var += total(tl.minimum(square, span * WIDE_SPAN) / profile, inside) / N
+        fine += total(tl.minimum(square, span * FINE_SPAN) / profile, inside) / N
         reach = tl.maximum(reach, tl.max(square * tl.load(COLUMNS + 2 * N + j), 1)[:, None])
     own_tol = tolerance(reach / noise_var, energy / noise_var, noise_share, tightest, loosest)
-    tol, floor, noise = (
-        tl.maximum(own_tol, least_tol),
-        FLOOR * fine / unit_var,
-        noise_var / unit_var,
-    )
+    tol = tl.maximum(own_tol, least_tol)
+    floor, noise = fine * FLOOR / unit_var, noise_var / unit_var
     in_range = (tl.minimum(unit_var, noise_var) > 1 / HUGE) & (unit_var + energy < HUGE)
     taken = real & in_range & (tol >= SINGLE_TOL)
     spent = tl.load(ITERATIONS + b)
@@ -132,7 +129,7 @@ def sweep_tied(
         j, inside = block_from(first, N)
         size = tl.sqrt(unit_var * tl.load(COLUMNS + j))
         mean, var, _, _ = tilt(
-            PRIOR + j * by_column, by_field, size, 0 * size, FLAT + 0 * size, 0.0, FAMILY, PARTS
+            PRIOR + j * by_column, by_field, size, 0 * size, 0 * size + FLAT, 0.0, FAMILY, PARTS
         )
         tl.store(SITE + b * N + j, mean, taken & inside)
         tl.store(MOVE + b * N + j, 0 * mean, taken & inside)
@@ -166,15 +163,8 @@ def sweep_tied(
         tl.debug_barrier()
 
         # The tilt, and the figures that the step rule reads.
-        spread, worst, square, along_last, gaps, nonzeros, on_doubted = (
-            zero,
-            zero,
-            zero,
-            zero,
-            zero,
-            zero,
-            zero,
-        )
+        spread, worst, square, along_last = zero, zero, zero, zero
+        gaps, nonzeros, on_doubted = zero, zero, zero
         for first in range(0, N, BLOCK):
             j, inside = block_from(first, N)
             at, live = b * N + j, going & inside
@@ -185,13 +175,10 @@ def sweep_tied(
             mean, var, inclusion, log_z = tilt(
                 PRIOR + j * by_column, by_field, size, cavity, width + 0 * size, 0.0, FAMILY, PARTS
             )
-            span = FINE_SPAN * tl.load(COLUMNS + N + j) * energy
+            span = tl.load(COLUMNS + N + j) * energy * FINE_SPAN
             gap = tl.where(live, mean - site - tie * score, 0.0)
-            way = (
-                gap
-                * size
-                * tl.rsqrt(tl.minimum(squared_unit(PRIOR + j * by_column, by_field, PARTS), span))
-            )
+            unit = tl.minimum(squared_unit(PRIOR + j * by_column, by_field, PARTS), span)
+            way = gap * size * tl.rsqrt(unit)
             along_last += total(way * tl.load(MOVE + at, live, 0.0), live)
             tl.debug_barrier()
             tl.store(MOVE + at, way, live)
@@ -210,20 +197,20 @@ def sweep_tied(
 
         # The step rule, as in `StepRule` and `unrest`.
         present = tie * width / both
-        wanted = tl.minimum(tl.maximum(spread, floor / 2), CAP * width / (CAP + width))
+        wanted = tl.minimum(tl.maximum(spread, floor / 2), width * CAP / (width + CAP))
         residual = tl.where(spread < HUGE, tl.maximum(worst, tl.abs(wanted - present)), HUGE)
-        unrest = tl.maximum(tl.sqrt(gaps / (N * wanted)), tl.abs(present / wanted - 1) / 2)
+        unrest = tl.maximum(tl.sqrt(gaps / (wanted * N)), tl.abs(present / wanted - 1) / 2)
         if number > 1:
             unrest *= tl.where(square < last_square, tl.sqrt(square / last_square), 1.0)
-            overshot = along_last < -OVERSHOOT * last_square
+            overshot = along_last < -last_square * OVERSHOOT
             step = adapted(step, overshot | (stalled > patience / 2), largest_step)
         stalled = tl.where(
             (residual < residual_mark) | (wanted < variance_mark), 0.0, stalled + step
         )
         residual_mark = tl.where(
-            residual < residual_mark, RESIDUAL_PROGRESS * residual, residual_mark
+            residual < residual_mark, residual * RESIDUAL_PROGRESS, residual_mark
         )
-        variance_mark = tl.where(wanted < variance_mark, VARIANCE_PROGRESS * wanted, variance_mark)
+        variance_mark = tl.where(wanted < variance_mark, wanted * VARIANCE_PROGRESS, variance_mark)
         last_square, last_width = square, tl.where(going, width, last_width)
         at_rest = (unrest <= REST) & (residual <= resting)
         arrived = at_rest | ((residual <= tol) & ((unrest <= 1) | (resting == 0)))
@@ -287,14 +274,8 @@ def sweep_tied_back(
     real, b = b < count, tl.minimum(b, count - 1)
     PRIOR += b * by_signal
     VARIANCE = WORK + b * 7 * N
-    OFFSET, SKEW, WEIGHT, STATE, MOVE, OF_CAVITY = (
-        VARIANCE + N,
-        VARIANCE + 2 * N,
-        VARIANCE + 3 * N,
-        VARIANCE + 4 * N,
-        VARIANCE + 5 * N,
-        VARIANCE + 6 * N,
-    )
+    OFFSET, SKEW, WEIGHT = VARIANCE + N, VARIANCE + 2 * N, VARIANCE + 3 * N
+    STATE, MOVE, OF_CAVITY = VARIANCE + 4 * N, VARIANCE + 5 * N, VARIANCE + 6 * N
     zero = tl.zeros((ROWS, 1), tl.float32)
     width = tl.load(CAVITY_VAR + b * VAR_WIDTH)
     unit_var = (width / tl.load(COLUMNS)).to(tl.float32)
@@ -326,7 +307,7 @@ def sweep_tied_back(
         tl.store(MOVE + j, 0 * size, live)
         tl.store(OF_CAVITY + j, (cavity - tl.load(SITE + b * N + j) / size) / both, live)
         pooled += total(v, inside) / N
-        cap += CAP * total(squared_unit(prior, by_field, PARTS) / (size * size), inside) / N
+        cap += total(squared_unit(prior, by_field, PARTS) / (size * size), inside) * CAP / N
         by_width += total(curvature / 2 + skew * offset + v * v, inside) / N
         source_width += total(weight * (skew / 2 + v * offset), inside)
     of_variance = tl.where(pooled < cap / (cap + 1), both * both, 0.0)
@@ -342,14 +323,8 @@ def sweep_tied_back(
     tl.debug_barrier()
 
     going, step, pull, tol = real, zero + first_step, zero, tl.load(TOL + b).to(tl.float32)
-    own_tie, with_offset, with_width, last_tie_move, last_square, first_square = (
-        zero,
-        zero,
-        zero,
-        zero,
-        zero,
-        zero,
-    )
+    own_tie, with_offset, with_width = zero, zero, zero
+    last_tie_move, last_square, first_square = zero, zero, zero
     number = 0
     while tl.max(going.to(tl.int32)) > 0:
         of_tie = own_tie + with_offset
@@ -370,10 +345,8 @@ def sweep_tied_back(
             k, inside = block_from(first, R)
             gain, live = tl.load(GAIN + k), going & inside
             inverse = tl.where(gain > 0, 1 / (noise * gain + tie), 0.0)
-            image, solved = (
-                product(OF_CAVITY, going, BASIS, 1, N, k, N),
-                tl.load(SOLVED + b * R + k, live, 0.0),
-            )
+            image = product(OF_CAVITY, going, BASIS, 1, N, k, N)
+            solved = tl.load(SOLVED + b * R + k, live, 0.0)
             tl.store(OF_TARGET + b * R + k, -both * inverse * image, live)
             of_both += total(image * solved, live)
             through_rows -= total(both * inverse * image * solved, live)
@@ -402,7 +375,7 @@ def sweep_tied_back(
         if number == 0:
             first_square = square
         else:
-            step = adapted(step, along_last < -OVERSHOOT * last_square, largest_step)
+            step = adapted(step, along_last < -last_square * OVERSHOOT, largest_step)
         going = going & (square > tol * tol * first_square) & (number < steps)
         going = going & (square < diverged * diverged * first_square)
         own_tie += step * tie_move

@@ -25,8 +25,10 @@ class Elimination {
   T* left(Index k) const { return data + k * width; }
   T* right(Index k) const { return left(k) + corner; }
 
-  // Returns whether C is positive definite, as far as rounding lets that be seen.
-  bool run() {
+  // Returns whether C is positive definite, as far as rounding lets that be seen. If B is a lower
+  // triangle, its zeros are skipped.
+  bool run(bool lower = false) {
+    triangular = lower;
     definite = true;
     std::fill_n(&precision[0], columns, T(0));
     for (Index k = 0; k < rows; ++k) per_pivot[k] = left(k)[k];
@@ -46,6 +48,9 @@ class Elimination {
   // So many rows share each pass over those above them.
   static constexpr Index TOGETHER = 4;
 
+  // The columns of B that are not zero in so many of its first rows.
+  Index reach(Index count) const { return triangular ? count : columns; }
+
   // Take the rows from `first` on out of row k, and scale it. `per_pivot` comes in as the diagonal
   // of C. A pivot that rounding has lost keeps the size of that loss.
   void eliminate(Index k, Index first) {
@@ -57,7 +62,7 @@ class Elimination {
     for (Index j = k / LANES<T> * LANES<T>; j < corner; j += LANES<T>)
       store(own + j, load(own + j) * scale);
     own = right(k);
-    for (Index j = 0; j < columns; j += LANES<T>) {
+    for (Index j = 0; j < reach(k + 1); j += LANES<T>) {
       const V projected = load(own + j) * scale;
       store(own + j, projected);
       store(precisions + j, load(precisions + j) + projected * projected);
@@ -70,9 +75,10 @@ class Elimination {
     constexpr Index WIDE = VECTOR_BYTES == 64 ? 4 : 2;  // vectors at a time
     if (first == last) return;
     Index j = k / LANES<T> * LANES<T>;
-    for (; j + WIDE * LANES<T> <= width; j += WIDE * LANES<T>)
+    const Index end = corner + reach(last);
+    for (; j + WIDE * LANES<T> <= end; j += WIDE * LANES<T>)
       subtract<ROWS, WIDE>(k, j, first, last);
-    for (; j < width; j += LANES<T>) subtract<ROWS, 1>(k, j, first, last);
+    for (; j < end; j += LANES<T>) subtract<ROWS, 1>(k, j, first, last);
   }
 
   // The same for so many vectors of those rows, from entry j on.
@@ -91,5 +97,5 @@ class Elimination {
   Index rows, columns;
   Index corner, width;  // where B begins in a row, and that row's length
   Buffer<T> data;
-  bool definite = true;
+  bool definite = true, triangular = false;
 };

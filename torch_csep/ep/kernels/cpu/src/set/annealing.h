@@ -8,7 +8,6 @@ struct SetArguments : StepArguments {
         overlap(call.whole("overlap", problem.signals, problem.n)),
         room(call.input("room", problem.signals)),
         hot(call.number("hot")),
-        coolest_start(call.number("coolest_start")),
         cooling(call.number("cooling")),
         cold(call.number("cold")),
         denser(call.number("denser")),
@@ -17,13 +16,16 @@ struct SetArguments : StepArguments {
         idle(call.number("idle")),
         newcomers(call.number("newcomers")),
         least_left(call.number("least_left")),
+        rest(call.number("rest")),
+        cold_share(call.number("cold_share")),
+        resting(call.number("resting")),
         single_range(call.number("single_range")),
         averaged(call.count("averaged")),
         final(call.flag("final")) {}
 
   const Array gram, overlap, room;
-  const double hot, coolest_start, cooling, cold, denser, densest, step, idle, newcomers;
-  const double least_left, single_range;
+  const double hot, cooling, cold, denser, densest, step, idle, newcomers;
+  const double least_left, rest, cold_share, resting, single_range;
   const Index averaged;
   const bool final;
 };
@@ -33,6 +35,7 @@ template <class T>
 class SetForm : public Sites<T> {
   using V = Vec<T>;
   using Base = Sites<T>;
+  using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
 
  public:
   using Base::cavity, Base::cavity_var, Base::present, Base::site, Base::site_var;
@@ -48,10 +51,12 @@ class SetForm : public Sites<T> {
         power(size),
         score(size),
         inside(size),
+        explained(size),
+        pull(room),
         white(room),
-        explained(room),
         shift(room),
-        factor(room, stride + padded(room)) {
+        panel(room * PANEL),
+        factor(room, padded(room)) {
     for (Index j = 0; j < size; ++j) power[j] = gram[j * size + j];
   }
 
@@ -82,29 +87,14 @@ class SetForm : public Sites<T> {
     for (const Index j : members) inside[j] = true;
   }
 
-  // Set all cavities and marginals. Row i of the elimination holds member i's row of F' F, and then
-  // that of the identity.
+  // Set all cavities and marginals.
   void respond(T noise) {
-    const Index count = members.size();
-    factor.resize(count, stride + padded(count));
-    for (Index i = 0; i < count; ++i) {
-      const T* row = gram + members[i] * size;
-      for (Index l = i; l < count; ++l) factor.left(i)[l] = row[members[l]];
-      factor.left(i)[i] += noise / site_var[members[i]];
-      std::copy_n(row, size, factor.right(i));
-      std::fill(factor.right(i) + size, root_row(i) + padded(count), T(0));
-      root_row(i)[i] = 1;
-    }
-    std::copy_n(&overlap[0], stride, &score[0]);
-    add_rows(score, 0, stride, [&](Index i) { return -site[members[i]]; });
-    factor.run();
-    whiten_members_score();
-    add_rows(score, 0, stride, [&](Index i) { return -white[i]; });
-    std::fill_n(&shift[0], padded(count), T(0));
-    add_rows(shift, stride, count, [&](Index i) { return white[i]; });
-
+    solve_members(noise);
+    Index first = 0;
+    for (; first + PANEL <= stride; first += PANEL) project<PANEL / LANES<T>>(first);
+    for (; first < stride; first += LANES<T>) project<1>(first);
     for (Index j = 0; j < stride; j += LANES<T>) {
-      const V whole = load<T>(power + j), left = whole - load<T>(factor.precision + j);
+      const V whole = load<T>(power + j), left = whole - load<T>(explained + j);
       const V var = Base::limited(noise / vmax(left, T(call.least_left) * whole), j);
       store(cavity_var + j, var);
       store(cavity + j, load<T>(score + j) * var * (1 / noise));
@@ -113,7 +103,7 @@ class SetForm : public Sites<T> {
       const V marginal = mean + own / (own + var) * (load(cavity + j) - mean);
       store(present + j, whole * load(Base::unit_var + j) < T(call.idle) * noise ? marginal : V{});
     }
-    for (Index i = 0; i < count; ++i) set_member(i, noise);
+    for (Index i = 0; i < Index(members.size()); ++i) set_member(i, noise);
     for (Index j = 0; j < stride; j += LANES<T>) {
       const V own = load(site_var + j), var = load(cavity_var + j);
       store(Base::present_var + j, own * var / (own + var));
@@ -132,9 +122,7 @@ class SetForm : public Sites<T> {
     for (Index i = 0; i < Index(members.size()); ++i) {
       const Index j = members[i];
       const double pivot = factor.per_pivot[i], own = site_var[j];
-      double image = 0;
-      for (const Index l : members) image += double(gram[j * size + l]) * present[l];
-      twice += (2.0 * overlap[j] - image) * present[j] / noise - shift[i] * shift[i] / own;
+      twice += (double(overlap[j]) + score[j]) * present[j] / noise - shift[i] * shift[i] / own;
       twice += std::log(noise * pivot * pivot / own);
     }
     return twice / 2;
@@ -152,35 +140,96 @@ class SetForm : public Sites<T> {
   std::vector<Index> members;
 
  private:
-  void keep_widest(std::vector<Index>& columns, Index most) const {
-    if (Index(columns.size()) <= most) return;
-    const auto wider = [&](Index a, Index b) {
-      return site_var[a] > site_var[b] || (site_var[a] == site_var[b] && a > b);
-    };
-    std::nth_element(columns.begin(), columns.begin() + most, columns.end(), wider);
+  // The product with the members' rows of F' F takes so many columns, and so many rows, at a time.
+  static constexpr Index PANEL = (VECTOR_BYTES == 64 ? 4 : 2) * LANES<T>, TOGETHER = 4;
+
+  // Positive floats sort as their bits do. Bisection on those has no branch that is hard to predict.
+  void keep_widest(std::vector<Index>& columns, Index most) {
+    const Index count = columns.size();
+    if (count <= most) return;
+    keys.resize(count);
+    for (Index i = 0; i < count; ++i) std::memcpy(&keys[i], site_var + columns[i], sizeof(T));
+    Bits least = 0, wider = 0;
+    for (Bits bit = Bits(1) << (8 * sizeof(T) - 2); bit && wider != most; bit >>= 1) {
+      wider = 0;
+      for (const Bits key : keys) wider += key >= (least | bit);
+      least |= wider >= most ? bit : 0;
+    }
+    Index ties = most, kept = 0;
+    for (const Bits key : keys) ties -= key > least;
+    for (Index i = 0; i < count; ++i) {
+      columns[kept] = columns[i];
+      kept += keys[i] > least || (keys[i] == least && ties-- > 0);
+    }
     columns.resize(most);
   }
 
-  T* root_row(Index i) const { return factor.right(i) + stride; }
+  // Row i of the triangle R, with R' R the inverse of the members' block of F' F + noise / site_var.
+  const T* root(Index i) const { return factor.right(i); }
 
-  // Add a sum of the rows of the elimination's right side, from this entry on.
-  template <class Weight>
-  void add_rows(T* to, Index first, Index length, Weight weight) const {
-    const auto row = [&](Index i) { return factor.right(i) + first; };
-    add_multiples<T>(to, members.size(), weight, row, length);
+  // Find R, and the shift from each member's site to its marginal.
+  void solve_members(T noise) {
+    const Index count = members.size();
+    factor.resize(count, padded(count));
+    for (Index i = 0; i < count; ++i) white[i] = site[members[i]];
+    std::fill(white + count, white + padded(count), T(0));
+    for (Index i = 0; i < count; ++i) {
+      const T* row = gram + members[i] * size;
+      T* own = factor.left(i);
+      for (Index l = 0; l < count; ++l) own[l] = row[members[l]];
+      std::fill(own + count, factor.right(i) + padded(count), T(0));
+      pull[i] = overlap[members[i]] - dot<T>(own, white, count);
+      own[i] += noise / site_var[members[i]];
+      factor.right(i)[i] = 1;
+    }
+    factor.run(true);
+    for (Index i = 0; i < count; ++i) white[i] = dot<T>(root(i), pull, i + 1);
+    std::fill_n(&shift[0], padded(count), T(0));
+    const auto weight = [&](Index i) { return white[i]; };
+    add_multiples<T>(shift, count, weight, [&](Index i) { return root(i); }, count);
   }
 
-  void whiten_members_score() {
+  // Set `score` and `explained` for so many vectors of columns, from this column on.
+  template <int COUNT>
+  void project(Index first) {
     const Index count = members.size();
-    for (Index i = 0; i < count; ++i) explained[i] = score[members[i]];
-    std::fill(explained + count, explained + padded(count), T(0));
-    for (Index i = 0; i < count; ++i) white[i] = dot<T>(root_row(i), explained, i + 1);
+    V left[COUNT], squares[COUNT] = {};
+    for (int v = 0; v < COUNT; ++v) left[v] = load<T>(overlap + first + v * LANES<T>);
+    for (Index i = 0; i < count; ++i) {
+      const T* row = gram + members[i] * size + first;
+      T* copy = panel + i * PANEL;
+      if (first + COUNT * LANES<T> <= size)
+        std::memcpy(copy, row, COUNT * sizeof(V));
+      else
+        std::fill(std::copy(row, row + size - first, copy), copy + PANEL, T(0));
+      const T mean = site[members[i]] + shift[i];
+      for (int v = 0; v < COUNT; ++v) left[v] -= mean * load(copy + v * LANES<T>);
+    }
+    Index k = 0;
+    for (; k + TOGETHER <= count; k += TOGETHER) add_squares<TOGETHER>(squares, k);
+    for (; k < count; ++k) add_squares<1>(squares, k);
+    for (int v = 0; v < COUNT; ++v) {
+      store(score + first + v * LANES<T>, left[v]);
+      store(explained + first + v * LANES<T>, squares[v]);
+    }
+  }
+
+  // Add the squares of so many rows of R, from row k on, times the panel.
+  template <int ROWS, int COUNT>
+  INLINE void add_squares(V (&squares)[COUNT], Index k) const {
+    V sums[ROWS][COUNT] = {};
+    for (Index l = 0; l < k + ROWS; ++l)
+      for (int r = 0; r < ROWS; ++r)
+        for (int v = 0; v < COUNT; ++v)
+          sums[r][v] += root(k + r)[l] * load<T>(panel + l * PANEL + v * LANES<T>);
+    for (int r = 0; r < ROWS; ++r)
+      for (int v = 0; v < COUNT; ++v) squares[v] += sums[r][v] * sums[r][v];
   }
 
   // A wide site cancels in what the members leave of its column, and a narrow one in its marginal.
   void set_member(Index i, T noise) {
     const Index j = members[i];
-    const T own = site_var[j], kept = noise * factor.precision[stride + i] / own;
+    const T own = site_var[j], kept = noise * factor.precision[i] / own;
     present[j] = site[j] + shift[i];
     if (kept < T(0.5)) {
       cavity_var[j] = own * kept / (1 - kept);
@@ -196,9 +245,11 @@ class SetForm : public Sites<T> {
   const T* gram;
   Buffer<T> power, score;
   Buffer<char> inside;
-  Buffer<T> white, explained, shift;
+  Buffer<T> explained;  // the share of each column's squared norm that the members account for
+  Buffer<T> pull, white, shift, panel;
   Elimination<T> factor;
   std::vector<Index> joining;
+  std::vector<Bits> keys;
 };
 
 template <class T>
@@ -216,19 +267,16 @@ class Annealing {
         mean(n),
         variance(n),
         inclusion(n),
-        site(n),
-        site_var(n),
-        cavity(n),
-        cavity_var(n),
-        terms(n) {}
+        terms(n),
+        best_sweep(n) {}
 
   void solve(Index b) {
     if (!admit(b)) return;
     const double count = problem.measurements(b);
-    double extra = std::max(call.hot * energy / (noise * count), call.coolest_start);
+    double extra = std::max(call.hot * energy / (noise * count), call.cold);
     const double budget = call.limit - state.iterations(b);
     const double cooling = std::min(call.cooling, std::pow(call.cold / extra, 2 / budget));
-    double best = INF, free_energy = 0, outside = 0;
+    double best = INF, outside = 0;
     Index averaged = 0;
     bool met = false;
     for (double number = 1; number <= budget; ++number) {
@@ -238,25 +286,26 @@ class Annealing {
       state.add_sweeps(b, 1);
       if (std::isnan(residual)) return;
       if (call.traced) {
-        keep_sweep();
-        report.add({number, double(b), residual, energy_of_sweep(b, cold ? 1 : 1 + extra)});
+        Sweep latest(n);
+        keep(latest, cold ? 1 : 1 + extra);
+        report.add({number, double(b), residual, energy_of(latest, b, cold ? 1 : 1 + extra)});
       }
       if (cold) {
-        met = residual <= tol;
+        const bool at_rest = form->move.relative_square <= call.rest * form->move.wanted;
+        met = residual <= tol || (at_rest && residual <= call.resting);
         const double share = met ? 1 : 1.0 / ++averaged;
         mix(met ? form->tilted : form->present, T(share));
         outside += share * (form->outside() - outside);
-        if (residual < best) {
+        if (met || residual < best) {
           best = residual;
-          keep_sweep();
-          if (call.evidence) free_energy = energy_of_sweep(b, 1);
-          state.set_cavities(b, n, units->size, cavity + 0, cavity_var + 0);
-          state.set_sites(b, n, units->size, form->site, form->site_var);
+          keep(best_sweep, 1);
         }
-        if (met || averaged == call.averaged || number == budget) {
+        const bool ended = averaged >= std::max<double>(call.averaged, call.cold_share * number);
+        if (met || ended || number == budget) {
           const Status status = met ? CONVERGED : SETTLED;
-          const bool enough = met || 2 * averaged >= call.averaged;
+          const bool enough = met || averaged >= call.averaged;
           const bool complete = call.final && enough && outside < 2 * count * noise;
+          const double free_energy = call.evidence ? energy_of(best_sweep, b, 1) : 0;
           return conclude(b, {complete ? status : UNCONVERGED, SET, free_energy, best, 0});
         }
       }
@@ -268,6 +317,14 @@ class Annealing {
   Report report;
 
  private:
+  // What is kept of a sweep.
+  struct Sweep {
+    explicit Sweep(Index n) : site(n), site_var(n), cavity(n), cavity_var(n) {}
+    Buffer<T> site, site_var, cavity, cavity_var;
+    std::vector<Index> members;
+    double log_ratio = 0;
+  };
+
   // Load this signal, unless the precision T is too low for it.
   bool admit(Index b) {
     read<double>(problem.y, b, problem.m, y, [](Index) { return 1.0; });
@@ -309,28 +366,31 @@ class Annealing {
     }
   }
 
-  // Copy the cavities, and the sites as they counted: zero outside the set.
-  void keep_sweep() {
-    std::copy_n(form->cavity, form->stride, &cavity[0]);
-    std::copy_n(form->cavity_var, form->stride, &cavity_var[0]);
-    std::fill_n(&site[0], n, T(0));
-    std::fill_n(&site_var[0], n, T(0));
-    for (const Index j : form->members) {
-      site[j] = form->site[j];
-      site_var[j] = form->site_var[j];
-    }
+  void keep(Sweep& kept, double heat) const {
+    std::copy_n(form->site, form->stride, &kept.site[0]);
+    std::copy_n(form->site_var, form->stride, &kept.site_var[0]);
+    std::copy_n(form->cavity, form->stride, &kept.cavity[0]);
+    std::copy_n(form->cavity_var, form->stride, &kept.cavity_var[0]);
+    kept.members = form->members;
+    if (call.evidence || call.traced) kept.log_ratio = form->log_ratio(heat * noise);
   }
 
-  // The free energy of the sweep that has just been kept.
-  double energy_of_sweep(Index b, double heat) {
-    tilt<T>(units->rough, cavity, cavity_var + 0, n, [&](Index j, const Tilted<V>& x) {
-      const V offset = load<T>(cavity + j) - load<T>(site + j);
-      const V both = load<T>(cavity_var + j) + load<T>(site_var + j);
-      store(terms + j, x.log_normalizer + (offset * offset / both + vlog(both)) * T(0.5));
+  // The free energy of a sweep, in which the sites outside the set count as zero.
+  double energy_of(const Sweep& kept, Index b, double heat) {
+    Buffer<T> offset(n), both(n);
+    std::copy_n(&kept.cavity[0], form->stride, &offset[0]);
+    std::copy_n(&kept.cavity_var[0], form->stride, &both[0]);
+    for (const Index j : kept.members) {
+      offset[j] -= kept.site[j];
+      both[j] += kept.site_var[j];
+    }
+    tilt<T>(units->rough, kept.cavity, kept.cavity_var + 0, n, [&](Index j, const Tilted<V>& x) {
+      const V gap = load<T>(offset + j), var = load<T>(both + j);
+      store(terms + j, x.log_normalizer + (gap * gap / var + vlog(var)) * T(0.5));
     });
     const double volume = std::log(heat * problem.noise_var(b)) + LOG_TAU;
     const double noise_alone = (energy / (heat * noise) + problem.measurements(b) * volume) / 2;
-    const double of_sites = std::accumulate(terms + 0, terms + n, form->log_ratio(heat * noise));
+    const double of_sites = std::accumulate(terms + 0, terms + n, kept.log_ratio);
     return noise_alone - of_sites - problem.log_jacobian(b);
   }
 
@@ -338,6 +398,8 @@ class Annealing {
     for (Index j = 0; j < n && problem.family == NON_NEGATIVE; ++j)
       mean[j] = std::max(mean[j], T(0));
     state.set_moments(b, n, units->size, mean + 0, variance + 0, inclusion + 0);
+    state.set_cavities(b, n, units->size, best_sweep.cavity + 0, best_sweep.cavity_var + 0);
+    state.set_sites(b, n, units->size, best_sweep.site + 0, best_sweep.site_var + 0);
     state.set_figures(b, figures);
   }
 
@@ -350,7 +412,8 @@ class Annealing {
   std::unique_ptr<SetForm<T>> form;
   Buffer<double> y;
   Buffer<T> mean, variance, inclusion;  // of the mixture
-  Buffer<T> site, site_var, cavity, cavity_var, terms;
+  Buffer<T> terms;
+  Sweep best_sweep;
   double energy = 0, noise = 0;  // the squared norm of y and the noise's variance, in its units
   double tol = 0;
 };

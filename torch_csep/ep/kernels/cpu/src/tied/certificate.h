@@ -16,6 +16,7 @@ class Certificate {
         likely(call.number("likely")),
         roundings(call.number("roundings")),
         near_span(call.number("near_span")),
+        neighbour(call.number("neighbour")),
         rounds(call.count("rounds")),
         discrete(call.count("discrete")),
         meetings(problem.n),
@@ -54,7 +55,11 @@ class Certificate {
         if (values[k] * values[k] * power(support[k]) > allowed / roundings)
           wanted.push_back(support[k]);
       if (wanted.size() < support.size()) continue;
-      if ((discrete && has_repeats()) || is_replaceable()) break;
+      least_overlap = near_span * problem.precision;
+      for (Index k = 0; k < size(); ++k)
+        if (values[k] * values[k] * power(support[k]) < allowed / problem.precision)
+          least_overlap = std::max(least_overlap, neighbour);
+      if ((discrete && has_repeats()) || is_replaceable() || is_loose()) break;
       std::fill_n(w, n, 0.0);
       for (Index k = 0; k < size(); ++k) w[support[k]] = values[k];
       return free_energy(units, w);
@@ -191,7 +196,6 @@ class Certificate {
     for (const Index j : support) others[j] = -1;
     others.erase(std::remove(others.begin(), others.end(), -1), others.end());
   }
-  double least_overlap() const { return std::pow(near_span * problem.precision, 2); }
   double overlap(Index j) const {
     return std::pow(dot<double>(column(j), residual, m), 2) / power(j);
   }
@@ -207,6 +211,17 @@ class Certificate {
     return best;
   }
 
+  // Whether the support's columns so nearly cancel that y leaves their coefficients open.
+  bool is_loose() {
+    if (healthy) return false;
+    read<double>(probes, 0, m, residual, [](Index) { return 1.0; });
+    for (Index k = 0; k < size(); ++k) step[k] = dot<double>(column(support[k]), residual, m);
+    solve_for_step();
+    double square = 0;
+    for (Index k = 0; k < size(); ++k) square += step[k] * step[k] * power(support[k]);
+    return !(square * problem.precision < near_span);
+  }
+
   // Whether another column may lie in the support's span: no probe outside that span meets it.
   bool is_replaceable() {
     if (table.size && first_probe_meets_all()) return false;
@@ -214,7 +229,7 @@ class Certificate {
     for (Index k = 0; k < probes.rows && !others.empty(); ++k) {
       read<double>(probes, k, m, residual, [](Index) { return 1.0; });
       fit(spare);
-      const auto met = [&](Index j) { return overlap(j) > least_overlap(); };
+      const auto met = [&](Index j) { return overlap(j) > least_overlap; };
       others.erase(std::remove_if(others.begin(), others.end(), met), others.end());
     }
     return !others.empty();
@@ -230,7 +245,7 @@ class Certificate {
         meetings, size(), [&](Index k) { return -step[k]; },
         [&](Index k) { return table_row(support[k]); }, n);
     for (const Index j : support) meetings[j] = INF;
-    const double clear = std::max(CLEAR_OVERLAP, least_overlap());
+    const double clear = std::max(CLEAR_OVERLAP, least_overlap);
     Index met = 0;
     for (Index j = 0; j < n; ++j) met += meetings[j] * meetings[j] > clear * power(j);
     return met == n;
@@ -265,7 +280,7 @@ class Certificate {
   const Problem& problem;
   const Index m, stride;
   const Array columns, power_rows, probes;
-  const double likely, roundings, near_span;
+  const double likely, roundings, near_span, neighbour;
   const Index rounds;
   const bool discrete;  // F takes few values, so equal non-zeros may hide a rival support
   Buffer<double> meetings, table;
@@ -273,6 +288,7 @@ class Certificate {
   const double *data = nullptr, *powers = nullptr;
   Index capacity = 0;
   bool healthy = true;
+  double least_overlap = 0;
   std::vector<Index> wanted, support, others;
   std::vector<double> roots;  // one over the factor's diagonal
   Buffer<double> gram, factor, residual, step, values, spare;

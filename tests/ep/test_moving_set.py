@@ -1,4 +1,4 @@
-"""The step for columns that resemble each other, against full EP, the sampler and the truth."""
+"""The solver for columns that resemble each other, against full EP, the sampler and the truth."""
 
 import pytest
 import torch
@@ -6,14 +6,13 @@ from torch.nn.functional import normalize
 
 import torch_csep as csep
 from torch_csep import problems
-from torch_csep.ep.support import gram
 
 from ..matrices import gabor_atoms, measured, moving_averages
 from ..oracles import assert_close
 from .test_kernels import BUILT, threads, using
 
 PRIOR = csep.SpikeAndSlab(0.03)
-ROUTE = "working set" if csep.kernels() == "off" else "working set, compiled"
+ROUTE = "set" if csep.kernels() == "off" else "set, compiled"
 
 
 def coherent(batch, m=80, n=250):
@@ -29,7 +28,7 @@ def test_it_comes_close_to_full_ep(level, dtype):
     with using(level):
         post = csep.solve(F, y, PRIOR, 0.05)
     full = csep.solve(F, y, PRIOR, 0.05, method="full")
-    assert any(step.startswith("working set") for step in post.route)
+    assert any(step.startswith("set") for step in post.route)
     assert (post.status != csep.Status.UNCONVERGED).all()
     assert problems.nmse_db(post.mean, w) < problems.nmse_db(full.mean, w) + 0.4
     assert (post.free_energy - full.free_energy).abs().median() < 0.3
@@ -54,11 +53,10 @@ def test_a_column_near_the_sum_of_two_does_not_take_their_place():
     assert ROUTE in post.route and post.inclusion[:, 200:220].max() < 0.1
 
 
-def test_the_size_of_the_cache_and_the_threads_do_not_change_the_answer(monkeypatch):
+def test_the_threads_do_not_change_the_answer():
     F, y, _ = coherent(40)
     with threads(2):
         expected = csep.solve(F, y, PRIOR, 0.05).mean
-    monkeypatch.setattr(gram, "MOST_ELEMENTS", 1)
     with threads(1):
         assert_close(csep.solve(F, y, PRIOR, 0.05).mean, expected, 1e-5)
 
@@ -67,7 +65,7 @@ def test_a_hundred_thousand_columns_need_no_square_matrix():
     F = moving_averages(96, 100_000).float()
     y = F[:, [5, 70_000]].sum(-1) + 0.01 * torch.randn(96)
     post = csep.solve(F, y, csep.SpikeAndSlab(2e-5), 0.01)
-    assert post.route == (ROUTE,)
+    assert post.route[-1] == ROUTE
     assert (post.inclusion > 0.5).nonzero().flatten().tolist() == [5, 70_000]
 
 
