@@ -39,9 +39,9 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPP) tests/aarch64/runner.cpp
 
-# DEVICE=cuda runs the torch code on a GPU. That needs a CUDA build of torch in .venv.
+# DEVICE=cuda runs on a GPU. That needs a CUDA build of torch in .venv.
 bench: .venv/ready
-	for name in peers deep cliffs scaling priors tables images dictionary hunt hunt_media; do \
+	for name in peers structure deep cliffs scaling priors tables images dictionary hunt hunt_media; do \
 		$(BIN)/python -m benchmarks.$$name --device $(DEVICE) || exit; \
 	done
 

@@ -16,6 +16,7 @@ import torch_csep as csep
 from torch_csep import likelihoods, problems
 
 from .harness import Rows, Run, main
+from .matrices import STRUCTURED, structured
 from .real_tables import REGRESSIONS, load
 
 # A failure has a squared error of so many times the variance, and of this share of the signal.
@@ -23,7 +24,7 @@ BEYOND, HARMFUL = 10.0, 0.05
 FIRST, PROBLEMS, SIGNALS = 9000, 500, 4
 MATRICES = (
     *("iid", "correlated", "smooth", "binary", "sparse", "units", "copied rows", "twins"),
-    *("collinear", "table"),
+    *("collinear", "table", *STRUCTURED),
 )
 TABLE_NAMES = "faraway.meatspec", "faraway.fat", "faraway.ozone", "statsmodels.star98"
 DAMAGE = None, None, None, None, "mask", "uneven noise", "sign", "clipped", "outliers"
@@ -40,6 +41,8 @@ def table_matrix(m: int, n: int, seed: int) -> Tensor:
 
 def matrix(kind: str, m: int, n: int, seed: int) -> Tensor:
     """Columns of about unit norm, unless their units are the point."""
+    if kind in STRUCTURED:
+        return structured(kind, m, n, seed)
     F = problems.matrix(m, n + 2, "correlated" if kind == "correlated" else "iid", seed=seed)
     F = F.unfold(1, 3, 1).mean(-1) if kind == "smooth" else F[:, :n].clone()
     if kind == "binary":

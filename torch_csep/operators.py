@@ -230,6 +230,7 @@ class Wavelet(Operator):
     """
 
     bands: Tensor
+    _taps: Tensor
 
     def __init__(
         self, shape: int | Sequence[int], name: str = "db4", levels: int | None = None
@@ -263,6 +264,23 @@ class Wavelet(Operator):
             for bit, axis in enumerate(self._axes):
                 bands[corner].chunk(2, axis)[1].add_(2**bit)
         self.bands = bands.flatten()
+        self._store_taps(torch.device("cpu"))
+
+    def _store_taps(self, device: torch.device) -> None:
+        """The filters follow the module's device, but keep all their digits under any dtype."""
+        with torch.inference_mode(False):
+            taps = torch.tensor(self._filters, dtype=torch.float64, device=device)
+        self.register_buffer("_taps", taps, persistent=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Wavelet":
+        device = fn(self._taps.float()).device
+        self._store_taps(device if device.type == "cuda" else torch.device("cpu"))
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_taps" not in self._buffers:
+            self._store_taps(torch.device("cpu"))
 
     def get_extra_state(self) -> Tensor:
         """What identifies the basis, so that the state of another one is refused."""
@@ -289,26 +307,26 @@ class Wavelet(Operator):
         return self._transform(w, self._corners[::-1], self._merge)
 
     def _transform(
-        self, flat: Tensor, corners: list[tuple[Any, ...]], step: Callable[[Tensor], Tensor]
+        self, flat: Tensor, corners: list[tuple[Any, ...]], step: Callable[..., Tensor]
     ) -> Tensor:
         """Apply `step` along each axis of each corner. It sees that axis first, the rest flat."""
         x = flat.unflatten(-1, self._grid).to(torch.result_type(flat, 1.0), copy=True)
+        filters = self._taps.to(x)
         for corner in corners:
             for axis in self._axes:
                 lines = x[corner].movedim(axis, 0)
-                lines.copy_(step(lines.reshape(len(lines), -1).contiguous()).view(lines.shape))
+                flat = lines.reshape(len(lines), -1).contiguous()
+                lines.copy_(step(flat, filters).view(lines.shape))
         return x.flatten(self._axes[0])
 
-    def _split(self, x: Tensor) -> Tensor:
-        filters, size = x.new_tensor(self._filters), len(x)
-        reach = filters.shape[-1] // 2 - 1
+    def _split(self, x: Tensor, filters: Tensor) -> Tensor:
+        size, reach = len(x), filters.shape[-1] // 2 - 1
         wrapped = x.index_select(0, torch.arange(-reach, size + reach, device=x.device) % size)
         windows = wrapped.unfold(0, filters.shape[-1], 2).mT
         return _filtered(filters, windows).transpose(0, 1).flatten(0, 1)
 
-    def _merge(self, x: Tensor) -> Tensor:
-        filters, half = x.new_tensor(self._filters), len(x) // 2
-        reach = filters.shape[-1] // 2 - 1
+    def _merge(self, x: Tensor, filters: Tensor) -> Tensor:
+        half, reach = len(x) // 2, filters.shape[-1] // 2 - 1
         # Each pair of samples draws on reach + 1 pairs of a coarse and a fine coefficient.
         coarse = torch.arange(-reach, half, device=x.device) % half
         pairs = x.index_select(0, torch.stack([coarse, coarse + half], -1).flatten())

@@ -12,7 +12,7 @@ from . import ep
 from ._call.offsets import RowOffsets
 from ._call.status import named
 from ._input.checks import ArrayLike, as_tensor, broadcasts_to, require_finite
-from ._input.flatten import Layout
+from ._input.flatten import Layout, refuse_large
 from ._input.operator import checked_map
 from ._interop.legacy import upgraded_posterior
 from .distributions.gated import GatedDistribution
@@ -176,6 +176,8 @@ class Posterior:
         zeros, use `marginals.sample()`.
         """
         shape, inner = torch.Size(sample_shape), self._internals
+        cause = f"sample_shape is {tuple(shape)} and w has the shape {tuple(self.mean.shape)}"
+        refuse_large(2 * shape.numel() * self.mean.numel(), torch.float64, self.mean.device, cause)
         with torch.no_grad():
             if not shape.numel():
                 return self.mean.new_empty(shape + self.mean.shape)

@@ -27,8 +27,8 @@ class UnrolledEPLayer(Decoder):
 
     Unlike `EPLayer`, it has no branch on data, so it works with `torch.compile(fullgraph=True)`,
     `torch.export`, `torch.func` and second derivatives. It reports no status, checks no values of
-    y, and needs no float64. It loads the `state_dict` of an `EPLayer`, with its `offset`, and adds
-    `damping_logit`.
+    y, and needs float64 only if TF32 is switched on. It loads the `state_dict` of an `EPLayer`,
+    with its `offset`, and adds `damping_logit`.
 
     Args:
         F: (M, N) the measurement matrix, which is copied. A large sparse matrix stays sparse,
@@ -135,13 +135,16 @@ class UnrolledEPLayer(Decoder):
         kind = y.device.type  # torch 2.4 cannot export an autocast block
         autocast = not y.is_meta and torch.is_autocast_enabled(kind)
         with torch.autocast(kind, enabled=False) if autocast else nullcontext():
+            spectrum, returned = self._stored_spectrum(dtype), dtype
+            if not ep.has_exact_products(y.device):  # TF32 would drown a faint noise
+                dtype = torch.promote_types(dtype, torch.float64)
+                spectrum = spectrum and ep.cast(spectrum, torch.float64)
             y = y.to(dtype)
             if (offset := self._buffers.get("offset")) is not None:
                 y = y - offset
             real = y.real.dtype
             noise = self.log_noise_std.to(real).exp()
             damping = self.damping_logit.to(real).sigmoid()
-            spectrum = self._stored_spectrum(dtype)
             moving = spectrum is None and not self.F.is_sparse
             if spectrum is None:
                 F = self.F.to(dtype)
@@ -152,7 +155,7 @@ class UnrolledEPLayer(Decoder):
                 spectrum = ep.spectrum_of(F)
             prior = self._engine_prior(real)
             mean = ep.unrolled_mean(spectrum, y, prior, noise * noise, damping, moving=moving)
-        return self._like_input(mean, given)
+        return self._like_input(mean.to(returned), given)
 
     def _engine_prior(self, dtype: torch.dtype) -> ep.Prior:
         if self._own_prior is not None:
@@ -188,7 +191,11 @@ class UnrolledEPLayer(Decoder):
             if self.F is not source:
                 return None
             if version is not None and self.F._version != version:
-                self._factorise()
+                # DDP's broadcast of the buffers writes the same values in each step.
+                if self._entries is None and self._factorised.equal(source):
+                    self._source = source, source._version
+                else:
+                    self._factorise()
         F = self.F if self._entries is None else self._entries
         if F.requires_grad or self._spectrum[0].dtype != dtype:
             return None

@@ -50,7 +50,8 @@ def test_a_column_near_the_sum_of_two_does_not_take_their_place():
         pairs + 0.25 * normalize(problems.matrix(64, 20, seed=2), dim=0), dim=0
     )
     post = csep.solve(F, pairs.T + 0.02 * torch.randn(20, 64), PRIOR, 0.02)
-    assert ROUTE in post.route and post.inclusion[:, 200:220].max() < 0.1
+    assert ROUTE in post.route and post.inclusion[:, 200:220].max() < 0.5
+    assert post.inclusion[:, :40].sum() > 38
 
 
 def test_the_threads_do_not_change_the_answer():

@@ -8,7 +8,12 @@ from pathlib import Path
 import torch_csep
 
 ROOT = Path(torch_csep.__file__).parent
-ENGINE = ["linalg", "factors", "problem", "result", "gaussian", "verdict", "kernels.cpu.factors", "prepared", "annealing", "loop", "support", "lifting", "stage", "kernels", "solvers", "routes", "follow", "checks", "solve", "learning", "rivals", "launch", "sampling", "gradients", "covariance", "unrolled", "trial"]  # fmt: skip
+ORDER = """
+    linalg factors problem result gaussian verdict kernels.cpu.factors prepared annealing loop
+    support lifting stage kernels solvers routes follow checks solve learning rivals launch
+    sampling gradients covariance unrolled trial
+"""
+ENGINE = ORDER.split()
 
 
 def layer_of(module):

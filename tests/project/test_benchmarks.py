@@ -21,6 +21,7 @@ from benchmarks import (
     priors,
     publish,
     scaling,
+    structure,
     tables,
 )
 from benchmarks.paper import __main__ as paper
@@ -79,7 +80,8 @@ def test_lista_learns():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "module", [cliffs, deep, dictionary, hunt, hunt_media, images, peers, priors, scaling, tables]
+    "module",
+    [cliffs, deep, dictionary, hunt, hunt_media, images, peers, priors, scaling, structure, tables],
 )
 def test_every_table_is_printed_and_published(module, capsys, tmp_path):
     harness.main(None, module.TABLES, ["--quick", "--out", str(tmp_path)])

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from .. import ep
 from .._input.checks import ArrayLike, as_tensor, broadcasts_to, moved
-from .._input.flatten import Inputs, map_prior, tensors_of
+from .._input.flatten import Inputs, map_prior, refuse_large, tensors_of
 from .._input.likelihood import checked_likelihood, is_scale_free
 from .._input.refusals import refuse_faint_noise, refuse_unsupported
 from .._interop.torch import is_recording, is_transforming, refuse_other_derivatives
@@ -37,11 +37,11 @@ START_SWEEPS = 60
 DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-5}
 
 NOT_CAPTURED = (
-    "This call cannot be captured in a CUDA graph, since it must wait for the device. Capture needs "
-    "an EPLayer or a SparseLinearModel(smooth=False) that has been called before, with one real F "
-    "in float32 that is not learned, a built-in slab, noise, the default method and tol, and no "
-    "mask, likelihood, init or callback. F must be larger than about 40 x 80, and have at most 1024 "
-    'columns if it has structure. torch_csep.kernels("cuda") must be "triton".'
+    "This call cannot be captured in a CUDA graph, since it must wait for the device. Capture "
+    "needs an EPLayer or a SparseLinearModel(smooth=False) that has been called before, with one "
+    "real F in float32 that is not learned, a built-in slab, noise, the default method and tol, "
+    "and no mask, likelihood, init or callback. F must be larger than about 40 x 80, and have at "
+    'most 1024 columns if it has structure. torch_csep.kernels("cuda") must be "triton".'
 )
 
 
@@ -145,6 +145,10 @@ class Session:
         dense = self.sampling or bool(request.restarts)
         self.inputs = Inputs(F, y, method, options["real_signal"], request.mask, dense, noise_std)
         method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else method
+        if request.draws is not None:
+            y = self.inputs.y
+            cause = f"draws is {request.draws} for a y of shape {tuple(y.shape)}"
+            refuse_large(int(request.draws) * y.numel(), torch.float32, y.device, cause)
         adaptive = options["tol"] is None
         loose = options["tol"] is None or options["tol"] >= ep.HANDOVER_TOL
         settings = ep.Settings(
@@ -306,7 +310,7 @@ class Session:
             result = distrusted(task, self.context, result, self._learner)
         if self._density:
             return result, torch.zeros_like(result.tied)
-        astray = ~ep.fits_y(task, self.context, result)
+        astray = ~ep.fits_y(task, result.answer, self.context.settings.tol)
         return result, astray
 
     def _output(
@@ -318,7 +322,7 @@ class Session:
         result: ep.Result,
         answer: ep.Answer,
     ) -> Posterior | Tensor:
-        """The posterior or its mean, in the user's shapes. Only `live` and `answer` have a graph."""
+        """The posterior or its mean, in the user's shapes. `live` and `answer` have the graph."""
         inputs = self.inputs
         if self._mean_only:
             return inputs.layout.restore(

@@ -351,8 +351,8 @@ def refuse_large(elements: int, dtype: torch.dtype, device: torch.device, cause:
     """Raise before anything is allocated, if so many numbers cannot fit in the device's memory."""
     if (need := elements * dtype.itemsize) > (have := _total_memory(device)):
         raise MemoryError(
-            f"{cause}. That needs about {need / 1e9:.3g} GB, and the device has {have / 1e9:.3g} GB. "
-            "Check those sizes, or work in smaller parts."
+            f"{cause}. That needs about {need / 1e9:.3g} GB, and the device has {have / 1e9:.3g} "
+            "GB. Check those sizes, or work in smaller parts."
         )
 
 

@@ -21,6 +21,7 @@ from .learning.search import Learned, learn
 from .lifting import answer_on_w, gaussian_on_w, lifted
 from .linalg.batch import (
     cast,
+    chunk_elements,
     detached,
     fields_of,
     map_tensors,

@@ -20,7 +20,7 @@ class Schedule(NamedTuple):
 
     hot: float = 0.4  # the extra noise begins at this share of y's power
     cooling: float = 0.8  # each sweep leaves this share of it
-    cold: float = 0.6  # once it is below this it is dropped, and the sweeps are cold
+    cold: float = 0.45  # once it is below this it is dropped, and the sweeps are cold
     denser: float = 3.0  # the prior's log-odds rise by so many times the log of the whole noise
     densest: float = 3.0  # but by no more than this
     step: float = 0.6  # the share of the way to the tilted moments that a sweep goes

@@ -27,22 +27,10 @@ def expected_energy(task: Task) -> Tensor:
     return noise.add(task.reach().mean(-1, keepdim=True), alpha=n)
 
 
-def fits_y(task: Task, context: Context, result: Result) -> Tensor:
-    """(B, 1) whether the mean is finite, and about as near to y as the noise says."""
-    fits = (result.misfit <= 1) & ~task.noiseless[:, None]
-    if misfit_is_whole(task) and result.draws is None and fits.all():
-        return fits
-    return explains_y(task, result.answer, context.settings.tol)
+def fits_y(task: Task, answer: Answer, tol: float) -> Tensor:
+    """(B, 1) whether the mean is finite, and about as near to y as the noise says.
 
-
-def misfit_is_whole(task: Task) -> bool:
-    """Whether `Result.misfit` of a noisy signal covers all of y, and not just the range of F."""
-    return task.is_plain and task.size[0] <= task.size[1]
-
-
-def explains_y(task: Task, answer: Answer, tol: float) -> Tensor:
-    """Without noise, the mean may be off by what a step of `tol` in each coordinate would do.
-
+    Without noise, the mean may be off by what a step of `tol` in each coordinate would do.
     Under a likelihood, the estimate of F w that comes from y stands in for y, with its variance as
     noise.
     """

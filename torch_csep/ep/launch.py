@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .checks import SURPRISING_SIZE, expected_energy, explains_y, misfit_is_whole
+from .checks import SURPRISING_SIZE, expected_energy, fits_y
 from .kernels import fields_of, kernels_for
 from .linalg.batch import map_tensors
 from .linalg.numerics import squared_norm
@@ -66,15 +66,13 @@ def launch(task: Task, context: Context) -> Launch | None:
 
     # Each weight and scale must be positive. Any other bad value makes the expected energy NaN or
     # infinite, or leaves the signal without an answer.
-    valid = (given == prepared.F).all() & (task.noise_std > 0)
-    fields = fields_of(task.prior)
+    fields, least, expected = fields_of(task.prior), task.noise_std, expected_energy(task)
     for x in {*fields[1::3], *fields[3::3]}:
-        valid = valid & (x > 0).all()
-    expected = expected_energy(task)
-    valid = valid & (expected < torch.inf)
+        least = least.minimum(x.amin())
+    valid = (given == prepared.F).all() & (least > 0) & (expected < torch.inf)
     done = valid & result.sound & (squared_norm(task.y) <= SURPRISING_SIZE**2 * expected)
-    if not misfit_is_whole(task):
-        done &= explains_y(task, result.answer, settings.tol)
+    if task.size[0] > task.size[1]:  # the misfit covers only the range of F
+        done &= fits_y(task, result.answer, settings.tol)
     if source == Source.SET and settings.evidence:
         done &= ~is_crowded(task, result)
     return Launch(task, result, source, valid, done)

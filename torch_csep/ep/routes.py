@@ -136,7 +136,11 @@ def route_for(prepared: Prepared, task: Task, context: Context, warm: bool) -> R
         return *_start_of_full(prepared, task, context, warm), HELD
     if settings.method == "tied":
         careful = (Stage("tied", first_step=CAREFUL_STEP),)
-        first = {"tied": (Stage("tied"),), "short": careful, "structured": careful}
+        first: dict[str, Route] = {
+            "tied": (Stage("tied"),),
+            "short": careful,
+            "structured": careful,
+        }
         return *_by_verdict(prepared, task, first), HELD
     if not task.is_plain:
         suited = context.agreed(task, task.per_signal(~prepared.verdict.untied))

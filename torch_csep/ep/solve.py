@@ -52,7 +52,7 @@ def prepare(task: Task, context: Context) -> tuple[Prepared, Task, Context]:
 def solve(
     task: Task, context: Context, start: Start = COLD, launched: Result | None = None
 ) -> Result:
-    """Solve all signals under known values. `launched` is what the first stage has found, if any."""
+    """Solve all signals under known values. `launched` is what a `launch` has found, if any."""
     if not len(task.y):
         return Result.blank(task.y, task.width, context.dtype)
     if weighs_shared_rows(task, context.settings):
@@ -75,7 +75,7 @@ def _in_blocks(task: Task, context: Context, start: Start, route: Route | None =
 
 
 def _with_shared_factors(task: Task, context: Context, start: Start) -> Result:
-    """Sweep with tied sites on z, where the weights of the rows are unrelated to the structure of F.
+    """Sweep with tied sites on z, where the weights of the rows are unrelated to F's structure.
 
     Only the signals for which that will not do get a weighted copy of F, for the later stages.
     """

@@ -83,6 +83,7 @@ def _step(task: Task, context: Context, w: Tensor, with_kernels: bool) -> tuple[
             raise RuntimeError("no kernel took the problem")
         result = solve(task, context) if launched is None else launched.result
     leaf = replace(task, y=task.y.clone().requires_grad_())
-    mean = attach_gradients(leaf, task, context, result, launched and launched.source, True).mean
+    source = None if launched is None else launched.source
+    mean = attach_gradients(leaf, task, context, result, source, True).mean
     (gradient,) = torch.autograd.grad((mean - w).square().sum(), leaf.y)
     return mean.detach(), result.answer.variance, gradient

@@ -46,7 +46,8 @@ class Verdict:
         m, n = white.transform.shape[-1], seen.shape[-1]
         step = sampling_step(m, n)
         kurtosis = kurtosis_of(white) if white.kurtosis is None else white.kurtosis
-        excess = kurtosis - (1 + 1 / half_dof(white.basis))
+        count = seen.sum(-1, keepdim=True)
+        excess = kurtosis * (count / n) - (1 + 1 / half_dof(white.basis))
         terms = torch.where(everyone(seen.mT) % step == 0, n, n // step)
         typical = median(excess.where(seen, torch.nan)[:, ::step])
         structured = typical > max(STRUCTURE, 2 * _standard_error(n))
@@ -55,9 +56,7 @@ class Verdict:
         values = _eigenvalues(white)
         rank = values.sum(-1, keepdim=True) ** 2 / squared_norm(values)
         correlated = rank * (1 / m + 1 / n) < 0.5
-        return Verdict(
-            structured, structured | is_short(m, seen.sum(-1, keepdim=True)), correlated, doubted
-        )
+        return Verdict(structured, structured | is_short(m, count), correlated, doubted)
 
     @cached_property
     def kinds(self) -> dict[str, Tensor | None]:

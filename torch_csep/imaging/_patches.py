@@ -22,8 +22,8 @@ SIDE, DIRECTIONS = 4, 8
 FIELDS, STREAKS, STEPS = (0.005, 0.03, 0.15, 0.6), (0.15, 0.8), (0.4, 1.5)
 # EM pulls each component towards its start by so many patches.
 PSEUDO_PATCHES = 3.0
-# So many patches are tilted at once.
-CHUNK = 1024
+# A patch takes about so many elements of a work array while it is tilted.
+PATCH_WORK = 1024
 # EM needs about so many patches. In a larger picture it reads one strip in up to so many.
 ENOUGH_PATCHES, WIDEST_STRIDE = 2**16, 4
 # A site keeps this precision on the mean level, in case F does not see it.
@@ -133,7 +133,7 @@ class PatchPrior:
         maps = torch.cat([self.basis @ cavity.posterior, -self.basis @ cavity.prior], 1).to(
             mean.dtype
         )
-        rows = max(1, CHUNK // width)
+        rows = max(1, ep.chunk_elements(mean.device) // (PATCH_WORK * width))
         for top in range(0, height, rows):
             strip = both[..., top : top + rows + tall - 1, :].unfold(2, tall, 1).unfold(3, wide, 1)
             yield top, maps.mT @ strip.permute(0, 1, 4, 5, 2, 3).flatten(4).flatten(1, 3)

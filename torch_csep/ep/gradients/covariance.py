@@ -7,7 +7,7 @@ mean, v its variances and r = y - F m, the loss has the same gradient as
     u' F' r / noise_var  +  (u / v)' (the tilted means, at cavities that stay where they are).
 
 The covariance is that of the columns in doubt, and the others enter to first order. At a fixed
-point of all columns, a marginal that is wider than its cavity has a site of negative precision.
+point, a marginal that is wider than its cavity has a site of negative precision.
 For a mixture of sweeps that would be unstable, so there the sites keep their cap. A cavity's
 variance is taken to move as the noise's does, over the column's squared norm.
 """
@@ -27,7 +27,7 @@ from ..linalg.numerics import squared_norm
 from ..linalg.triangles import apply, diagonal, invert_triangle
 from ..prepared import Prepared
 from ..problem import SITE_CAP, Status, Task
-from ..result import Result, Source
+from ..result import Result
 from .slopes import Named, slopes_of_tilt, through_tilt
 
 
@@ -40,7 +40,8 @@ def pull_back_set(
     that their sets had, or zero if that is not known.
     """
     answer, F = known.answer, Stack.of(task.matrix, task.owner)
-    point = _point_of(prepared, task, known, slopes.get("mean", answer.mean.new_zeros(1, 1)))
+    slope = slopes["mean"] if "mean" in slopes else answer.mean.new_zeros(1, 1)
+    point = _point_of(prepared, task, known, slope)
     precision, grads = point.precision_of_rows, {}
     if others := {name: x for name, x in slopes.items() if name != "mean"}:
         # They are functions of the cavity, whose mean moves with the posterior's.
@@ -68,7 +69,7 @@ def pull_back_set(
     residual = task.residual_of(answer.mean)
     if task.has_even_rows and "F" not in names:
         of_log = (grads["y"] * residual).sum(-1, keepdim=True) - of_width.sum(-1, keepdim=True)
-        return grads | {"noise_std": of_log * (-2 / task.noise_std)}
+        return grads | {"noise_std": -2 * of_log / task.noise_std}
     of_strength = (-of_width / point.strength).where(point.strength > 0, 0.0)
     of_precision = image * residual + F.holding(F.data.square()).times(of_strength)
     grads["noise_std"] = (-2 * precision * of_precision / task.noise_std).where(
@@ -89,7 +90,7 @@ def _point_of(prepared: Prepared, task: Task, known: Result, slope: Tensor) -> S
         precision = (weights / level) ** 2
         squares = Stack.of(prepared.F.square(), task.owner)
         strength = squares.adjoint_times(precision.expand_as(task.y))
-    at_fixed_point = (known.status == Status.CONVERGED) & (known.source != Source.SET)
+    at_fixed_point = known.status == Status.CONVERGED
     answer = known.answer
     cavity = answer.cavity.mean, answer.cavity.var
     return SetPoint(answer.variance, *cavity, slope, precision, strength, at_fixed_point)

@@ -16,9 +16,8 @@ def through_tilt(
 ) -> Named:
     """The gradients of those named inputs that belong to the prior, at fixed cavities."""
     wanted = [name for name in names if name.startswith("prior.")]
-    if wanted == [
-        "prior.logits"
-    ]:  # each tilted moment moves with it by (1 - inclusion) times itself
+    if wanted == ["prior.logits"]:
+        # Each tilted moment moves with the logit by (1 - inclusion) times itself.
         each = of_mean * answer.mean
         if of_variance is not None:
             spread = answer.variance.addcmul(answer.mean, answer.mean, value=-1)

@@ -53,7 +53,7 @@ def pull_back_tied(
     if "y" in names:
         grads["y"] = found.of_target @ white.transform[0].to(like)
     if with_F:
-        assert found.solved is not None and found.of_rows is not None
+        assert not (found.solved is None or found.of_solved is None or found.of_rows is None)
         share = known.sites.var / (known.sites.var + answer.cavity.var)
         centre = known.sites.mean.lerp(answer.cavity.mean, share.to(answer.mean)).to(like)
         of_score = found.of_solved * white.profile.sqrt().to(like)
@@ -98,8 +98,8 @@ def tied_adjoint(prepared: Prepared, task: Task, point: TiedPoint, with_F: bool)
     dtype = torch.float32 if task.is_single and has_exact_products(size.device) else torch.float64
     given = weight * v, inner(weight, by_width), both * v - tie, both * by_width - tie * offset
     source, source_width, direct, to_width = cast(given, dtype)
-    given = basis, solved, -both * inverse, offset, of_variance * skew / n, feedback, growth
-    rows, solved, gains, offset, through_tie, feedback, growth = cast(given, dtype)
+    fixed = basis, solved, -both * inverse, offset, of_variance * skew / n, feedback, growth
+    rows, solved, gains, offset, through_tie, feedback, growth = cast(fixed, dtype)
     state = source.new_zeros(len(source), n + 1)
     pace, first = RULE.start(tol, tie, dtype), None
     for number in range(STEPS + 1):
@@ -123,7 +123,7 @@ def tied_adjoint(prepared: Prepared, task: Task, point: TiedPoint, with_F: bool)
 
     pull, per_unit = of_both * both**2 / n * inverse**2, scale / unit_var.sqrt()
     of_noise = inner(white.gain, weighted * solved + pull)
-    scalars = (x * scale / unit_var for x in (of_variance * of_tie, of_noise))
+    scalars = of_variance * of_tie * scale / unit_var, of_noise * scale / unit_var
     for_F = solved.double(), (of_cavity + tie * following) * scale, -2 * pull * row_noise * scale
     of_mean = (weight + both * of_site) * scale / size
     return TiedSlopes(of_mean, *scalars, -weighted * per_unit, *(for_F if with_F else ()))

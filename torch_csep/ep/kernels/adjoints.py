@@ -48,7 +48,7 @@ class SetPoint(NamedTuple):
     slope: Tensor
     precision_of_rows: Tensor  # (B or 1, M or 1) one over the noise's variance, or zero if missing
     strength: Tensor  # (B or 1, N) the squared norm of each column under that precision
-    at_fixed_point: Tensor  # (B, 1) of all columns, and so not a mixture of sweeps
+    at_fixed_point: Tensor  # (B, 1) false for a mixture of sweeps
 
 
 class Limits(NamedTuple):

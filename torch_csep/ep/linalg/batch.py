@@ -32,8 +32,8 @@ class Stack:
     @staticmethod
     def of(data: Tensor, owner: Tensor) -> "Stack":
         """Give each signal a slot at its matrix."""
-        if len(data) == 1:
-            return Stack(data, owner, everyone(owner), len(owner))
+        if len(data) == 1:  # one matrix needs no slots
+            return Stack(data, owner, owner, len(owner))
         ordered, order = owner.sort(stable=True)
         slot = everyone(owner) - torch.searchsorted(ordered, ordered)
         return Stack(data, owner, slot[order.argsort()], int(slot.max()) + 1 if len(slot) else 0)
@@ -52,7 +52,7 @@ class Stack:
         grid = x.new_zeros(len(right), self.slots, *x.shape[1:])
         grid[self.owner, self.slot] = x
         product = grid.flatten(1, -2) @ right
-        return product.view(*grid.shape[:-1], -1)[self.owner, self.slot]
+        return product.view(*grid.shape[:-1], right.shape[-1])[self.owner, self.slot]
 
     def rows(self, index: Tensor) -> Tensor:
         """(B, K, columns) these (B, K) rows of each signal's matrix."""
@@ -64,7 +64,7 @@ class Stack:
         return per_matrix if len(per_matrix) == 1 else per_matrix[self.owner]
 
     def outer(self, left: Tensor, right: Tensor) -> Tensor:
-        """(G, rows, columns) the outer products of two vectors, summed over each matrix's signals."""
+        """(G, rows, columns) outer products of two vectors, summed over a matrix's signals."""
         if len(self.data) == 1:
             return (left.mT @ right)[None]
         return torch.zeros_like(self.data).index_add_(

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from functools import wraps
 from importlib import import_module
 from typing import Any, ParamSpec
 
@@ -73,7 +72,7 @@ def custom_op(function: Callable[Arguments, list[Tensor]]) -> Callable[Arguments
     _LIBRARY.define(f"{function.__name__}({schema}) -> Tensor[]")
     _LIBRARY.impl(function.__name__, implementation, "CompositeExplicitAutograd")
     operator = getattr(torch.ops.torch_csep, function.__name__).default
-    return wraps(function)(lambda *arguments: operator(*arguments))
+    return operator
 
 
 def call(kernel: str, single: float, work: float, arguments: dict[str, Any]) -> "memoryview[float]":

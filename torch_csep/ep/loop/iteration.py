@@ -51,6 +51,7 @@ class Loop:
             judge = number % self.stride == 0 or number >= first_spent
             judge |= self.hold and number == 1  # so that it never ends worse than it began
             swept = model
+            verdict: Match | Judged
             verdict, sites, pace = self._step(model, sites, pace, judge or bool(self.observe))
             if self.learner is not None:
                 model, verdict = em_step(self.learner, model, verdict)

@@ -105,8 +105,8 @@ def sample_compiled(
             own, part = prepared.for_signals(task, signals), task.part(signals)
             F = pack(own.F, own.per_power, False, single)[0], own.derived(columns_of)
             given = plain_signals(own, part), *prior_and_kind(part, single), run, *F
-            *found, index = run_chains(*given, start[signals], numbers[signals])
-            parts.append((signals, tuple(found), index))
+            *tensors, index = run_chains(*given, start[signals], numbers[signals])
+            parts.append((signals, tuple(tensors), index))
     slots = max(index.shape[-1] for *_, index in parts)
     found, index = assemble(
         [

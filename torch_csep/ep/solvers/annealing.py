@@ -90,9 +90,8 @@ def anneal(
     if context.settings.evidence:
         energy = free_energy(cast(model.prior, torch.float64), best) + units
     cavity, sites = (Normals(x.mean * size, x.var * size**2) for x in (best.cavity, found.sites))
-    finished = (found.met | (found.averaged >= schedule.averaged)) & (
-        found.outside < 2 * task.count
-    )
+    enough = found.met | (found.averaged >= schedule.averaged)
+    finished = enough & (found.outside < 2 * task.count)
     status = torch.where(found.met, Status.CONVERGED, Status.SETTLED)
     resolved = (form.energy < RANGE[torch.float64]) & (best.residual + found.outside).isfinite()
     return Result(
@@ -125,12 +124,16 @@ def _sweep_until_done(
     while len(signals):
         number += 1
         cold = (run.extra < schedule.cold) | (run.budget == number)
+        assert isinstance(model.form, SubsetForm)
+        power = model.form.power
         member, match = _sweep(model, run, schedule, (1 + run.extra).masked_fill(cold, 1.0))
         met = cold & ((match.judged <= run.tol) | _is_at_rest(match, schedule))
-        found = _with_sweep(found, model, run, member, match, cold, met, number)
+        outside = (match.tilted.variance * power).masked_fill(member, 0.0).sum(-1, keepdim=True)
+        share, match = _shared_out(match, cold & ~met)
+        found = _with_sweep(found, run, outside, match, cold, met, number)
         ended = found.averaged >= max(schedule.averaged, schedule.cold_share * number)
         done = met | ended | (run.budget == number) | match.judged.isnan()
-        sites = next_sites(model, match, schedule.step)
+        sites = next_sites(model, match, schedule.step * share)
         run = replace(run, sites=sites, member=member, extra=run.extra * run.cooling)
         staying = indices(~done)
         if context.tracer is not None and task.numbers is not None:
@@ -170,6 +173,20 @@ def _is_at_rest(match: Match, schedule: Schedule) -> Tensor:
     return (excess.sum(-1, keepdim=True) <= 0) & (match.judged <= schedule.resting)
 
 
+def _shared_out(match: Match, who: Tensor) -> tuple[Tensor, Match]:
+    """(B, N) the share of its step that each column gets, and the match with moments to suit.
+
+    Similar columns all see the same misfit, and each claims to explain it. If all were granted
+    that, the sweeps would swing, and count one effect many times. So they share it out.
+    """
+    mean, variance, inclusion = match.tilted
+    unmet = (1 - (match.present.mean / mean).abs()).clamp_min(0).nan_to_num(0.0) * who
+    claim = inclusion * unmet
+    share = 1 / (1 + claim * (squared_norm(claim) - claim**2))
+    kept = 1 - unmet * (1 - share)
+    return share, replace(match, tilted=Tilted(mean, variance * kept, inclusion * kept))
+
+
 def _widest(var: Tensor, among: Tensor, most: Tensor) -> Tensor:
     """(B, N) at most so many of these columns: those with the largest variances."""
     values, index = var.masked_fill(~among, 0.0).topk(int(most.max()))
@@ -179,19 +196,16 @@ def _widest(var: Tensor, among: Tensor, most: Tensor) -> Tensor:
 
 def _with_sweep(
     found: _Found | None,
-    model: Model,
     run: _Run,
-    member: Tensor,
+    outside: Tensor,
     match: Match,
     cold: Tensor,
     met: Tensor,
     number: int,
 ) -> _Found:
     """A cold sweep gets an equal share of the mixture. One that has converged replaces it."""
-    assert isinstance(model.form, SubsetForm)
     tilted, count = match.tilted, cold.to(run.extra.dtype)
     latest = tilted._replace(mean=tilted.mean.where(met, match.present.mean))
-    outside = (tilted.variance * model.form.power).masked_fill(member, 0.0).sum(-1, keepdim=True)
     sweeps = torch.full_like(run.budget, number)
     if found is None or not found.averaged.any():
         return _Found(latest, outside, count, match.last, run.sites, sweeps, met)

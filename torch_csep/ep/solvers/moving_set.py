@@ -47,10 +47,10 @@ def moving_set(
 
 def judged_by_misfit(prepared: Prepared, task: Task, result: Result) -> Result:
     """With the misfit of each mean. A signal whose mean misses y loses its status."""
-    misfit = misfit_of(prepared, task, result.answer.mean)
-    return replace(
-        result, misfit=misfit, status=result.status.where(misfit <= 1, Status.UNCONVERGED)
-    )
+    # The set takes no signal whose noise is below the precision of its y.
+    misfit = misfit_of(prepared, task, result.answer.mean, task.noise_std**2)
+    status = result.status.masked_fill(misfit > 1, Status.UNCONVERGED)
+    return replace(result, misfit=misfit, status=status)
 
 
 def _on_all_columns(

@@ -30,16 +30,15 @@ ROUNDS = 6
 # A residual vanishes below this many roundings of the data, or this share of y.
 ROUNDINGS = 16
 LEAST_TOLERANCE = 1e-12
-# Random directions that test whether a column lies in the support's span. A column outside it
-# is orthogonal to both with a probability of the tolerance squared.
+# Random directions that show quickly which columns may lie in the support's span.
 SPAN_PROBES = 2
 # A column counts as lying in the span if its squared distance is under so many times the precision
 # of the data. Together with its neighbours it could then stand in for a part of the support. The
 # same share of the squared norm of w is the most that rounding may leave open.
 NEAR_SPAN = 16.0
-# Neighbours stand in for a column with coefficients that fade away. So beside a faint coefficient,
-# this squared distance is too near already.
-NEIGHBOUR = 0.01
+# Neighbours stand in for a column with coefficients that fade away. So beside a coefficient of under
+# so many times that precision, this squared distance is too near already.
+FAINT, NEIGHBOUR = 100.0, 0.01
 # A column depends on the others if they leave less than this share of its squared norm.
 LEAST_PIVOT = 1e-13
 # If they leave this share of each, least squares needs no second pass.
@@ -210,6 +209,12 @@ def _has_rival(columns: Columns, y: Tensor, support: Tensor) -> Tensor:
     return likely | ((outside < 1e-8) & (raw > 1e-8)).any(-1)
 
 
+def _distances(columns: Columns, support: Tensor) -> Tensor:
+    """(B, N) the share of each column's squared norm that lies outside the support's span."""
+    targets = columns.vectors.per_signal(columns.vectors.data).expand(len(support), -1, -1)
+    return squared_norm(least_squares(columns, targets, support)[1])[..., 0] / columns.power
+
+
 def _attempt(
     columns: Columns, y: Tensor, support: Tensor, ungated: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
@@ -226,9 +231,12 @@ def _attempt(
 
     outside = ~support & (columns.power > 0)
     overlap = abs2(columns.vectors.times(residual.conj())) / columns.power[:, None]
-    faint = (support & (abs2(w) * columns.power < allowed / tolerance)).any(-1, keepdim=True)
+    faint = (support & (abs2(w) * columns.power < FAINT**2 * allowed)).any(-1, keepdim=True)
     near = (NEIGHBOUR * faint).clamp_min(NEAR_SPAN * tolerance)
-    replaceable = (outside & (overlap[:, 1:].sum(1) <= near)).any(-1)
+    replaceable = (outside & (overlap[:, 1:].sum(1) <= near)).any(-1) & fits[:, 0]
+    for part in chunks(indices(replaceable), support.shape[-1] ** 2):
+        distance = _distances(take(columns, part), support[part])
+        replaceable[part] = (outside[part] & ~(distance > near[part])).any(-1)
     determined = (abs2(fit[:, 1]) * columns.power).sum(-1) * tolerance < NEAR_SPAN
     best = overlap[:, 0].where(outside, -1.0).argmax(-1, keepdim=True)
     missing = (best == everyone(support[0])) & outside & ~fits

@@ -17,6 +17,9 @@ from .certificate import Columns, gather
 # Up to this ratio of signal to noise, in power, the Gram matrix keeps ten digits.
 GRAM_CONDITION = 1e6
 
+# The share by which the diagonal of a Gram matrix is raised, so that rounding leaves it definite.
+SHIFT = 1e-12
+
 
 @dataclass(frozen=True)
 class Conditional:
@@ -74,11 +77,17 @@ def _condition(
 
 
 def _factorise(matrix: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-    """Q and the inverse of R, for matrices whose squared singular values are at least `least`."""
-    gram = matrix.mH @ matrix
-    if (diagonal(gram).real < GRAM_CONDITION * least).all():
-        inverse = inverse_cholesky(gram).mH
-        return matrix @ inverse, inverse
-    q, r = torch.linalg.qr(matrix)
-    identity = torch.diag_embed(torch.ones_like(diagonal(r)))
-    return q, torch.linalg.solve_triangular(r, identity, upper=True)
+    """Q and the inverse of R, for matrices whose squared singular values are at least `least`.
+
+    A GPU would loop over the batch for `torch.linalg.qr`. This is the shifted Cholesky QR of Fukaya
+    and others (2020).
+    """
+    clear = (squared_column_norms(matrix) < GRAM_CONDITION * least).all()
+    inverse = None
+    for shift in (0.0,) if clear else (SHIFT, 0.0, 0.0):
+        gram = matrix.mH @ matrix
+        diagonal(gram).mul_(1 + shift)
+        step = inverse_cholesky(gram).mH
+        matrix, inverse = matrix @ step, step if inverse is None else inverse @ step
+    assert inverse is not None
+    return matrix, inverse

@@ -1,6 +1,7 @@
 """The exact posterior on a support under a Normal slab, kept up to date as columns come and go.
 
-The sampler draws with it, and `kernels/cpu/src/sampling/support.h` does the same in C++. A support sits in K slots, some of which are empty.
+The sampler draws with it, and `kernels/cpu/src/sampling/support.h` does the same in C++.
+A support sits in K slots, some of which are empty.
 """
 
 from dataclasses import dataclass, replace

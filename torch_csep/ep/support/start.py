@@ -16,7 +16,7 @@ from .certificate import precision_of
 from .conditional import Conditional, condition
 from .greedy import select
 
-Count = TypeVar("Count", int, Tensor)
+Count = TypeVar("Count", bound=int | Tensor)
 
 
 def resolved_noise(task: Task, noise_var: Tensor) -> Tensor:
@@ -27,7 +27,7 @@ def resolved_noise(task: Task, noise_var: Tensor) -> Tensor:
 
 def allowed_chi_squared(count: Count) -> Count:
     """A sum that so many squared standard Normal draws exceed less than once in a million times."""
-    return 4 * count + 20
+    return 4 * count + 20  # type: ignore[return-value]
 
 
 def allowed_misfit(task: Task, noise_var: Tensor, count: Tensor) -> Tensor:
@@ -35,7 +35,9 @@ def allowed_misfit(task: Task, noise_var: Tensor, count: Tensor) -> Tensor:
     return allowed_chi_squared(count) * resolved_noise(task, noise_var)
 
 
-def misfit_of(prepared: Prepared, task: Task, mean: Tensor) -> Tensor:
+def misfit_of(
+    prepared: Prepared, task: Task, mean: Tensor, noise_var: Tensor | None = None
+) -> Tensor:
     """(B, 1) the squared norm of y - F mean, over the most that the noise accounts for.
 
     The task is weighted. Of a tall F only the range counts, since no w could explain the rest.
@@ -43,11 +45,15 @@ def misfit_of(prepared: Prepared, task: Task, mean: Tensor) -> Tensor:
     """
     if task.is_lifted or not task.is_noisy:
         return task.y.real.new_zeros(len(task.y), 1)
-    (m, n), count = task.size, task.count
+    m, n = task.size
+    count = min(m, n) if task.mask is None else task.count.clamp_max(n)
     misfit = squared_norm(task.residual_of(mean))
     if m > n and isinstance(task.F, Tensor):
-        misfit, count = misfit - leftover_of(task, prepared.whitening), count.clamp_max(n)
-    return misfit / allowed_misfit(task, task.noise_std**2, count)
+        misfit = misfit - leftover_of(task, prepared.whitening)
+    elif m > n:
+        count = task.count
+    noise_var = resolved_noise(task, task.noise_std**2) if noise_var is None else noise_var
+    return misfit / (noise_var * allowed_chi_squared(count))
 
 
 def greedy_support(task: Task, noise_var: Tensor | None) -> Tensor:

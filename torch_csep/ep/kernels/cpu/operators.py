@@ -137,7 +137,7 @@ def tied_sweeps(
     arguments |= _sweeps(factors, learning, stopping, sweeping, checks, edges)
     m, n = arguments["m"], arguments["n"]
     if checks.probes is not None:
-        limits = ("LIKELY", "ROUNDINGS", "ROUNDS", "POINT_CAVITY", "NEAR_SPAN", "NEIGHBOUR")
+        limits = ("LIKELY", "ROUNDINGS", "ROUNDS", "POINT_CAVITY", "NEAR_SPAN", "FAINT")
         arguments |= {x.lower(): getattr(certificate, x) for x in limits} | {"discrete": discrete}
     if edges.edge is None:
         return _solved(

@@ -198,13 +198,19 @@ def anneal_set(
         excess = ((tilted - present) * (tilted - present) - rest * reachable) / s
         at_rest = (tl.sum(tl.where(live, excess, 0.0)) <= 0) & (residual <= resting)
         met = cold & ((residual <= tol) | at_rest)
+        unmet = tl.maximum(tl.abs(tilted) - tl.abs(present), 0.0)
+        unmet = tl.where(live & (unmet > 0), unmet / tl.abs(tilted), 0.0)
+        unmet *= tl.where(cold & ~met, 1.0, 0.0)
+        claim = chance * unmet
+        granted = 1 / (1 + claim * (tl.sum(claim * claim) - claim * claim))
+        left = 1 - unmet * (1 - granted)
         if cold:
             averaged += 1
             weight = tl.where(met, 1.0, 1 / averaged)
             gap = tl.where(met, tilted, present) - mean
             mean += weight * gap
-            variance += weight * (tilted_var - variance + (1 - weight) * gap * gap)
-            inclusion += weight * (chance - inclusion)
+            variance += weight * (tilted_var * left - variance + (1 - weight) * gap * gap)
+            inclusion += weight * (chance * left - inclusion)
             outside += weight * (tl.sum(tl.where(member, 0.0, tilted_var * power)) - outside)
             if met | (residual < best):
                 best = residual
@@ -224,8 +230,8 @@ def anneal_set(
         tl.store(ITERATIONS + b, spent + number)
 
         # The next sites, as in `next_sites`.
-        damped = present + step * (tilted - present)
-        damped_var = share * s + step * (reachable - share * s)
+        damped = present + step * granted * (tilted - present)
+        damped_var = share * s + step * granted * (reachable - share * s)
         site_var = damped_var / tl.maximum(1 - damped_var / s, damped_var / cap)
         site = damped + site_var / s * (damped - mu)
         extra *= cooling
@@ -240,16 +246,17 @@ def anneal_set(
 
 @triton.jit(do_not_specialize=["by_field", "by_signal", "by_noise"])
 def anneal_set_back(
-    NOISE_VAR, PRIOR, GRAM, PER_POWER, VARIANCE, CAVITY, CAVITY_VAR, SLOPE,
-    OF_MEAN, SKEW, INDEX, WORK, by_noise, by_field, by_signal, by_column, doubt,
+    NOISE_VAR, PRIOR, GRAM, PER_POWER, VARIANCE, CAVITY, CAVITY_VAR, SLOPE, AT_FIXED_POINT,
+    OF_MEAN, SKEW, INDEX, WORK, by_noise, by_field, by_signal, by_column,
+    doubt, uncapped, stable_up_to,
     N: tl.constexpr, WIDTH: tl.constexpr, SLOTS: tl.constexpr,
     FAMILY: tl.constexpr, PARTS: tl.constexpr,
 ):  # fmt: skip
-    """It follows `set_adjoint`, for answers of the set. `WORK` has four vectors for each signal."""
+    """It follows `set_adjoint`, for answers of the set. `WORK` has five vectors for each signal."""
     b = tl.program_id(0).to(tl.int64)
     live, j = tl.arange(0, WIDTH) < N, tl.minimum(tl.arange(0, WIDTH), N - 1)
-    PULL = WORK + b * 4 * N
-    OWN_VAR, RIDGE, SIZE = PULL + N, PULL + 2 * N, PULL + 3 * N
+    PULL = WORK + b * 5 * N
+    OWN_VAR, RIDGE, FREE_RIDGE, SIZE = PULL + N, PULL + 2 * N, PULL + 3 * N, PULL + 4 * N
     prior = PRIOR + b * by_signal + j * by_column
     size = tl.sqrt(tl.load(NOISE_VAR + b * by_noise) * tl.load(PER_POWER + j)).to(tl.float32)
     mu = tl.load(CAVITY + b * N + j) / size
@@ -263,12 +270,18 @@ def anneal_set_back(
     tl.store(PULL + j, tl.load(SLOPE + b * N + j) * size, live)
     tl.store(OWN_VAR + j, tl.where(member, 0.0, var), live)
     tl.store(RIDGE + j, capped / var, live)
+    tl.store(FREE_RIDGE + j, 1 / var - 1 / s, live)
     tl.store(SIZE + j, size, live)
     index, used, count = listed(INDEX + b * SLOTS, member, SLOTS, WIDTH)
 
     # The set, then the others, then the set again.
     block = tl.load(GRAM + index[:, None] * N + index[None, :], used[:, None] & used[None, :], 0.0)
-    root = inverse_root(block, tl.load(RIDGE + index, used, 1.0), count, SLOTS)
+    ridge, free = tl.load(RIDGE + index, used, 1.0), tl.load(FREE_RIDGE + index, used, 1.0)
+    if (tl.load(AT_FIXED_POINT + b) != 0) & (tl.min(free) < 0):
+        trial = inverse_root(block, tl.where(free < 0, stable_up_to * free, ridge), count, SLOTS)
+        if tl.max(largest_of(trial, 0)) < HUGE:
+            ridge = tl.where(free < 0, uncapped * free, ridge)
+    root = inverse_root(block, ridge, count, SLOTS)
     pull = tl.load(PULL + index, used, 0.0)
     shift = solved(root, pull)
     for first in range(0, N, BLOCK):

@@ -109,7 +109,8 @@ def moving_set(
     matrices = prepared.gram(torch.float32), prepared.per_power, task.owner, room_of(task)
     own = _stopping(stage, context), stage.schedule(context), stage.final
     sizes = task.size[0], _slots(context.cache.slots)
-    return Result.of(triton_set(*overlaps, *_model(task), _spent(start), *matrices, *own, *sizes))
+    given = *overlaps, *_model(task), _spent(start), *matrices, *own, *sizes
+    return Result.of(triton_set(*given))
 
 
 def tied_adjoint(
@@ -304,8 +305,9 @@ def triton_set_slopes(
     fields, strides, kind = _stacked(noise_var, prior, family)
     at = (x.expand(count, n).contiguous() for x in (*point[:3], point.slope.float()))
     out = [noise_var.new_empty(count, n) for _ in range(2)]
-    work = fields.new_empty(count, slots, dtype=torch.int32), fields.new_empty(count, 4, n)
-    given = noise_var, fields, gram.contiguous(), per_power.contiguous(), *at, *out, *work
+    work = fields.new_empty(count, slots, dtype=torch.int32), fields.new_empty(count, 5, n)
+    given = noise_var, fields, gram.contiguous(), per_power.contiguous(), *at
+    rest = point.at_fixed_point.contiguous(), *out, *work, *strides, *adjoints.LIMITS[:3]
     sizes = _set_sizes(n, slots)
-    _launch(anneal_set_back, count, *given, *strides, adjoints.LIMITS.doubt, **sizes, **kind)
+    _launch(anneal_set_back, count, *given, *rest, **sizes, **kind)
     return out

@@ -126,7 +126,7 @@ class Sites {
   }
 
   Slabs<T> prior;
-  T *present_var, *unit_var;
+  T *present_var, *wanted_var, *unit_var;
 
  private:
   static constexpr Index VECTORS = 15;
@@ -153,6 +153,6 @@ class Sites {
 
   Buffer<T> memory;
   const T cap, flat;
-  T *wanted_var, *floor, *square_size, *last_move;
+  T *floor, *square_size, *last_move;
   T* resolution;  // zero on the padding
 };

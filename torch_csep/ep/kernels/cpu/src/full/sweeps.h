@@ -152,7 +152,8 @@ class FullSweeps {
     state.set_sites(b, n, size, form->site, form->site_var);
     const double residual = std::max(last_residual, ROUNDINGS * std::numeric_limits<T>::epsilon());
     const double square = form->misfit(form->tilted) * units->unit * units->unit;
-    const double misfit = problem.noise_var(b) > 0 ? problem.misfit(b, square, energy, values.noise_var) : 0;
+    const double misfit =
+        problem.noise_var(b) > 0 ? problem.misfit(b, square, energy, values.noise_var) : 0;
     const bool met = call.final && (pace.at_rest || residual <= own_tol);
     call.learner.store_values(b, values);
     const Status status = !met ? UNCONVERGED : call.hold ? SETTLED : CONVERGED;

@@ -7,9 +7,7 @@ class Elimination {
  public:
   // For a B of this shape. Its count of columns is a whole number of vectors.
   Elimination(Index rows, Index columns)
-      : precision(columns),
-        per_pivot(rows),
-        data(rows * (padded(rows) + padded(columns))) {
+      : precision(columns), per_pivot(rows), data(rows * (padded(rows) + padded(columns))) {
     resize(rows, columns);
   }
 

@@ -51,7 +51,8 @@ class SetAdjoint {
     std::fill_n(&image[0], image.size, 0.0);
     std::fill_n(&others[0], others.size, 0.0);
     solve_on_set();
-    for (Index i = 0; i < size(); ++i) add_multiple<double>(image, shifts[i], column(members[i]), m);
+    for (Index i = 0; i < size(); ++i)
+      add_multiple<double>(image, shifts[i], column(members[i]), m);
     for (Index i = 0; i < m; ++i) image[i] *= weights[i];
     for (Index j = 0, i = 0; j < n; ++j) {
       if (i < size() && members[i] == j) {

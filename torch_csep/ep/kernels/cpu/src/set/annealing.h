@@ -128,6 +128,29 @@ class SetForm : public Sites<T> {
     return twice / 2;
   }
 
+  // After `match`: as `_shared_out`. It shortens the way that `step` will go.
+  void share_out() {
+    const auto unmet = [&](Index j) {
+      const V wanted = vabs(load(Base::tilted + j)), gap = wanted - vabs(load(present + j));
+      return gap > 0 ? gap / wanted : V{};
+    };
+    V squares{};
+    for (Index j = 0; j < stride; j += LANES<T>) {
+      const V claim = load(Base::inclusion + j) * unmet(j);
+      squares += claim * claim;
+    }
+    const T total = sum(squares);
+    for (Index j = 0; j < stride; j += LANES<T>) {
+      const V claim = load(Base::inclusion + j) * unmet(j);
+      const V share = 1 / (1 + claim * (total - claim * claim)), kept = 1 - unmet(j) * (1 - share);
+      const V mean = load(present + j), var = load(Base::present_var + j);
+      store(Base::tilted + j, mean + share * (load(Base::tilted + j) - mean));
+      store(Base::wanted_var + j, var + share * (load(Base::wanted_var + j) - var));
+      store(Base::tilted_var + j, load(Base::tilted_var + j) * kept);
+      store(Base::inclusion + j, load(Base::inclusion + j) * kept);
+    }
+  }
+
   // The variance that the columns outside add to y.
   double outside() const {
     double total = dot<T>(Base::tilted_var, power, size);
@@ -143,7 +166,8 @@ class SetForm : public Sites<T> {
   // The product with the members' rows of F' F takes so many columns, and so many rows, at a time.
   static constexpr Index PANEL = (VECTOR_BYTES == 64 ? 4 : 2) * LANES<T>, TOGETHER = 4;
 
-  // Positive floats sort as their bits do. Bisection on those has no branch that is hard to predict.
+  // Positive floats sort as their bits do. Bisection on those has no branch that is hard to
+  // predict.
   void keep_widest(std::vector<Index>& columns, Index most) {
     const Index count = columns.size();
     if (count <= most) return;
@@ -164,7 +188,8 @@ class SetForm : public Sites<T> {
     columns.resize(most);
   }
 
-  // Row i of the triangle R, with R' R the inverse of the members' block of F' F + noise / site_var.
+  // Row i of the triangle R, with R' R the inverse of the members' block of F' F + noise /
+  // site_var.
   const T* root(Index i) const { return factor.right(i); }
 
   // Find R, and the shift from each member's site to its marginal.
@@ -294,8 +319,9 @@ class Annealing {
         const bool at_rest = form->move.relative_square <= call.rest * form->move.wanted;
         met = residual <= tol || (at_rest && residual <= call.resting);
         const double share = met ? 1 : 1.0 / ++averaged;
-        mix(met ? form->tilted : form->present, T(share));
         outside += share * (form->outside() - outside);
+        if (!met) form->share_out();
+        mix(met ? form->tilted : form->present, T(share));
         if (met || residual < best) {
           best = residual;
           keep(best_sweep, 1);
@@ -340,9 +366,8 @@ class Annealing {
     tol = call.tolerance(*units, noise_var, with_noise);
     noise = noise_var / (unit * unit);
     energy = square / (unit * unit);
-    read<T>(call.overlap, b, n, form->overlap, [&](Index j) {
-      return units->size[j] / (unit * unit);
-    });
+    read<T>(call.overlap, b, n, form->overlap,
+            [&](Index j) { return units->size[j] / (unit * unit); });
     form->begin(energy);
     return true;
   }
@@ -362,7 +387,8 @@ class Annealing {
       const V spread = share < 1 ? load<T>(variance + j) + share * gap * gap : V{};
       store(mean + j, old + share * gap);
       store(variance + j, (1 - share) * spread + share * load(form->tilted_var + j));
-      store(inclusion + j, (1 - share) * load<T>(inclusion + j) + share * load(form->inclusion + j));
+      store(inclusion + j,
+            (1 - share) * load<T>(inclusion + j) + share * load(form->inclusion + j));
     }
   }
 

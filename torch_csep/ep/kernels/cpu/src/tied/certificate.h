@@ -1,8 +1,8 @@
 // The twin of support/certificate.py. It passes the clear cases, and leaves the rest to that.
 
 class Certificate {
-  static constexpr int BLOCK = 4;                // columns are multiplied in fours
-  static constexpr Index SPARE = 8;              // room for a support to grow
+  static constexpr int BLOCK = 4;    // columns are multiplied in fours
+  static constexpr Index SPARE = 8;  // room for a support to grow
 
  public:
   Certificate(const Call& call, const Problem& problem)
@@ -16,7 +16,7 @@ class Certificate {
         likely(call.number("likely")),
         roundings(call.number("roundings")),
         near_span(call.number("near_span")),
-        neighbour(call.number("neighbour")),
+        faint(call.number("faint")),
         rounds(call.count("rounds")),
         discrete(call.count("discrete")),
         meetings(problem.n),
@@ -55,10 +55,8 @@ class Certificate {
         if (values[k] * values[k] * power(support[k]) > allowed / roundings)
           wanted.push_back(support[k]);
       if (wanted.size() < support.size()) continue;
-      least_overlap = near_span * problem.precision;
       for (Index k = 0; k < size(); ++k)
-        if (values[k] * values[k] * power(support[k]) < allowed / problem.precision)
-          least_overlap = std::max(least_overlap, neighbour);
+        if (values[k] * values[k] * power(support[k]) < faint * faint * allowed) return INF;
       if ((discrete && has_repeats()) || is_replaceable() || is_loose()) break;
       std::fill_n(w, n, 0.0);
       for (Index k = 0; k < size(); ++k) w[support[k]] = values[k];
@@ -196,6 +194,7 @@ class Certificate {
     for (const Index j : support) others[j] = -1;
     others.erase(std::remove(others.begin(), others.end(), -1), others.end());
   }
+  double least_overlap() const { return near_span * problem.precision; }
   double overlap(Index j) const {
     return std::pow(dot<double>(column(j), residual, m), 2) / power(j);
   }
@@ -229,7 +228,7 @@ class Certificate {
     for (Index k = 0; k < probes.rows && !others.empty(); ++k) {
       read<double>(probes, k, m, residual, [](Index) { return 1.0; });
       fit(spare);
-      const auto met = [&](Index j) { return overlap(j) > least_overlap; };
+      const auto met = [&](Index j) { return overlap(j) > least_overlap(); };
       others.erase(std::remove_if(others.begin(), others.end(), met), others.end());
     }
     return !others.empty();
@@ -245,7 +244,7 @@ class Certificate {
         meetings, size(), [&](Index k) { return -step[k]; },
         [&](Index k) { return table_row(support[k]); }, n);
     for (const Index j : support) meetings[j] = INF;
-    const double clear = std::max(CLEAR_OVERLAP, least_overlap);
+    const double clear = std::max(CLEAR_OVERLAP, least_overlap());
     Index met = 0;
     for (Index j = 0; j < n; ++j) met += meetings[j] * meetings[j] > clear * power(j);
     return met == n;
@@ -280,7 +279,7 @@ class Certificate {
   const Problem& problem;
   const Index m, stride;
   const Array columns, power_rows, probes;
-  const double likely, roundings, near_span, neighbour;
+  const double likely, roundings, near_span, faint;
   const Index rounds;
   const bool discrete;  // F takes few values, so equal non-zeros may hide a rival support
   Buffer<double> meetings, table;
@@ -288,7 +287,6 @@ class Certificate {
   const double *data = nullptr, *powers = nullptr;
   Index capacity = 0;
   bool healthy = true;
-  double least_overlap = 0;
   std::vector<Index> wanted, support, others;
   std::vector<double> roots;  // one over the factor's diagonal
   Buffer<double> gram, factor, residual, step, values, spare;
