@@ -267,10 +267,9 @@ class Wavelet(Operator):
         self._store_taps(torch.device("cpu"))
 
     def _store_taps(self, device: torch.device) -> None:
-        """The filters follow the module's device, but keep all their digits under any dtype."""
+        """The filters follow the module to a GPU. Unlike a buffer, they keep all their digits."""
         with torch.inference_mode(False):
-            taps = torch.tensor(self._filters, dtype=torch.float64, device=device)
-        self.register_buffer("_taps", taps, persistent=False)
+            self._taps = torch.tensor(self._filters, dtype=torch.float64, device=device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Wavelet":
         device = fn(self._taps.float()).device
@@ -279,7 +278,7 @@ class Wavelet(Operator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_taps" not in self._buffers:
+        if "_taps" not in state:
             self._store_taps(torch.device("cpu"))
 
     def get_extra_state(self) -> Tensor:

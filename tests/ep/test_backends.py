@@ -54,7 +54,7 @@ def test_both_take_the_same_steps_and_agree(matrix, slab, dtype):
     assert (fast.free_energy - plain.free_energy).abs().median() < 0.25
 
 
-def test_a_scout_under_masks_leads_both_to_the_same_answer():
+def test_masks_lead_both_to_the_same_answer():
     F = gabor_atoms(128).float()
     y, mask = measured(F.double(), 0.03, 0.05, 96)[0].float(), torch.rand(96, len(F)) > 0.2
     prior = csep.SpikeAndSlab(0.03)

@@ -21,6 +21,9 @@ from .test_kernels import both, using
 solvers = pytest.importorskip("torch_csep.ep.kernels.gpu.solvers", exc_type=ImportError)
 pytestmark = pytest.mark.filterwarnings("ignore::torch_csep.ConvergenceWarning")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+each_solver = pytest.mark.parametrize(
+    "solver", ["tied", pytest.param("set", marks=pytest.mark.slow)]
+)
 
 
 def problem(solver, m=56, n=64, batch=3):
@@ -32,7 +35,7 @@ def problem(solver, m=56, n=64, batch=3):
 
 
 def warm_layer(solver, **options):
-    F, y, w = problem(solver)
+    F, y, w = problem(solver, batch=2)
     layer = csep.EPLayer(F, 0.12, noise_std=0.05, **options)
     layer(y[:1])
     return layer, y, w
@@ -71,8 +74,8 @@ def test_a_fixed_count_of_sweeps_is_that_of_torch(solver, slab, m, n):
     assert_close(ours.free_energy, theirs.free_energy, 0.01)
 
 
-@pytest.mark.parametrize("solver", ["tied", "set"])
-@pytest.mark.parametrize("slab", ["gaussian", pytest.param("nonnegative", marks=pytest.mark.slow)])
+@each_solver
+@pytest.mark.parametrize("slab", ["gaussian", "nonnegative"])
 def test_the_gradients_are_those_of_torch(solver, slab):
     learn = ("rho", "scale", "noise_std", "F")[: 4 if solver == "tied" else 3]
 
@@ -86,7 +89,7 @@ def test_the_gradients_are_those_of_torch(solver, slab):
         assert (ours - theirs).norm() < 0.15 * theirs.norm() + 1e-3
 
 
-@pytest.mark.parametrize("solver", ["tied", "set"])
+@each_solver
 def test_a_training_step_waits_once(solver):
     with using("triton"):
         layer, y, w = warm_layer(solver, learn=("rho", "noise_std"))

@@ -28,7 +28,7 @@ def test_a_crowded_support_must_beat_the_answer_that_commits_to_none():
 
 
 def test_under_masks_a_rival_still_takes_tied_sweeps_alone(monkeypatch):
-    """The working set would commit to a support, and a rival must commit to none."""
+    """The moving set would commit to a support, and a rival must commit to none."""
     steps, solve = set(), rivals.solve
 
     def recorded(task, context):

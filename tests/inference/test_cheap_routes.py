@@ -143,7 +143,7 @@ def test_fit_finds_a_target_in_the_weakest_directions_of_a_table():
     assert csep.fit(F, y).noise_std < 0.1
 
 
-def test_a_scout_with_little_evidence_does_not_blur_the_answer():
+def test_tied_sweeps_with_little_evidence_do_not_blur_the_answer():
     F = gabor_atoms(128)
     y, w = measured(F, 0.03, 0.05, 200)
     post = csep.solve(F.float(), y.float(), csep.SpikeAndSlab(0.03), 0.05)

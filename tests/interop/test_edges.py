@@ -192,7 +192,7 @@ def test_an_offset_reaches_the_unrolled_layer_and_predictions(noisy):
     assert_close(post.predict(torch.eye(40))[0], post.mean)
 
 
-def test_more_certain_columns_than_a_working_set_holds():
+def test_more_certain_columns_than_the_set_holds():
     F = problems.matrix(500, 702).unfold(1, 3, 1).mean(-1)
     rho = torch.where(torch.arange(700) < 390, 1.0, 0.01)
     w = torch.randn(700).double() * (torch.rand(700) < rho)

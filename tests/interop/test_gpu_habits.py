@@ -26,10 +26,13 @@ def test_the_unrolled_layer_avoids_products_that_round(monkeypatch):
     assert dtypes == [torch.float64] and layer(y).dtype == torch.float32
 
 
-def test_the_flag_of_cuda_leaves_a_cpu_alone(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
-    assert ep.has_exact_products(torch.device("cpu"))
-    assert not ep.has_exact_products(torch.device("cuda"))
+def test_the_flag_of_cuda_leaves_a_cpu_alone():
+    torch.backends.cuda.matmul.allow_tf32 = True
+    try:
+        assert ep.has_exact_products(torch.device("cpu"))
+        assert not ep.has_exact_products(torch.device("cuda"))
+    finally:
+        torch.backends.cuda.matmul.allow_tf32 = False
 
 
 def test_a_broadcast_of_the_same_matrix_does_not_factorise_it_again(noisy, monkeypatch):
@@ -40,11 +43,11 @@ def test_a_broadcast_of_the_same_matrix_does_not_factorise_it_again(noisy, monke
     assert layer(noisy.y).equal(expected)
 
 
-def test_a_wavelet_keeps_its_filters_whole_in_a_buffer_that_is_not_saved():
+def test_a_wavelet_keeps_its_filters_whole_and_out_of_its_state():
     basis, x = csep.operators.Wavelet(64), torch.randn(64).double()
     old = copy.deepcopy(basis)
-    del old._buffers["_taps"]
-    assert list(basis.state_dict()) == ["_extra_state"] and len(list(basis.buffers())) == 1
+    del old._taps  # as in an earlier release
+    assert list(basis.state_dict()) == ["_extra_state"]
     for other in (basis.half().double(), copy.deepcopy(old)):
         assert_close(other(other.adjoint(x)), x, 1e-13)
 

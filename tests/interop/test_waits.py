@@ -19,9 +19,7 @@ class Waits(TorchDispatchMode):
 
 
 @pytest.mark.parametrize(("kind", "most"), [("iid", 55), ("correlated", 110)])
-def test_without_kernels_a_training_step_waits_a_few_dozen_times(
-    kind, most, without_kernels, monkeypatch
-):
+def test_the_torch_code_waits_a_few_dozen_times(kind, most, without_kernels, monkeypatch):
     """On the correlated matrix, a few signals go back through their sets as well."""
     F, y, w = (x.float() for x in problems.draw(128, 256, 0.1, 0.05, kind=kind, batch=64))
     layer = csep.EPLayer(F, 0.1, noise_std=0.05, learn=("rho", "noise_std"))

@@ -65,6 +65,10 @@ def has_exact_products(device: torch.device) -> bool:
     return torch.get_float32_matmul_precision() in exact
 
 
+# As `torch.compiler.assume_constant_result` does, but without importing the compiler.
+vars(has_exact_products)["_dynamo_marked_constant"] = True
+
+
 def precisions(single_first: bool) -> tuple[torch.dtype, ...]:
     """Those to try in turn."""
     return (torch.float32, torch.float64) if single_first else (torch.float64,)

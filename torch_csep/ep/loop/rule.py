@@ -1,4 +1,4 @@
-"""Each signal's own step size, and when it stops. `kernels/cpu/src/engine/rule.h` is the twin."""
+"""Each signal's own step size, and when it stops. `kernels/cpu/src/engine/rule.h` does the same."""
 
 from dataclasses import dataclass, replace
 

@@ -36,8 +36,8 @@ SPAN_PROBES = 2
 # of the data. Together with its neighbours it could then stand in for a part of the support. The
 # same share of the squared norm of w is the most that rounding may leave open.
 NEAR_SPAN = 16.0
-# Neighbours stand in for a column with coefficients that fade away. So beside a coefficient of under
-# so many times that precision, this squared distance is too near already.
+# Neighbours stand in for a column with coefficients that fade away. So beside a coefficient of
+# under so many times that precision, this share of the usual distance is too near already.
 FAINT, NEIGHBOUR = 100.0, 0.01
 # A column depends on the others if they leave less than this share of its squared norm.
 LEAST_PIVOT = 1e-13
@@ -236,7 +236,9 @@ def _attempt(
     replaceable = (outside & (overlap[:, 1:].sum(1) <= near)).any(-1) & fits[:, 0]
     for part in chunks(indices(replaceable), support.shape[-1] ** 2):
         distance = _distances(take(columns, part), support[part])
-        replaceable[part] = (outside[part] & ~(distance > near[part])).any(-1)
+        usual = distance.where(outside[part], torch.nan).nanmean(-1, keepdim=True)
+        least = (NEIGHBOUR * usual * faint[part]).clamp_min(NEAR_SPAN * tolerance)
+        replaceable[part] = (outside[part] & ~(distance > least)).any(-1)
     determined = (abs2(fit[:, 1]) * columns.power).sum(-1) * tolerance < NEAR_SPAN
     best = overlap[:, 0].where(outside, -1.0).argmax(-1, keepdim=True)
     missing = (best == everyone(support[0])) & outside & ~fits

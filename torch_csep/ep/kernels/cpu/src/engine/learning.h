@@ -1,4 +1,4 @@
-// The twin of loop/em.py and `Gated.refit`, for one rho, one scale and one noise level.
+// The counterpart of loop/em.py and `Gated.refit`, for one rho, one scale and one noise level.
 
 // What an EM step reads, for one signal or added up over those that share their values.
 struct Sums {

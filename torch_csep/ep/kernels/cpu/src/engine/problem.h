@@ -4,7 +4,7 @@ inline double log_sigmoid(double x) {
   return std::min(x, 0.0) - std::log1p(std::exp(-std::abs(x)));
 }
 
-// The twin of `Task`, with what `Whitening` knows of its matrices.
+// The counterpart of `Task`, with what `Whitening` knows of its matrices.
 struct Problem {
   explicit Problem(const Call& call)
       : signals(call.count("signals")),
@@ -73,8 +73,8 @@ struct Problem {
   std::vector<Part> parts;
 };
 
-// The twin of `Model.of`. A kernel works on x = w / size, in which tied variances are equal and
-// the slab is about one wide. So single precision serves data of any size.
+// The counterpart of `Model.of`. A kernel works on x = w / size, in which tied variances are equal
+// and the slab is about one wide. So single precision serves data of any size.
 struct Units {
   // `energy` is the squared norm of y, plus that of the noise.
   Units(const Problem& problem, Index b, double energy)

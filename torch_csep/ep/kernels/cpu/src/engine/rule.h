@@ -1,4 +1,4 @@
-// Each signal's own step size, and when it stops: the twin of loop/rule.py.
+// Each signal's own step size, and when it stops: the counterpart of loop/rule.py.
 
 // What the rule remembers of one signal.
 struct Pace {
@@ -24,7 +24,7 @@ struct Move {
     return {square + x.square, along_last + x.along_last, relative_square + x.relative_square,
             wanted + x.wanted, present + x.present};
   }
-  // The twin of `unrest` in loop/sweep.py.
+  // The counterpart of `unrest` in loop/sweep.py.
   double unrest() const {
     return std::max(std::sqrt(relative_square / wanted), std::abs(present / wanted - 1) / 2);
   }

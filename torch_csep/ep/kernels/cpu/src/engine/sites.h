@@ -1,5 +1,5 @@
-// The twin of loop/sweep.py where each coordinate has its own variance. The Gaussian half of a
-// sweep is left to the class that derives from this: it sets the cavities.
+// The counterpart of loop/sweep.py where each coordinate has its own variance. The Gaussian half of
+// a sweep is left to the class that derives from this: it sets the cavities.
 
 template <class T>
 class Sites {
@@ -66,7 +66,7 @@ class Sites {
     return std::isfinite(sum(total)) ? largest(worst) : std::nan("");
   }
 
-  // The twin of `next_sites`.
+  // The counterpart of `next_sites`.
   void step(T share, bool hold = false) {
     for (Index i = 0; i < stride; i += LANES<T>) {
       const auto live = load(resolution + i) > 0;
@@ -80,7 +80,7 @@ class Sites {
     }
   }
 
-  // The twin of `starting_sites`: those that match the cavities as they are.
+  // The counterpart of `starting_sites`: those that match the cavities as they are.
   void start() {
     for (Index i = 0; i < stride; i += LANES<T>) {
       store(cavity_var + i, limited(load(cavity_var + i), i));

@@ -1,4 +1,4 @@
-// The tilt of the built-in priors: the twin of factors/slabs.py.
+// The tilt of the built-in priors: the counterpart of factors/slabs.py.
 
 enum Family { GAUSSIAN, NON_NEGATIVE, MIXTURE };
 constexpr Index MOST_COMPONENTS = 8;
@@ -29,7 +29,7 @@ struct Slabs {
   T* loc(Index k) const { return weight(k) + width; }
   T* var(Index k) const { return loc(k) + width; }
 
-  // The twin of `Prior.unit`, squared.
+  // The counterpart of `Prior.unit`, squared.
   T unit_var(Index j) const {
     const Index at = uniform ? 0 : j;
     T largest = 0;

@@ -83,7 +83,7 @@ struct StepArguments {
         evidence(call.flag("evidence")),
         traced(call.flag("traced")) {}
 
-  // The twin of `Tolerance.of`. `energy` is the squared norm of y, plus that of the noise.
+  // The counterpart of `Tolerance.of`. `energy` is the squared norm of y, plus that of the noise.
   double tolerance(const Units& units, double noise_var, double energy) const {
     const double reach = std::min(units.reach, problem.fine_span * energy);
     const double level = reach > 0 ? std::sqrt(noise_var / reach) : 0;

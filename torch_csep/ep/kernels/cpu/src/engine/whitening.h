@@ -1,4 +1,5 @@
-// The twin of gaussian/whitening.py, for wide matrices whose Gram matrix is well conditioned.
+// The counterpart of gaussian/whitening.py, for wide matrices whose Gram matrix is well
+// conditioned.
 
 // It works in the precision T, which must be no less than that of the data.
 template <class T>
@@ -139,7 +140,7 @@ class Whitener {
     std::fill(out + r * n, out + m * n, 0.0);
   }
 
-  // The twin of `kurtosis_of` in verdict.py, from the r eigenvalues and their mean.
+  // The counterpart of `kurtosis_of` in verdict.py, from the r eigenvalues and their mean.
   void store_kurtosis(Index g, Index r, const T* values, double mean) const {
     const Index chosen = (n + step - 1) / step;
     Buffer<T> soft(r);

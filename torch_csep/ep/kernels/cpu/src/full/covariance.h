@@ -1,4 +1,4 @@
-// The twin of gaussian/full.py: full EP on all columns, by a factorisation of C.
+// The counterpart of gaussian/full.py: full EP on all columns, by a factorisation of C.
 
 // What the kernel of full and held sweeps is told.
 template <class T>

@@ -1,4 +1,4 @@
-// One Markov chain over supports: the twin of sampling/chains.py, which explains it.
+// One Markov chain over supports: the counterpart of sampling/chains.py, which explains it.
 
 // The priors of the values that `fit` leaves free: see sampling/values.py.
 struct Hyperprior {
@@ -233,7 +233,7 @@ class Chain {
     if (choice >= 0) add(choice);
   }
 
-  // The twin of `redrawn`.
+  // The counterpart of `redrawn`.
   void redraw(Values& values) {
     const Index k = support.size();
     std::vector<double> w = support.means, root(k * k);

@@ -1,4 +1,4 @@
-// The chains of each signal, run until they agree: the twin of sampling/torch_run.py.
+// The chains of each signal, run until they agree: the counterpart of sampling/torch_run.py.
 
 // What its kernel is told: see sampling/compiled.py and sampling/summary.py.
 struct SamplerArguments {
@@ -127,7 +127,8 @@ class Sampler : SamplerArguments {
     return made;
   }
 
-  // The twin of `_diagnosed`: the worst variance of an inclusion between halves, over that within.
+  // The counterpart of `_diagnosed`: the worst variance of an inclusion between halves, over that
+  // within.
   double disagreement() const {
     double worst = 0;
     const double count = halves.size();

@@ -1,6 +1,6 @@
-// The twin of support/regression.py: the posterior on one support under a Normal slab, and the odds
-// of each column in place of each member. Those odds cost N operations, and a change of support k
-// N.
+// The counterpart of support/regression.py: the posterior on one support under a Normal slab, and
+// the odds of each column in place of each member. Those odds cost N operations, and a change of
+// support k N.
 
 // A change of a support with more entries than this is long enough to look for Ctrl-C before it.
 constexpr Index LONG_STEP = 1 << 16;
@@ -193,7 +193,8 @@ class Support {
     means.pop_back();
   }
 
-  // The twin of `member_odds`: the log-odds of the member in this slot against an empty slot.
+  // The counterpart of `member_odds`: the log-odds of the member in this slot against an empty
+  // slot.
   double own_odds(Index slot) {
     return member_odds(members[slot], means[slot], inverse(slot, slot));
   }

@@ -1,4 +1,4 @@
-// The product of an answer's covariance with a slope: the twin of gradients/covariance.py.
+// The product of an answer's covariance with a slope: the counterpart of gradients/covariance.py.
 
 class SetAdjoint {
  public:

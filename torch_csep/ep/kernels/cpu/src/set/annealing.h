@@ -1,4 +1,4 @@
-// Annealed EP on a moving set, for one signal at a time: the twin of solvers/annealing.py.
+// Annealed EP on a moving set, for one signal at a time: the counterpart of solvers/annealing.py.
 
 // What its kernel is told: see `Schedule` there. The columns of F have a norm of one.
 struct SetArguments : StepArguments {

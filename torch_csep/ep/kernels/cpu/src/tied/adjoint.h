@@ -1,5 +1,6 @@
-// The backward pass of tied EP for a loss on the mean: the twin of gradients/tied.py, in a signal's
-// units. It takes damped steps towards its linear fixed point, a tile of signals at a time.
+// The backward pass of tied EP for a loss on the mean: the counterpart of gradients/tied.py, in a
+// signal's units. It takes damped steps towards its linear fixed point, a tile of signals at a
+// time.
 
 template <class T>
 class Adjoint {

@@ -1,5 +1,5 @@
 // The sites on z = F w, for measurements that are known, missing, or known to lie beyond an edge.
-// It is the twin of `TiedLiftedForm` and of `Lifted` on an `Interval`, in a signal's units.
+// It is the counterpart of `TiedLiftedForm` and of `Lifted` on an `Interval`, in a signal's units.
 
 template <class T>
 struct Censoring {

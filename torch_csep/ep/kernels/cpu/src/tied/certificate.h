@@ -1,4 +1,5 @@
-// The twin of support/certificate.py. It passes the clear cases, and leaves the rest to that.
+// The counterpart of support/certificate.py. It passes the clear cases, and leaves the rest to
+// that.
 
 class Certificate {
   static constexpr int BLOCK = 4;    // columns are multiplied in fours

@@ -20,7 +20,7 @@ struct TiedArguments : WhitenedArguments<T> {
     least_nonzeros = call.whole("least_nonzeros", problem.matrices);
   }
 
-  // The twin of `Verdict.accepts`.
+  // The counterpart of `Verdict.accepts`.
   template <class U>
   bool accepts(Index matrix, const U* inclusion) const {
     double nonzeros = 0, on_doubted = 0;
