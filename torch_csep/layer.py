@@ -11,9 +11,9 @@ from . import ep
 from ._call.decoder import Decoder
 from ._call.offsets import RowOffsets
 from ._call.session import DAMPING, MAX_ITER, Request, checked_options
-from ._input.checks import ArrayLike, as_tensor, require_finite
+from ._input.checks import ArrayLike, as_tensor
 from ._interop.legacy import upgraded_options
-from ._interop.torch import eager, plain_arithmetic
+from ._interop.torch import eager, is_autocast, plain_arithmetic
 from .inference import run_solve
 from .operators import Operator
 from .posterior import Posterior
@@ -86,17 +86,8 @@ class EPLayer(Decoder):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(
-            F, rho, scale, noise_std, learn, slab, weights, prior, device, dtype, likelihood
+            F, rho, scale, noise_std, learn, slab, weights, prior, device, dtype, offset, likelihood
         )
-        if offset is not None:
-            offset = as_tensor("offset", offset)
-            require_finite("offset", offset)
-            if likelihood is not None or offset.shape[-1:] not in ((), (1,), self.F.shape[-2:-1]):
-                raise ValueError(
-                    "offset must broadcast to (..., M), and does not go with a likelihood."
-                )
-            like = self.log_noise_std
-            self._register("offset", ep.cast(offset, like.dtype).to(like.device), "offset")
         self._joint = joint
         self._options = checked_options(method, tol, max_iter, damping, real_signal)
         self._cache, self.callback = ep.Cache(), callback
@@ -109,16 +100,26 @@ class EPLayer(Decoder):
         mask: ArrayLike | None = None,
         return_posterior: bool = False,
         init: Posterior | None = None,
+        prior: ep.Prior | None = None,
+        noise_std: ArrayLike | None = None,
     ) -> Tensor | Posterior:
         """Decode y (..., M). Returns the mean (..., N), or the whole `Posterior` on request.
 
         `mask` is false where a measurement is missing. `init` is a posterior to start from.
+        `prior` and `noise_std` are as for `solve`. They replace the layer's own in this call, and
+        gradients reach whatever made them.
+
+        Under autocast, a signal whose y has overflowed gets NaN, so that a `GradScaler` can skip
+        the step. Elsewhere that is an error.
         """
+        given = y
         if (offset := self._buffers.get("offset")) is not None:
             y = y if isinstance(y, Tensor) else as_tensor("y", y).to(offset.device)
             y = y - offset if y.shape[-1:] == self.F.shape[-2:-1] else y
         with plain_arithmetic():
-            prior, noise_std, likelihood = self.prior, self.noise_std, self.likelihood
+            prior = self.prior if prior is None else prior
+            noise_std = self.noise_std if noise_std is None else noise_std
+            likelihood = self.likelihood
         request = Request(
             self.callback,
             mask,
@@ -127,10 +128,11 @@ class EPLayer(Decoder):
             cache=self._cache,
             evidence=return_posterior,
             mean_only=not return_posterior and self.callback is None,
+            may_overflow=is_autocast(y),
         )
         posterior = run_solve(self.F, y, prior, noise_std, self._options, request, init)
         if not return_posterior:
-            return self._like_input(posterior if request.mean_only else posterior.mean, y)
+            return self._like_input(posterior if request.mean_only else posterior.mean, given)
         if offset is None:
             return posterior
         offsets = RowOffsets.of_layer(self.F, offset, posterior.mean)

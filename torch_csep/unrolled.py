@@ -1,5 +1,6 @@
 """The decoder as a fixed sequence of ordinary tensor operations."""
 
+import weakref
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from numbers import Integral
@@ -7,17 +8,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from . import ep
 from ._call.decoder import BOUNDLESS, Decoder
 from ._input.checks import ArrayLike, as_tensor, require
+from ._input.flatten import checked_prior
 from ._input.foreign import as_matrix
 from ._input.operator import checked_map
-from ._interop.torch import is_capturing
+from ._interop.torch import is_autocast, is_capturing, is_compiling, unseen_by_checkpoints
 from .distributions import FAMILIES
+from .distributions.gated import GatedDistribution
 from .operators import Operator
 
 STALE = "F was changed behind the layer's back. Change it with load_state_dict, or learn it."
+# A weak reference to the layer that holds each F.
+_LAYERS = WeakIdKeyDictionary()
 
 
 class UnrolledEPLayer(Decoder):
@@ -28,7 +34,7 @@ class UnrolledEPLayer(Decoder):
     Unlike `EPLayer`, it has no branch on data, so it works with `torch.compile(fullgraph=True)`,
     `torch.export`, `torch.func` and second derivatives. It reports no status, checks no values of
     y, and needs float64 only if TF32 is switched on. It loads the `state_dict` of an `EPLayer`,
-    with its `offset`, and adds `damping_logit`.
+    and adds `damping_logit`.
 
     Args:
         F: (M, N) the measurement matrix, which is copied. A large sparse matrix stays sparse,
@@ -38,6 +44,7 @@ class UnrolledEPLayer(Decoder):
         slab: As for `EPLayer`.
         weights: As for `EPLayer`.
         prior: As for `EPLayer`.
+        offset: As for `EPLayer`.
         device: As for `EPLayer`.
         dtype: As for `EPLayer`.
         noise_std: A number, (..., 1) for each signal, or (M,) for each measurement.
@@ -75,13 +82,16 @@ class UnrolledEPLayer(Decoder):
         slab: str = "gaussian",
         weights: ArrayLike | None = None,
         prior: ep.Prior | None = None,
+        offset: ArrayLike | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         noise = as_tensor("noise_std", noise_std)
         if noise.shape[-1:].numel() > 1:  # every call then weighs the rows of F
             F = as_matrix(F)
-        super().__init__(F, rho, scale, noise_std, learn, slab, weights, prior, device, dtype)
+        super().__init__(
+            F, rho, scale, noise_std, learn, slab, weights, prior, device, dtype, offset
+        )
         if not isinstance(self.F, Tensor) or self.F.dim() != 2:
             raise ValueError(
                 "UnrolledEPLayer needs one matrix F of shape (M, N). For an operator or a batch "
@@ -96,7 +106,9 @@ class UnrolledEPLayer(Decoder):
                 )
             require("noise_std", noise, noise > 0, "positive if it differs by measurement")
         if damping is None:
-            coherent = not self.F.is_meta and _has_similar_columns(self.F.detach())
+            first = self._first_state["F"]
+            with torch.device("cpu"):
+                coherent = not first.is_meta and _has_similar_columns(first)
             damping = [0.7 if coherent else min(0.1 + 0.035 * k, 0.6) for k in range(sweeps)]
         keep = as_tensor("damping", damping).double()
         if keep.shape not in ((), (sweeps,)):
@@ -107,7 +119,7 @@ class UnrolledEPLayer(Decoder):
         if "damping" in self._learn:
             require("damping", keep, keep > 0, "positive to be learned")
         logit = keep.logit().clamp_min(-BOUNDLESS).expand(int(sweeps))
-        self._register("damping_logit", logit.to(self.log_noise_std), "damping")
+        self._register("damping_logit", logit, "damping", self.log_noise_std)
         self._factorise()
 
     @property
@@ -119,22 +131,28 @@ class UnrolledEPLayer(Decoder):
     def _has_uneven_noise(self) -> bool:
         return self.log_noise_std.dim() > 0 and self.log_noise_std.shape[-1] > 1
 
-    def forward(self, y: Tensor) -> Tensor:
-        """Decode y (..., M) to the mean (..., N)."""
+    def forward(
+        self, y: Tensor, *, prior: ep.Prior | None = None, noise_std: ArrayLike | None = None
+    ) -> Tensor:
+        """Decode y (..., M) to the mean (..., N).
+
+        `prior` and `noise_std` replace the layer's own in this call, and gradients reach whatever
+        made them. Their shapes are checked, but not their values.
+        """
+        with nullcontext() if is_capturing() else unseen_by_checkpoints():
+            return self._like_input(self._decode(y, prior, noise_std), y)
+
+    def _decode(self, y: Tensor, prior: ep.Prior | None, noise_std: ArrayLike | None) -> Tensor:
         # Torch cannot compile code that touches a sparse tensor, so its entries stand in for it.
         F = self.F if self._entries is None else self._entries
-        given = y
         if not isinstance(y, Tensor):
             y = as_tensor("y", y).to(F.device)
         rows = F.shape[0] if self._entries is None else self._rows
         if y.dim() == 0 or y.shape[-1] != rows:
             raise ValueError(f"y must be (..., {rows}), but it has shape {tuple(y.shape)}.")
         dtype = torch.promote_types(torch.promote_types(F.dtype, torch.float32), y.dtype)
-        if dtype.is_complex and self._slab == "nonnegative":
-            raise ValueError("A non-negative signal is real. Use EPLayer with real_signal=True.")
-        kind = y.device.type  # torch 2.4 cannot export an autocast block
-        autocast = not y.is_meta and torch.is_autocast_enabled(kind)
-        with torch.autocast(kind, enabled=False) if autocast else nullcontext():
+        # Torch 2.4 cannot export an autocast block.
+        with torch.autocast(y.device.type, enabled=False) if is_autocast(y) else nullcontext():
             spectrum, returned = self._stored_spectrum(dtype), dtype
             if not ep.has_exact_products(y.device):  # TF32 would drown a faint noise
                 dtype = torch.promote_types(dtype, torch.float64)
@@ -143,19 +161,38 @@ class UnrolledEPLayer(Decoder):
             if (offset := self._buffers.get("offset")) is not None:
                 y = y - offset
             real = y.real.dtype
-            noise = self.log_noise_std.to(real).exp()
+            noise = self._noise(noise_std, y)
+            uneven = noise.shape[-1:] not in ((), (1,))
+            spectrum = None if uneven else spectrum
             damping = self.damping_logit.to(real).sigmoid()
             moving = spectrum is None and not self.F.is_sparse
             if spectrum is None:
                 F = self.F.to(dtype)
-                if self._has_uneven_noise:
+                if uneven:
                     F = F / noise[:, None]
                     y = y / noise
                     noise = noise.new_ones(1)
                 spectrum = ep.spectrum_of(F)
-            prior = self._engine_prior(real)
+            prior = self._engine_prior(real) if prior is None else _for_call(prior, y, spectrum)
+            if dtype.is_complex and isinstance(prior, ep.NonNegativeSlab):
+                raise ValueError(
+                    "A non-negative signal is real. Use EPLayer with real_signal=True."
+                )
             mean = ep.unrolled_mean(spectrum, y, prior, noise * noise, damping, moving=moving)
-        return self._like_input(mean.to(returned), given)
+        return mean.to(returned)
+
+    def _noise(self, noise_std: ArrayLike | None, y: Tensor) -> Tensor:
+        """That of this call, or else the layer's own."""
+        if noise_std is None:
+            return self.log_noise_std.to(y.real.dtype).exp()
+        noise = torch.as_tensor(noise_std, dtype=y.real.dtype, device=y.device)
+        by_row = noise.shape == y.shape[-1:] and self._entries is None
+        if not (by_row or noise.shape[-1:] in ((), (1,))):
+            raise ValueError(
+                f"noise_std must be a number, (..., 1) for each signal, or (M,) for each row of a "
+                f"dense F, but it has shape {tuple(noise.shape)}. For any other, use EPLayer."
+            )
+        return noise
 
     def _engine_prior(self, dtype: torch.dtype) -> ep.Prior:
         if self._own_prior is not None:
@@ -181,30 +218,40 @@ class UnrolledEPLayer(Decoder):
                     spectrum = ep.spectrum_of(F.cpu().to(dtype))  # MPS has no eigh
                     self._spectrum = ep.map_tensors(lambda x: x.to(F.device), tuple(spectrum))
         self._source = F, None if F.is_inference() else F._version
+        _LAYERS[F] = weakref.ref(self)
+
+    def _follow_changes(self) -> None:
+        """Factorise again if F has been written to."""
+        source, version = self._source
+        if version is None or source._version == version or self._factorised is None:
+            return
+        # DDP's broadcast of the buffers writes the same values in each step.
+        if self._entries is None and self._factorised.equal(source):
+            self._source = source, source._version
+        else:
+            self._factorise()
 
     def _stored_spectrum(self, dtype: torch.dtype) -> ep.Spectrum | None:
         """None if F is learned, or is not the layer's own, as under `functional_call`."""
         if self._spectrum is None or self._factorised is None:
             return None
         if not is_capturing():
-            source, version = self._source
-            if self.F is not source:
+            if self.F is not self._source[0]:
                 return None
-            if version is not None and self.F._version != version:
-                # DDP's broadcast of the buffers writes the same values in each step.
-                if self._entries is None and self._factorised.equal(source):
-                    self._source = source, source._version
-                else:
-                    self._factorise()
+            self._follow_changes()
         F = self.F if self._entries is None else self._entries
         if F.requires_grad or self._spectrum[0].dtype != dtype:
             return None
-        same = (self._factorised == F).all()
+        factorised, spectrum = self._factorised, self._spectrum
+        if is_compiling() and self._entries is None:
+            factorised, *dense = _current_factors(F, [factorised, *spectrum[:-1]])
+            spectrum = *dense, None
+        same = (factorised == F).all()
         if F.device.type == "cpu":
             torch._assert_async(same, STALE)
-            return ep.Spectrum(*self._spectrum)
+            return ep.Spectrum(*spectrum)
         # On a GPU a failed assertion would end the process's use of it, and a test would wait.
-        transform, *rest = self._spectrum
+        transform, *rest = spectrum
         return ep.Spectrum(transform.where(same, torch.nan), *rest)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "UnrolledEPLayer":
@@ -223,6 +270,38 @@ class UnrolledEPLayer(Decoder):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, sweeps={len(self.damping_logit)}"
+
+
+def current_factors(F: Tensor, traced: list[Tensor]) -> list[Tensor]:
+    """Copies of the F that a layer has factorised and of its spectrum, as they should be now.
+
+    A compiled graph cannot ask whether F has been written to, but it can call this operator.
+    """
+    layer = _LAYERS[F]() if F in _LAYERS else None
+    if layer is not None:
+        layer._follow_changes()
+    if layer is None or layer._spectrum is None:
+        return [x.clone() for x in traced]
+    return [x.clone() for x in (layer._factorised, *layer._spectrum[:-1])]
+
+
+_current_factors = ep.custom_op(current_factors, lambda F, traced: [x.clone() for x in traced])
+
+
+def _for_call(prior: ep.Prior, y: Tensor, spectrum: ep.Spectrum) -> ep.Prior:
+    """A prior that a call brings, in the engine's form and in the precision of y."""
+
+    def placed(x: Tensor) -> Tensor:
+        if x.shape[-1:] not in ((), (1,), spectrum.profile.shape):
+            raise ValueError(
+                f"A parameter of the prior has shape {tuple(x.shape)}, which does not broadcast to "
+                f"(..., N) with N = {len(spectrum.profile)}."
+            )
+        return ep.cast(x, y.real.dtype).to(y.device)
+
+    if isinstance(prior, GatedDistribution):
+        return prior._to_engine(lambda _, x: placed(x), checked=False)
+    return ep.map_tensors(placed, checked_prior(prior))
 
 
 def _has_similar_columns(F: Tensor) -> bool:

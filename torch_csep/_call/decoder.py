@@ -13,10 +13,12 @@ from .._input.checks import ArrayLike, as_tensor, check_parameter, require, requ
 from .._input.flatten import batch_shape_of, checked_prior, shape_of
 from .._input.foreign import as_matrix, as_sparse_tensor, is_large_and_sparse
 from .._input.likelihood import checked_likelihood
+from .._interop.torch import copy_into, is_autocast
 from ..distributions import family_of
 from ..distributions.gated import GatedDistribution
 from ..likelihoods import Clipped, Quantized
 from ..operators import Operator
+from .warnings import warn
 
 # Stands in for an infinite logarithm in the state, which averaging weights would turn into NaN.
 BOUNDLESS = 1e4
@@ -53,10 +55,13 @@ class Decoder(nn.Module):
         prior: ep.Prior | None,
         device: torch.device | str | None,
         dtype: torch.dtype | None,
+        offset: ArrayLike | None,
         likelihood: ep.Likelihood | None = None,
     ) -> None:
         super().__init__()
         self._learn = (learn,) if isinstance(learn, str) else tuple(learn)
+        self._first_state: dict[str, Tensor] = {}
+        self._default_dtype = torch.get_default_dtype()
         self._own_prior = None if prior is None else _own(prior, rho, scale, slab, self._learn)
         fields = ep.named_tensors(self._own_prior, "prior")
         self._likelihood = ep.map_tensors(Tensor.detach, checked_likelihood(likelihood))
@@ -83,6 +88,9 @@ class Decoder(nn.Module):
                 'weights are for the components of a mixture. Pass slab="mixture" too.'
             )
         self._slab, like = slab, self._register_matrix(F, device, dtype)
+        given = {"F": F, "rho": (rho, weights), "scale": scale, "noise_std": noise_std}
+        given |= {"offset": offset, "prior": prior, "likelihood": likelihood}
+        _warn_of_cut_graphs(given, self._learn)
         mixture = {"weights": 1.0 if weights is None else weights} if slab == "mixture" else {}
         built_in = family_of(slab)(rho=rho, scale=scale, **mixture, validate_args=True)
         values = built_in._given
@@ -101,23 +109,37 @@ class Decoder(nn.Module):
                 "finite and positive to be learned",
             )
         if prior is None:
-            self._register("rho_logit", values["rho"].double().logit().to(like), "rho")
-            self._register("log_scale", values["scale"].double().log().to(like), "scale")
-        self._register("log_noise_std", noise.double().log().to(like), "noise_std")
+            logit = values["rho"].double().logit().clamp(-BOUNDLESS, BOUNDLESS)
+            self._register("rho_logit", logit, "rho", like)
+            self._register("log_scale", values["scale"].double().log(), "scale", like)
+        log_noise = noise.double().log().clamp(-BOUNDLESS, BOUNDLESS)
+        self._register("log_noise_std", log_noise, "noise_std", like)
         if mixture:
-            self._register("weight_logits", values["weights"].double().log().to(like), "rho")
+            self._register("weight_logits", values["weights"].double().log(), "rho", like)
         for name, value in fields.items():
-            value = ep.cast(value, like.dtype).to(like.device)
-            self._register(
-                name.replace(".", "_"),
-                value,
-                name if name in self._learn else name.partition(".")[0],
-            )
+            learned_as = name if name in self._learn else name.partition(".")[0]
+            self._register(name.replace(".", "_"), value, learned_as, like)
+        if offset is not None:
+            offset = as_tensor("offset", offset)
+            require_finite("offset", offset)
+            if likelihood is not None or offset.shape[-1:] not in ((), (1,), self.F.shape[-2:-1]):
+                raise ValueError(
+                    "offset must broadcast to (..., M), and does not go with a likelihood."
+                )
+            self._register("offset", offset, "offset", like)
         for name, module in self._held_modules().items():
             learned = name in self._learn or name.partition(".")[0] in self._learn
             own = copy.deepcopy(module).to(like.device)
             self.add_module(name.replace(".", "_"), own if learned else own.requires_grad_(False))
-        self._bound()
+
+    def reset_parameters(self) -> None:
+        """Restore all that the constructor was given, as after "meta" and `to_empty`.
+
+        A tensor that was itself given on "meta" had no values. It becomes NaN until it is loaded.
+        """
+        state = self.state_dict(keep_vars=True)
+        for name, value in self._first_state.items():
+            copy_into(state[name], torch.full(value.shape, torch.nan) if value.is_meta else value)
 
     def _held_modules(self) -> dict[str, nn.Module]:
         """Those in a user's prior and likelihood, as they were given."""
@@ -142,6 +164,8 @@ class Decoder(nn.Module):
                     'An operator cannot be learned. Remove "F" from learn, or pass a matrix.'
                 )
             self.F = F if device is None else copy.deepcopy(F).to(device)
+            stored = F.state_dict(prefix="F.").items()
+            self._first_state |= {k: _on_host(x) for k, x in stored if isinstance(x, Tensor)}
             device = device or next((x.device for x in F.buffers()), None)
             return torch.empty(0, device=device, dtype=dtype)
         matrix = F
@@ -152,12 +176,17 @@ class Decoder(nn.Module):
         dtype = dtype or torch.promote_types(matrix.dtype, torch.float32)
         if device is None and not isinstance(given, Tensor):
             device = torch.get_default_device()
-        matrix = matrix.to(device, dtype.to_complex() if matrix.is_complex() else dtype)
-        self._register("F", matrix, "F")
-        return torch.empty(0, device=matrix.device, dtype=dtype.to_real())
+        device = matrix.device if device is None else device
+        like = torch.empty(0, device=device, dtype=dtype.to_real())
+        matrix = matrix.to(dtype.to_complex() if matrix.is_complex() else dtype)
+        self._register("F", matrix, "F", like)
+        return like
 
-    def _register(self, attribute: str, value: Tensor, name: str) -> None:
-        value = (value if value.is_sparse else value.contiguous()).detach().clone()
+    def _register(self, attribute: str, value: Tensor, name: str, like: Tensor) -> None:
+        """Store a copy, as a parameter if `learn` has this name, and remember its first value."""
+        value = ep.cast((value if value.is_sparse else value.contiguous()).detach(), like.dtype)
+        self._first_state[attribute] = _on_host(value)
+        value = value.to(like.device, copy=True)
         if name in self._learn:
             setattr(self, attribute, nn.Parameter(value))
         else:
@@ -209,21 +238,35 @@ class Decoder(nn.Module):
         return {"logits": logits, "scale": self.scale, **mixture}
 
     def _like_input(self, mean: Tensor, y: object) -> Tensor:
-        """A layer in half precision hands that precision on, though it works in a higher one."""
-        dtype = self.log_noise_std.dtype
-        half = dtype in HALF and isinstance(y, Tensor) and y.dtype == dtype
-        return mean.to(dtype) if half else mean
+        """In a model of half precision the layer hands that on, though it works in a higher one."""
+        if not isinstance(y, Tensor) or y.dtype not in HALF:
+            return mean
+        if y.dtype == self.log_noise_std.dtype:
+            return mean.to(y.dtype)
+        # Such a model may leave the layer's own state in float32.
+        of_model = self._default_dtype, *(x.dtype for x in self.parameters())
+        half = y.dtype in of_model or getattr(self, "_is_fsdp_managed_module", False)
+        return mean.to(y.dtype) if half and not is_autocast(y) else mean
 
+    @torch.inference_mode(False)
     def _bound(self) -> None:
         """Replace the infinities that format 1 stored."""
         for name in ("rho_logit", "log_noise_std"):
             if (value := self._buffers.get(name)) is not None and not value.is_meta:
                 self._buffers[name] = value.clamp(-BOUNDLESS, BOUNDLESS)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_default_dtype": torch.float32} | state)
+        if "_first_state" not in state:  # up to format 4
+            stored = (self._parameters | self._buffers).items()
+            self._first_state = {k: _on_host(x) for k, x in stored if x is not None}
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         offset = state.get(f"{prefix}offset")
         if offset is not None and "offset" not in self._buffers:
-            self._register("offset", offset.to(self.log_noise_std.device), "offset")
+            with torch.inference_mode(False):
+                like = offset.real.new_empty(0, device=self.log_noise_std.device)
+                self._register("offset", torch.zeros_like(offset), "offset", like)
         F = state.get(f"{prefix}F")
         if isinstance(F, Tensor) and isinstance(self.F, Tensor):
             state[f"{prefix}F"] = F.to_sparse_coo() if self.F.is_sparse else F.to_dense()
@@ -252,3 +295,22 @@ def _own(prior: ep.Prior, rho: Any, scale: Any, slab: str, learn: tuple[str, ...
     if not defaults or slab != "gaussian" or {"rho", "scale"} & set(learn):
         raise ValueError('prior replaces rho, scale and slab. Leave them out, and learn "prior".')
     return ep.map_tensors(Tensor.detach, checked_prior(prior))
+
+
+def _on_host(x: Tensor) -> Tensor:
+    return x.detach() if x.is_meta else x.detach().to("cpu", copy=True)
+
+
+def _warn_of_cut_graphs(given: dict[str, Any], learn: tuple[str, ...]) -> None:
+    """The layer copies its arguments. That is expected only of the first value of what it learns."""
+    learned = {name.partition(".")[0] for name in learn}
+    for name, value in given.items():
+        tracked = any(x.requires_grad for x in ep.named_tensors(value).values())
+        if tracked and name not in learned and torch.is_grad_enabled():
+            warn(
+                f"{name} requires a gradient, but the layer keeps a copy of it, so none will "
+                "arrive. Name in learn what the layer should train. Pass what a network computes "
+                "to each call: layer(y, prior=..., noise_std=...), or torch_csep.solve for F. If "
+                "it is meant to be constant, detach it.",
+                UserWarning,
+            )

@@ -72,6 +72,7 @@ class Request:
     evidence: bool = True
     mean_only: bool = False  # nothing else will be read, so no `Posterior` is needed
     density: bool = False  # only the free energy will be read, which holds under any values
+    may_overflow: bool = False  # a y that is not finite gets NaN, and is no error
 
     def __post_init__(self) -> None:
         draws = 2 if self.draws is None else self.draws
@@ -144,6 +145,7 @@ class Session:
         method = "tied" if self.sampling else options["method"]  # tied EP starts the chains
         dense = self.sampling or bool(request.restarts)
         self.inputs = Inputs(F, y, method, options["real_signal"], request.mask, dense, noise_std)
+        self.inputs.may_overflow = request.may_overflow
         method = "tied" if isinstance(self.inputs.F, ep.LinearMap) else method
         if request.draws is not None:
             y = self.inputs.y
@@ -324,6 +326,8 @@ class Session:
     ) -> Posterior | Tensor:
         """The posterior or its mean, in the user's shapes. `live` and `answer` have the graph."""
         inputs = self.inputs
+        if (overflowed := inputs.overflowed) is not None:
+            answer, result = _spoiled(answer, result, overflowed, task.channels)
         if self._mean_only:
             return inputs.layout.restore(
                 answer.mean[:, : inputs.n] if live.is_lifted else answer.mean, copy=False
@@ -396,3 +400,13 @@ class Session:
                 "noise_std, or let torch_csep.fit learn it."
             ) from None
         return result
+
+
+def _spoiled(
+    answer: ep.Answer, result: ep.Result, signals: Tensor, channels: int
+) -> tuple[ep.Answer, ep.Result]:
+    """With NaN in the answers of these (B, 1) signals and their channels, and in their gradients."""
+    signals = signals.view(-1, channels).any(-1, keepdim=True).repeat_interleave(channels, 0)
+    factor = torch.where(signals, torch.nan, 1.0)
+    status = result.status.masked_fill(signals, ep.Status.UNCONVERGED)
+    return ep.map_tensors(lambda x: x * factor, answer), replace(result, status=status)

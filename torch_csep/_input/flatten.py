@@ -124,6 +124,9 @@ class Inputs:
             self.F = torch.cat([F.real, F.imag], -2) if self.stacked else F
         self.operator = F if isinstance(F, Operator) else None
         self.layout = Layout(torch.Size(), self.dtype)
+        # If y may overflow, the (B, 1) signals that did are noted, and solved as if it were zero.
+        self.may_overflow = False
+        self.overflowed: Tensor | None = None
 
     def task(
         self,
@@ -223,7 +226,10 @@ class Inputs:
             noise_std = noise_std.where(mask, 0.0) if uneven else noise_std.nan_to_num(posinf=1.0)
             if uneven:  # nothing measured is not the same as no noise
                 noise_std = noise_std.where(mask.any(-1, keepdim=True), 1.0)
-        if not all_finite:
+        if not all_finite and self.may_overflow:
+            finite = y.isfinite().all(-1, keepdim=True)
+            y, self.overflowed = y.where(finite, 0.0), ~finite.expand(*batch, 1).reshape(-1, 1)
+        elif not all_finite:
             require("y", y, y.isfinite(), "finite, or left out by mask=")
         return y.expand(*batch, -1).reshape(-1, self.m), noise_std, mask
 

@@ -2,13 +2,14 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils import _python_dispatch
 
 from .. import ep
 
@@ -47,8 +48,34 @@ def plain_arithmetic() -> Iterator[None]:
         torch.set_grad_enabled(grad),
         torch.autocast("cpu", enabled=False),
         torch.autocast("cuda", enabled=False),
+        unseen_by_checkpoints(),
     ):
         yield
+
+
+def unseen_by_checkpoints() -> AbstractContextManager[object]:
+    """Hide from selective checkpointing, which would save some results of a pass for the next.
+
+    It needs the same operations in both passes, and none in place. All is recomputed instead.
+    """
+    mode = _python_dispatch._get_current_dispatch_mode()
+    selective = type(mode).__module__ == "torch.utils.checkpoint"
+    return _python_dispatch._pop_mode_temporarily() if selective else nullcontext()
+
+
+def is_autocast(x: object) -> bool:
+    """Whether `x` is a tensor on a device where autocast is on."""
+    return isinstance(x, Tensor) and not x.is_meta and torch.is_autocast_enabled(x.device.type)
+
+
+@torch.no_grad()
+def copy_into(target: Tensor, value: Tensor) -> None:
+    """As `copy_`, also into a parameter of which FSDP has left this process a shard."""
+    if hasattr(target, "device_mesh"):
+        from torch.distributed.tensor import distribute_tensor
+
+        value = distribute_tensor(value.to(target.device), target.device_mesh, target.placements)  # type: ignore[attr-defined]
+    target.copy_(value)
 
 
 def refuse_other_derivatives(tensors: Callable[[], Iterable[Tensor]]) -> None:
@@ -66,6 +93,12 @@ def is_capturing() -> bool:
         return True
     keys = torch._C._TorchDispatchModeKey
     return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.FAKE, keys.PROXY))
+
+
+def is_compiling() -> bool:
+    """Whether `torch.compile` records the graph, which unlike an exported one may call our code."""
+    exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+    return torch.compiler.is_dynamo_compiling() and not exporting
 
 
 def is_recording(x: Tensor) -> bool:

@@ -31,7 +31,7 @@ from .linalg.batch import (
 )
 from .linalg.krylov import conjugate_gradients, gmres
 from .linalg.linear_map import LinearMap
-from .linalg.native import chosen_kernels
+from .linalg.native import chosen_kernels, custom_op
 from .linalg.numerics import (
     abs2,
     half_dof,

@@ -18,11 +18,12 @@ from .routes import Route
 from .solvers import part_of
 from .solvers.certificate import certificate, may_be_noiseless
 from .solvers.moving_set import moving_set
-from .solvers.sweeps import result_at, sweeps
+from .solvers.sweeps import result_at, settle, sweeps
 from .stage import HANDOVER_TOL, Context, Stage
 
 SOLVERS: dict[str, Callable[[Prepared, Task, Result, Stage, Context], Result]] = {
     "tied": sweeps,
+    "settle": settle,
     "set": moving_set,
     "full": sweeps,
     "held": sweeps,
@@ -108,6 +109,8 @@ def _taken_by(stage: Stage, task: Task, result: Result, context: Context) -> Ten
     if stage.solver == "certificate":
         taken = (result.status != Status.EXACT) & result.residual.isfinite()
         taken &= isinstance(task.F, Tensor) and task.is_plain
+    elif stage.solver == "settle":
+        taken = ~result.sound & result.tied
     elif stage.solver == "set":
         taken = ~result.sound & task.is_sparse_linear
     else:

@@ -12,6 +12,7 @@ from .gaussian import Form
 from .learning.search import FIRST_NOISE, LOUD_NOISE
 from .learning.starts import dense_start
 from .linalg.batch import indices, take
+from .linalg.numerics import abs2
 from .loop.em import signal_power
 from .problem import Status, Task, moments_of
 from .result import Answer, Result
@@ -55,6 +56,9 @@ def has_vaguer_rival(task: Task, context: Context, result: Result, learner: Lear
     crowded = count > CROWDED * plain.count if learned else is_crowded(plain, result) & ~result.tied
     loud = (plain.noise_std.square().mean(-1, keepdim=True) > LOUD_NOISE * power) | (count < 1)
     suspect = suspect & (power > 0) & ((crowded & (n > plain.count / 2)) | (loud & bool(learned)))
+    if not learned and suspect.any():  # no rival is vaguer than the prior, widened to hold the mean
+        widest = moments_of(plain.prior).variance + abs2(answer.mean[:, :n])
+        suspect &= (VAGUER * answer.variance[:, :n] - widest).sum(-1, keepdim=True) < 0
     if not len(signals := indices(suspect)):
         return suspect
     part, answer = task.part(signals), take(answer, signals)

@@ -34,6 +34,8 @@ Route = tuple[Stage, ...]
 # are no use even as a start. Below the second, tied EP is clearly worse than full EP, and the
 # default `tol` is that of full EP's fixed point. Below the third, it is so in double precision.
 LEAST_WORK, TINY_WORK, SMALL_WORK = 10**4, 2**17, 2**20
+# With so many columns for each row, full EP's own error dwarfs what its last sweeps would change.
+VERY_WIDE = 4
 # Up to this coherence of an operator, tied EP comes close to full EP.
 COHERENT = 0.1
 
@@ -78,7 +80,8 @@ def is_cheapest(task: Task, settings: Settings) -> bool:
     """Whether the signals take the cheapest route that comes close to full EP."""
     if not (settings.cheapest and task.is_noisy):
         return False
-    if settings.adaptive and is_small(*task.size, TINY_WORK):
+    m, n = task.size
+    if settings.adaptive and is_small(m, n, TINY_WORK) and n < VERY_WIDE * m:
         return False
     return not is_small(*task.size) or (task.is_single and task.is_sparse_linear)
 
@@ -153,7 +156,7 @@ def route_for(prepared: Prepared, task: Task, context: Context, warm: bool) -> R
             HELD,
         )
     pool = (TIED_FOR_POOL,) if task.size[1] > WIDEST and not warm else ()
-    first = {"tied": (TIED,), "short": (*pool, QUICK_SET), "structured": pool}
+    first = {"tied": (TIED, Stage("settle")), "short": (*pool, QUICK_SET), "structured": pool}
     return *_by_verdict(prepared, task, first), *AFTER_TIED
 
 

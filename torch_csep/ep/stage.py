@@ -91,7 +91,7 @@ class Context:
 class Stage:
     """One solver of a route, the signals that it takes, and how far it takes them."""
 
-    solver: str  # "tied", "set", "full", "held" or "certificate"
+    solver: str  # "tied", "settle", "set", "full", "held" or "certificate"
 
     final: bool = True  # it gives a status to the signals that meet their tolerance
     doubts: bool = False  # but not to a tied answer that the verdict on F refuses

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -57,6 +58,8 @@ def attach_gradients(
     if not (inputs := inputs | _held_parameters(task)):
         return result.answer
     outputs = {"mean": result.answer.mean} if mean_only else named_tensors(result.answer)
+    # A checkpoint repeats the call, and must be handed tensors of the same shapes both times.
+    fixed = replace(fixed, norms=None)
     values = _Implicit.apply(
         (fixed, result), context, sole, list(inputs), outputs, *inputs.values()
     )

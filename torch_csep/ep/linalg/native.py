@@ -49,12 +49,15 @@ def runs_in_cpp(x: Tensor) -> bool:
     return is_plain(x) and x.is_cpu and chosen_kernels() in LEVELS[1:]
 
 
-def custom_op(function: Callable[Arguments, list[Tensor]]) -> Callable[Arguments, list[Tensor]]:
+def custom_op(
+    function: Callable[Arguments, list[Tensor]], fake: Callable[..., list[Tensor]] | None = None
+) -> Callable[Arguments, list[Tensor]]:
     """Register a pure function as `torch.ops.torch_csep.<its name>`, and call it that way.
 
     A dispatch mode then sees one operation with its inputs and outputs. An argument may be a named
     tuple, either of tensors or of numbers. `torch.library.custom_op` would do the same, but it
-    imports torch's compiler, which adds a second to the first call.
+    imports torch's compiler, which adds a second to the first call. To be compiled, an operator
+    needs a `fake` that returns tensors of the right shapes.
     """
     hints = {name: x for name, x in function.__annotations__.items() if name != "return"}
 
@@ -71,8 +74,9 @@ def custom_op(function: Callable[Arguments, list[Tensor]]) -> Callable[Arguments
     schema = ", ".join(f"{type_of(hint)} {name}" for name, hint in hints.items())
     _LIBRARY.define(f"{function.__name__}({schema}) -> Tensor[]")
     _LIBRARY.impl(function.__name__, implementation, "CompositeExplicitAutograd")
-    operator = getattr(torch.ops.torch_csep, function.__name__).default
-    return operator
+    if fake is not None:
+        _LIBRARY.impl(function.__name__, fake, "Meta")
+    return getattr(torch.ops.torch_csep, function.__name__).default
 
 
 def call(kernel: str, single: float, work: float, arguments: dict[str, Any]) -> "memoryview[float]":

@@ -20,9 +20,9 @@ from ..linalg.numerics import has_exact_products, is_moderate, squared_norm
 from ..loop.em import learned_figures
 from ..loop.iteration import Loop
 from ..loop.rule import STRIDE
-from ..loop.sweep import Model, Sweep, answer_from, free_energy, starting_sites
+from ..loop.sweep import Model, Sweep, answer_from, free_energy, gaussian_where, starting_sites
 from ..prepared import Prepared
-from ..problem import Status, Task
+from ..problem import Status, Task, moments_of
 from ..result import Result, Source
 from ..stage import Context, Stage
 from ..support.start import misfit_of
@@ -30,6 +30,8 @@ from . import Way, in_chunks, in_turn
 
 # Rounding can make a residual zero, which proves no more than so many roundings.
 ROUNDINGS = 10
+# An answer has too many non-zeros from so many standard deviations above the expected count.
+EXCESS = 2.0
 
 
 def sweeps(prepared: Prepared, task: Task, start: Result, stage: Stage, context: Context) -> Result:
@@ -39,6 +41,23 @@ def sweeps(prepared: Prepared, task: Task, start: Result, stage: Stage, context:
         kernel = kernels.tied if stage.solver == "tied" else kernels.full
         ways = [partial(kernel, stage=stage, context=context, single=x) for x in (True, False)]
     return in_turn([*ways, partial(_in_torch, stage=stage, context=context)], prepared, task, start)
+
+
+def settle(prepared: Prepared, task: Task, start: Result, stage: Stage, context: Context) -> Result:
+    """Accept the best tied sweep of a signal that swings, where no other solver would do better.
+
+    On an F that suits tied EP, a signal swings if y does not determine w, or if the noise is larger
+    than it is said to be. Such noise shows as too many non-zeros, and only the Gaussian fits it.
+    """
+    start = cast(start, torch.float64)
+    expected = moments_of(task.prior).inclusion.mean(-1, keepdim=True) * task.size[1]
+    excess = start.answer.inclusion.sum(-1, keepdim=True) - expected
+    fits_noise = (excess > EXCESS * expected.sqrt()) & (start.misfit > 1)
+    answer = gaussian_where(fits_noise, start.answer, start.sites)
+    misfit = misfit_of(prepared, task, answer.mean)
+    accepted = (misfit <= 1) & prepared.verdict.accepts(task.owner, answer.inclusion)
+    status = start.status.masked_fill(accepted, Status.SETTLED)
+    return replace(start, answer=answer, status=status, source=start.source * accepted, misfit=misfit)
 
 
 def is_tied(stage: Stage, context: Context) -> bool:

@@ -132,7 +132,9 @@ def tied_adjoint(prepared: Prepared, task: Task, point: TiedPoint, with_F: bool)
 
 def set_adjoint(prepared: Prepared, task: Task, point: SetPoint, slots: int) -> list[Tensor]:
     """As `set_adjoint` in gradients/covariance.py. It has room for any set."""
-    given = plain_signals(prepared, task), *prior_and_kind(task, False)
+    # The task is not weighted, so its noise may differ by row. The kernel reads that of `point`.
+    signals = plain_signals(prepared, replace(task, noise_std=task.noise_std[:, :1]))
+    given = signals, *prior_and_kind(task, False)
     return operators.set_slopes(*given, prepared.derived(columns_of), point)
 
 
