@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 
 
 def arguments(description: str | None) -> argparse.Namespace:
-    """Parse --quick and --out, and create the output folder."""
+    """Parse --quick, --out and --device, and create the output folder."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a small run of a few seconds")
     parser.add_argument("--out", type=Path, help="folder for plots and logs: out, or out/quick")
+    parser.add_argument("--device", default="cpu", help="for the examples that can use a GPU")
     args = parser.parse_args()
     args.out = args.out or Path("out/quick" if args.quick else "out")
     args.out.mkdir(parents=True, exist_ok=True)

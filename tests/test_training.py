@@ -80,3 +80,33 @@ def test_descent_recovers_a_planted_dictionary():
     descend(layer, loss, 60, 0.02)
     before, after = (torch.cosine_similarity(x, F.float(), dim=0) for x in (start, layer.F))
     assert before.median() < 0.91 and after.median() > 0.96
+
+
+@pytest.mark.parametrize("factor", [0.25, 0.5])
+def test_a_noise_that_starts_too_low_is_pushed_up(factor):
+    F, y, w = (x.float() for x in problems.draw(64, 128, 0.06, 0.05, batch=128))
+
+    def loss(log_noise):
+        post = csep.solve(F, y, csep.SpikeAndSlab(0.06), log_noise.exp())
+        return (post.mean - w).square().sum()
+
+    at = torch.tensor(0.05 * factor).log()
+    slope = (loss(at + 0.2) - loss(at - 0.2)) / 0.4
+    (gradient,) = torch.autograd.grad(loss(at.requires_grad_()), at)
+    assert slope < 0 and 0.25 < gradient / slope < 2
+
+
+def test_a_noise_that_is_too_low_takes_no_ladder_and_stays_modest():
+    F, y, w = (x.float() for x in problems.draw(128, 256, 0.1, 0.05, batch=8))
+    post = csep.solve(F, y, csep.SpikeAndSlab(0.1), 0.05 / 2.5)
+    assert len(post.route) == 1 and (post.status == csep.Status.SETTLED).any()
+    assert (post.mean - w).square().sum() < 4 * post.variance.sum()
+
+
+def test_a_few_entries_are_chosen_from_a_diffuse_posterior():
+    F = problems.matrix(128, 256).float()
+    w = 0.1 * torch.randn(4, 256)
+    w[:, :8] = 3.0
+    post = csep.solve(F, w @ F.T, csep.SpikeAndSlab(0.5), 0.05)
+    assert (post.inclusion > 0.05).sum(-1).min() > 200
+    assert torch.equal(post.sparse(8) != 0, w == 3)

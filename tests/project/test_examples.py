@@ -48,6 +48,11 @@ def test_digits(run):
     assert trained < min(-7, untrained - 3)
 
 
+def test_camera(run):
+    after = run("camera")
+    assert all(after(f"| {name} |")[0] < 0 for name in ("EP", "EP, tied", "LISTA", "TopK, 16"))
+
+
 def test_language_model(tmp_path):
     pytest.importorskip("transformers")
     command = [sys.executable, EXAMPLES / "language_model.py", "--quick", "--out", tmp_path]

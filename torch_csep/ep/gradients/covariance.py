@@ -90,7 +90,7 @@ def _point_of(prepared: Prepared, task: Task, known: Result, slope: Tensor) -> S
         precision = (weights / level) ** 2
         squares = Stack.of(prepared.F.square(), task.owner)
         strength = squares.adjoint_times(precision.expand_as(task.y))
-    at_fixed_point = known.status == Status.CONVERGED
+    at_fixed_point = (known.status == Status.CONVERGED) | known.tied  # or at least no mixture
     answer = known.answer
     cavity = answer.cavity.mean, answer.cavity.var
     return SetPoint(answer.variance, *cavity, slope, precision, strength, at_fixed_point)

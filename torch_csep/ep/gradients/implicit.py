@@ -27,7 +27,7 @@ from ..stage import HANDOVER_TOL, Context
 from .covariance import free_energy_of, pull_back_set
 from .fixed_point import loss_at_exact, loss_at_fixed_point
 from .slopes import Named
-from .tied import pull_back_tied
+from .tied import pull_back_tied, secant_in_noise
 
 # From some signals, their results and the slopes of a loss, to the gradients of the named inputs.
 PullBack = Callable[[Task, Context, Result, Named, list[str]], Named]
@@ -179,15 +179,14 @@ def _ways_back(
     by_tied = rough & tied & (status == Status.CONVERGED)
     by_tied &= task.is_uniform and task.has_even_rows and bool(task.column_power().all())
     by_set = rough & ~by_tied & cheapest
+    swinging = by_set & tied & (status == Status.SETTLED) & task.has_even_rows
     precise = swept & ~by_tied & ~by_set
+    work = max(m, n) if task.F.shape[0] == 1 else m * n
     ways = [
         (partial(_by_autograd, loss_at_exact), exact, m * min(m, n)),
         (partial(_roughly, source=Source.TIED), by_tied, max(m, n)),
-        (
-            partial(_roughly, source=Source.SET),
-            by_set,
-            max(m, n) if task.F.shape[0] == 1 else m * n,
-        ),
+        (partial(_roughly, source=Source.SET), by_set & ~swinging, work),
+        (_swinging, swinging, work),
         (
             partial(_by_autograd, partial(loss_at_fixed_point, tied=True)),
             precise & tied,
@@ -226,6 +225,15 @@ def _roughly(
 
     found = _by_autograd(loss_of, task, context, result, {}, names)
     return {name: x + grads[name].sum_to_size(x.shape) if grads else x for name, x in found.items()}
+
+
+def _swinging(
+    task: Task, context: Context, result: Result, slopes: Named, names: list[str]
+) -> Named:
+    grads = _roughly(task, context, result, slopes, names, Source.SET)
+    if "noise_std" in names and slopes.keys() == {"mean"}:
+        grads["noise_std"] = secant_in_noise(task, context, slopes["mean"])
+    return grads
 
 
 def _by_autograd(

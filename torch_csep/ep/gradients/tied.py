@@ -13,10 +13,14 @@ or has the wrong sign. So only a few damped steps are made. They give about the 
 sweeps that the forward pass really made.
 """
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..factors.composite import slab_of
+from ..follow import follow
 from ..gaussian.system import outside_range
 from ..kernels import kernels_for
 from ..kernels.adjoints import DIVERGED, LIMITS, RULE, STEPS, TiedPoint, TiedSlopes
@@ -24,11 +28,15 @@ from ..linalg.batch import cast
 from ..linalg.numerics import has_exact_products, inner, squared_norm
 from ..prepared import Prepared
 from ..problem import SITE_CAP, Task
-from ..result import Result
+from ..result import Result, Source
+from ..solve import prepare
+from ..stage import Context, Stage
 from .slopes import Named, through_tilt
 
 # A signal stops at so many times the residual of its forward pass, within these bounds.
 SLACK, TIGHTEST, LOOSEST = 5, 1e-3, 0.04
+# The step of `secant_in_noise` in the log of the noise, and the sweeps at each of its ends.
+SECANT, SECANT_SWEEPS = 0.4, 60
 
 
 def pull_back_tied(
@@ -64,6 +72,20 @@ def pull_back_tied(
             outside = outside_range(task, white) / task.noise_std**2
             grads["F"] += outside.mT.to(like) @ of_score
     return grads
+
+
+def secant_in_noise(task: Task, context: Context, slope: Tensor) -> Tensor:
+    """(B, 1) the gradient in the noise for signals that swing, by central differences.
+
+    Their sweeps have no stable fixed point. A derivative at any one sweep misses that more noise
+    would calm them, which is just what a noise that starts too low must learn.
+    """
+    means = []
+    for factor in (math.exp(SECANT), math.exp(-SECANT)):
+        prepared, moved, own = prepare(replace(task, noise_std=task.noise_std * factor), context)
+        found = follow((Stage("tied", most_sweeps=SECANT_SWEEPS),), prepared, moved, own)
+        means.append(found.answer.mean.where(found.source != Source.NONE, torch.nan))
+    return inner(slope, (means[0] - means[1]).nan_to_num(0.0)) / (2 * SECANT * task.noise_std)
 
 
 def tied_adjoint(prepared: Prepared, task: Task, point: TiedPoint, with_F: bool) -> TiedSlopes:

@@ -1,6 +1,8 @@
 """One support for each signal, by backward elimination from its likeliest columns."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +20,8 @@ from .regression import eliminated
 
 # Columns are candidates from this inclusion on, and are kept on an operator from one half.
 CANDIDATE = 0.05
+# For a given count, there are half as many candidates again, or so many more if that is larger.
+SPARE = 16
 # No inclusion counts as nearer than this to zero or one.
 SUREST = 1e-3
 
@@ -28,10 +32,11 @@ def sparse_mean(task: Task, mean: Tensor, inclusion: Tensor, count: int | None) 
     `mean` and `inclusion` are the posterior's. The slab counts as the Normal of its moments.
     """
     m, n = task.size
-    sizes = (inclusion > CANDIDATE).sum(-1)
+    most = n if count is None else count + max(count // 2, SPARE)
+    sizes = (inclusion > CANDIDATE).sum(-1).clamp_max(most)
     if count == 0 or not sizes.any():
         return torch.zeros_like(mean)
-    select = _on_matrix
+    select: Callable[..., Tensor] = partial(_on_matrix, most=most)
     each = task.beside_matrix(max(m, int(sizes.max())))
     if isinstance(task.F, LinearMap):
         select = _on_operator
@@ -63,9 +68,12 @@ def _slab(task: Task) -> tuple[Tensor, ...]:
     return *(x.expand(shape) for x in (rho.logit(), loc.to(task.y.dtype), var)), noise_var
 
 
-def _on_matrix(task: Task, mean: Tensor, inclusion: Tensor, count: int) -> Tensor:
+def _on_matrix(task: Task, mean: Tensor, inclusion: Tensor, count: int, most: int) -> Tensor:
     *prior, noise_var = _slab(task)
-    likely, index = inclusion.topk(max(1, int((inclusion > CANDIDATE).sum(-1).max())))
+    # If there are too many candidates, those that add most to y are taken.
+    added = (abs2(mean) * task.column_power()).where(inclusion > CANDIDATE, -1.0)
+    index = added.topk(int((added >= 0).sum(-1).max().clamp(1, most))).indices
+    likely = inclusion.gather(1, index)
     logits, loc, var = (x.gather(1, index) for x in prior)
     chosen = Columns.of(task).vectors.rows(index)
     # In units of each slab, the precision of the candidates and their field.
