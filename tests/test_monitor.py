@@ -8,6 +8,7 @@ import fsspec
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.checkpoint import checkpoint
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_csep as csep
@@ -161,3 +162,42 @@ def test_the_sampler_is_traced(noisy, tmp_path):
     events = read(tmp_path)
     assert values(events, "ep/phase")[-1] == 3 and values(events, "ep_call/sampled") == [3]
     assert values(events, "ep_call/r_hat") == [pytest.approx(post.r_hat.max().item())]
+
+
+@pytest.mark.parametrize("every", [1, 4])
+def test_a_layers_steps_are_those_of_training(tmp_path, every):
+    F, y, w = (x.float() for x in csep.problems.draw(64, 128, 0.1, 0.05, batch=4))
+    with csep.TensorBoardMonitor(tmp_path, every=every) as monitor:
+        layer = csep.EPLayer(F, 0.1, 1.0, 0.05, learn="rho", callback=monitor)
+        for step in range(12):
+            mean = checkpoint(layer.train(), y, use_reentrant=False) if step > 1 else layer(y)
+            (mean - w).square().sum().backward()
+            with torch.no_grad():
+                layer(y[:2]), layer(y[:2])
+            layer.eval()(y[:2])
+            layer.train()
+    events = read(tmp_path)
+    for tag, count in (("ep_call/converged", 4), ("ep_eval/converged", 2)):
+        logged = [(x.step, x.value) for x in events.Scalars(tag)]
+        assert logged == [(step, count) for step in range(0, 12, every)]
+
+
+def test_a_few_calls_of_a_layer_are_runs_of_their_own(noisy, tmp_path):
+    with csep.TensorBoardMonitor(tmp_path) as monitor:
+        layer = csep.EPLayer(noisy.F, noise_std=0.1, callback=monitor)
+        for _ in range(12):
+            post = layer(noisy.y[0], return_posterior=True)
+    runs = sorted(x.name for x in tmp_path.iterdir() if x.is_dir())
+    assert runs == ["ep_call_10"]
+    for run in (tmp_path, tmp_path / runs[0]):
+        assert [x.step for x in read(run).Scalars("ep/residual")] == [*range(post.iterations)]
+
+
+def test_the_use_of_a_dictionary_is_logged(tmp_path):
+    F = csep.problems.matrix(40, 20)
+    w = torch.randn(16, 20).double().sign() * (torch.arange(20) < 15)
+    with csep.TensorBoardMonitor(tmp_path) as monitor:
+        csep.EPLayer(F, 0.5, noise_std=0.01, callback=monitor)(w @ F.T)
+    events = read(tmp_path)
+    assert values(events, "ep_call/nonzeros") == [pytest.approx(15, abs=0.2)]
+    assert values(events, "ep_call/idle") == [0.25] and values(events, "ep_call/seconds")[0] > 0

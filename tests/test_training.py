@@ -5,6 +5,7 @@ import torch
 from torch.nn.functional import normalize
 
 import torch_csep as csep
+from torch_csep import problems
 
 from .ep.test_backends import SLABS
 from .matrices import gabor_atoms, measured, moving_averages

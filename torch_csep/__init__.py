@@ -3,6 +3,7 @@
 from ._interop import validation as _validation  # noqa: F401  # isort: skip
 from . import imaging, likelihoods, operators, problems, theory
 from ._call.warnings import ScaleWarning
+from ._comparison.run import compare
 from ._dictionary.run import learn_dictionary
 from ._interop import legacy as _legacy
 from .distributions import Discrete, MixtureSpikeAndSlab, NonNegativeSpikeAndSlab, SpikeAndSlab
@@ -34,6 +35,7 @@ __all__ = [
     "TensorBoardMonitor",
     "Tilted",
     "UnrolledEPLayer",
+    "compare",
     "fit",
     "imaging",
     "kernels",

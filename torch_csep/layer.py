@@ -127,12 +127,14 @@ class EPLayer(Decoder):
             joint=self._joint,
             cache=self._cache,
             evidence=return_posterior,
-            mean_only=not return_posterior and self.callback is None,
+            mean_only=not return_posterior,
+            trains=self.training and torch.is_grad_enabled(),
             may_overflow=is_autocast(y),
         )
         posterior = run_solve(self.F, y, prior, noise_std, self._options, request, init)
         if not return_posterior:
-            return self._like_input(posterior if request.mean_only else posterior.mean, given)
+            mean = posterior if isinstance(posterior, Tensor) else posterior.mean
+            return self._like_input(mean, given)
         if offset is None:
             return posterior
         offsets = RowOffsets.of_layer(self.F, offset, posterior.mean)

@@ -15,13 +15,14 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from . import ep
 from ._call.session import DAMPING, MAX_ITER, Request, checked_options
+from ._call.warnings import warn
 from ._input.checks import ArrayLike, as_mask, as_tensor, check_parameter, require_finite
 from ._input.flatten import batch_shape_of, checked_prior, map_prior, shape_of
 from ._input.foreign import as_matrix
 from ._input.likelihood import checked_likelihood, with_shape_of
 from ._input.operator import checked_map, to_dense
 from ._interop.legacy import upgraded_options
-from ._interop.pyro import with_event_dim
+from ._interop.pyro import has_open_plate, with_event_dim
 from ._interop.torch import refuse_tracing
 from .distributions.gated import GatedDistribution
 from .inference import run_solve
@@ -30,6 +31,16 @@ from .operators import Operator
 from .posterior import Posterior
 
 _CACHES = WeakIdKeyDictionary()
+
+COUNTS_TWICE = (
+    "With per_signal=True, the last dimension of the prior counts as {n} separate signals, so y is "
+    "counted {n} times. If it holds one value for each feature, leave per_signal out."
+)
+NOT_SMOOTH = (
+    "EP has no stable fixed point for some signals, so log_prob can jump there, and its gradient "
+    "is rough. NUTS may then stall or be biased. Use SVI with smooth=False, or let "
+    'torch_csep.fit learn the values with method="gibbs".'
+)
 
 
 class SparseLinearModel(TorchDistribution):
@@ -44,7 +55,8 @@ class SparseLinearModel(TorchDistribution):
         mask: (..., M) false where a measurement is missing. There y may hold NaN.
         per_signal: Whether the prior, the likelihood and `noise_std` hold one value for each
             signal, and so have only batch dimensions. Use it when Pyro samples them: they are then
-            right under any plate and with vectorised particles.
+            right under any plate and with vectorised particles. Leave it out if a value differs by
+            feature.
         likelihood: As for `solve`.
         method: As for `solve`.
         tol: As for `solve`.
@@ -53,8 +65,8 @@ class SparseLinearModel(TorchDistribution):
         callback: As for `solve`.
         real_signal: As for `solve`.
         smooth: Whether `log_prob` must be smooth to many digits, as NUTS needs. It then sweeps as
-            `method="full"` does. For SVI, pass False. It then takes the steps of `solve`, which
-            are about a hundred times faster and agree to within about a nat.
+            `method="full"` does, and warns where that finds no fixed point. For SVI, pass False.
+            It then takes the steps of `solve`, which are faster on all but small problems.
         validate_args: Whether to check the parameters now. `log_prob` always does.
 
     Examples:
@@ -90,6 +102,9 @@ class SparseLinearModel(TorchDistribution):
         self.F = as_matrix(F, sparse=method != "full")
         placed = partial(with_event_dim, per_signal=per_signal)
         self.prior = checked_prior(prior)
+        n = self.F.shape[-1]
+        by_feature = per_signal and n > 1 and shape_of(self.prior)[-1:] == (n,)
+        self._may_count_twice = by_feature and am_i_wrapped() and not has_open_plate(n)
         if per_signal or am_i_wrapped():
             self.prior = map_prior(placed, self.prior)
         self.noise_std = placed(-1, as_tensor("noise_std", noise_std))
@@ -145,7 +160,9 @@ class SparseLinearModel(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """EP's estimate of log p(y), in nats. It is deterministic and differentiable."""
-        value = as_tensor("y", value)
+        value, n = as_tensor("y", value), self.F.shape[-1]
+        if self._may_count_twice and value.shape[-2:-1] != (n,):
+            warn(COUNTS_TWICE.format(n=n), UserWarning)
         if self._scored is None or not value.isnan().any():
             return -self._solve(value, density=True).free_energy
         # Pyro's own masks drop signals only once they are scored.
@@ -204,8 +221,14 @@ class SparseLinearModel(TorchDistribution):
             cache=self._cache,
             cheapest=not self._smooth,
             density=density,
+            proposed=density and not self._validate_args,  # MCMC switches validation off
+            trains=torch.is_grad_enabled() if density else None,
         )
-        return run_solve(self.F, y, self.prior, self.noise_std, self._options, request)
+        post = run_solve(self.F, y, self.prior, self.noise_std, self._options, request)
+        held = any(step.startswith("held") for step in post.route)
+        if density and self._smooth and held and (post.status == ep.Status.SETTLED).any():
+            warn(NOT_SMOOTH, UserWarning)
+        return post
 
     def _prior_of_shape(self, batch_shape: Sequence[int]) -> ep.Prior:
         shape = (*batch_shape, self.F.shape[-1])
@@ -219,6 +242,7 @@ class SparseLinearModel(TorchDistribution):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(
             {"_observed": None, "_scored": None, "likelihood": None, "_smooth": True}
+            | {"_may_count_twice": False}
             | upgraded_options(state),
             _cache=ep.Cache(),
         )

@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 PHASES = ("tied", "full", "held", "gibbs")
 # Event files store float32.
 LARGEST = float(torch.finfo(torch.float32).max)
+# An atom is idle if its power over about so many calls is below this share of the median atom's.
+MEMORY, IDLE = 20, 0.1
 
 
 @dataclass
@@ -32,6 +35,27 @@ class _Steps:
 
     sweep: int = 0
     call: int = 0
+
+
+@dataclass
+class _Training:
+    """What a monitor remembers of the calls from a layer or a Pyro model."""
+
+    first_step: int
+    started: bool = False  # a call has been made for training
+    logged: int = 0  # the count of logged calls, other than for validation
+    validated: int = -1  # the last step with a logged validation
+    power: Tensor | None = None  # (N,) a running mean of what each atom adds to y
+
+
+@dataclass
+class _Call:
+    """How the current call is logged."""
+
+    group: str = "call"  # or "eval"
+    sweeps: bool = True  # whether it reports its sweeps
+    own_run: "SummaryWriter | None" = None  # where they go, if not to the common log
+    began: float = math.nan
 
 
 # Monitors that write to one directory under one prefix count their steps together.
@@ -43,6 +67,9 @@ class TensorBoardMonitor:
 
     Steps continue from what the log already holds, and it is flushed after each call. As a
     context manager, the monitor closes itself.
+
+    A layer or a Pyro model is called again and again. Their steps count only the calls that train,
+    and only a few calls report their sweeps, each as a run of its own.
 
     Args:
         log_dir: A directory or URL, or a `SummaryWriter` of your own, which is left open.
@@ -75,57 +102,112 @@ class TensorBoardMonitor:
             )
         self._every, self._prefix, self._calls = every, prefix, 0
         self._steps: _Steps | None = None
+        self._training: _Training | None = None
+        self._trains: bool | None = None  # what the next caller has said of itself
+        self._call = _Call()
 
     def start(self) -> bool:
         """Count a call of the solver, and say whether to log it."""
+        steps, trains = self._open()[1], self._trains
+        self._end_call()
+        self._trains, self._call.began = None, time.perf_counter()
+        if trains is not None:
+            if torch._C._current_graph_task_id() != -1:  # a checkpoint repeats it in `backward`
+                return False
+            run = self._training = self._training or _Training(steps.call)
+            if trains and not run.started:  # any calls so far were a first validation
+                run.started, run.logged, steps.call, self._calls = True, 0, run.first_step, 0
+            if run.started and not trains:
+                due = (self._calls - 1) // self._every > run.validated
+                run.validated = (self._calls - 1) // self._every
+                self._call.group, self._call.sweeps = "eval", False
+                return due
         self._calls += 1
         if (self._calls - 1) % self._every:
-            self._open()[1].call += 1
+            steps.call += 1
             return False
+        if trains is not None:
+            self._choose_trace(run, steps)
         return True
+
+    def _choose_trace(self, run: _Training, steps: _Steps) -> None:
+        """Joined in one chart, the sweeps of many calls would be a sawtooth."""
+        self._call.sweeps = run.logged in (0, 10 ** len(str(run.logged - 1)))
+        if self._call.sweeps and steps.sweep:
+            name = f"{self._directory}/{self._prefix}_call_{steps.call}"
+            self._call.own_run = event_files.fresh_writer(name)
+        run.logged += 1
+
+    def _end_call(self) -> None:
+        if self._call.own_run is not None:
+            self._call.own_run.close()
+        self._call = _Call()
+
+    def _expect(self, trains: bool) -> None:
+        """The next call is from a layer or a Pyro model, for training or not."""
+        self._trains = trains
+
+    @property
+    def _wants_sweeps(self) -> bool:
+        return self._call.sweeps or type(self).__call__ is not TensorBoardMonitor.__call__
 
     def __call__(self, progress: ep.Progress) -> None:
         """Log one sweep."""
-        steps = self._open()[1]
+        writer, steps = self._open()
         scalars = {
             "residual": progress.residual,
             "log10_residual": math.log10(progress.residual) if progress.residual > 0 else math.nan,
             "free_energy": progress.free_energy,
             "finished": progress.finished,
             "phase": PHASES.index(progress.phase),
-        }
-        self._log(self._prefix, scalars | progress.learned, steps.sweep)
-        steps.sweep += 1
+        } | progress.learned
+        if self._call.own_run is not None:
+            _log(self._call.own_run, self._prefix, scalars, progress.sweep - 1)
+        elif self._call.sweeps:
+            _log(writer, self._prefix, scalars, steps.sweep)
+            steps.sweep += 1
 
+    @torch.no_grad()
     def finish(self, posterior: Posterior) -> None:
         """Log the result of a call."""
-        writer, steps = self._open()
-        prefix = f"{self._prefix}_call"
+        (writer, steps), call = self._open(), self._call
+        prefix, step = f"{self._prefix}_{call.group}", steps.call - (call.group == "eval")
+        counts = posterior.status.flatten().bincount(minlength=len(ep.Status)).tolist()
         scalars = {
-            status.name.lower(): float((posterior.status == status).sum())
+            status.name.lower(): counts[status]
             for status in ep.Status
             if status != ep.Status.SAMPLED or posterior.r_hat is not None
         }
+        scalars["seconds"] = time.perf_counter() - call.began
         if posterior.status.numel():
-            values = {
-                "sweeps": posterior.iterations,
-                "free_energy": posterior.free_energy,
-                "noise_std": posterior.noise_std,
-            }
-            if posterior.r_hat is not None and posterior.ess is not None:
-                values |= {"r_hat": posterior.r_hat.max(), "ess": posterior.ess.min()}
-                del values["free_energy"]
-            if isinstance(posterior.prior, GatedDistribution):
-                values |= {"rho": posterior.prior.rho, "scale": posterior.prior.scale}
-            scalars |= {name: float(x.detach().double().mean()) for name, x in values.items()}
-            inclusion = posterior.inclusion.detach().cpu().numpy()
-            if np.isfinite(inclusion).all():
-                writer.add_histogram(
-                    f"{prefix}/inclusion", inclusion, steps.call, bins=np.linspace(0, 1, 21)
-                )
-        self._log(prefix, scalars, steps.call)
-        steps.call += 1
+            scalars |= {name: float(x.mean()) for name, x in self._figures(posterior).items()}
+            if (
+                call.sweeps
+                and np.isfinite(inclusion := posterior.inclusion.numpy(force=True)).all()
+            ):
+                bins = np.linspace(0, 1, 21)
+                writer.add_histogram(f"{prefix}/inclusion", inclusion, step, bins=bins)
+        _log(writer, prefix, scalars, step)
+        steps.call += call.group == "call"
+        self._end_call()
         writer.flush()
+
+    def _figures(self, posterior: Posterior) -> dict[str, Tensor]:
+        """The values whose means describe a call."""
+        values = {
+            "sweeps": posterior.iterations.float(),
+            "free_energy": posterior.free_energy,
+            "noise_std": posterior.noise_std,
+            "nonzeros": posterior.inclusion.sum(-1),
+        }
+        if posterior.r_hat is not None and posterior.ess is not None:
+            values |= {"r_hat": posterior.r_hat.max(), "ess": posterior.ess.min()}
+            del values["free_energy"]
+        if isinstance(posterior.prior, GatedDistribution):
+            values |= {"rho": posterior.prior.rho, "scale": posterior.prior.scale}
+        if self._training is not None and self._call.group == "call":
+            values["idle"] = _idle_atoms(self._training, posterior)
+        return values
 
     def _finish_pictures(
         self, found: "Reconstruction", channels_first: Callable[[Tensor], Tensor]
@@ -148,7 +230,7 @@ class TensorBoardMonitor:
                 x = x if len(x) in (1, 3) else x.norm(dim=0, keepdim=True)
                 x = x - x.min() * (name == "picture")
                 writer.add_image(f"{prefix}/{name}", (x / x.max()).nan_to_num(), steps.call)
-        self._log(prefix, scalars, steps.call)
+        _log(writer, prefix, scalars, steps.call)
         steps.call += 1
         writer.flush()
 
@@ -157,6 +239,7 @@ class TensorBoardMonitor:
 
     def close(self) -> None:
         """Close the log, unless it is the user's or another monitor's too. A call reopens it."""
+        self._end_call()
         if self._writer is None:
             event_files.release(self._directory, self)
 
@@ -168,15 +251,11 @@ class TensorBoardMonitor:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens its own writer on the same directory."""
-        return vars(self) | {"_writer": None, "_steps": None}
+        return vars(self) | {"_writer": None, "_steps": None, "_training": None, "_call": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _directory=os.fspath(state["_directory"]))
-
-    def _log(self, prefix: str, scalars: dict[str, float], step: int) -> None:
-        writer = self._open()[0]
-        for name, value in scalars.items():
-            writer.add_scalar(f"{prefix}/{name}", float(np.clip(value, -LARGEST, LARGEST)), step)
+        self._training, self._trains, self._call = None, None, _Call()
 
     def _open(self) -> "tuple[SummaryWriter, _Steps]":
         writer = self._writer or event_files.writer_for(self._directory, self)
@@ -190,3 +269,18 @@ class TensorBoardMonitor:
             # The calls that an earlier run skipped at its end have left no trace.
             self._steps.call += -self._steps.call % self._every
         return writer, self._steps
+
+
+def _idle_atoms(run: _Training, posterior: Posterior) -> Tensor:
+    """(N,) one for each coordinate that the recent calls have hardly used, and else zero."""
+    columns = posterior._internals.covariance.task.column_power().mean(0)
+    power = ep.abs2(posterior.mean).reshape(-1, posterior.mean.shape[-1]).mean(0) * columns
+    power = power.nan_to_num().cpu()
+    old = power if run.power is None or run.power.shape != power.shape else run.power
+    run.power = old.lerp(power, 1 / min(max(run.logged, 1), MEMORY))
+    return (run.power < IDLE * run.power.median()).float()
+
+
+def _log(writer: "SummaryWriter", prefix: str, scalars: dict[str, float], step: int) -> None:
+    for name, value in scalars.items():
+        writer.add_scalar(f"{prefix}/{name}", min(max(value, -LARGEST), LARGEST), step)

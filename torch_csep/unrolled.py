@@ -162,7 +162,7 @@ class UnrolledEPLayer(Decoder):
                 y = y - offset
             real = y.real.dtype
             noise = self._noise(noise_std, y)
-            uneven = noise.shape[-1:] not in ((), (1,))
+            uneven = noise.dim() > 0 and noise.shape[-1] > 1
             spectrum = None if uneven else spectrum
             damping = self.damping_logit.to(real).sigmoid()
             moving = spectrum is None and not self.F.is_sparse
@@ -187,7 +187,7 @@ class UnrolledEPLayer(Decoder):
             return self.log_noise_std.to(y.real.dtype).exp()
         noise = torch.as_tensor(noise_std, dtype=y.real.dtype, device=y.device)
         by_row = noise.shape == y.shape[-1:] and self._entries is None
-        if not (by_row or noise.shape[-1:] in ((), (1,))):
+        if noise.dim() and noise.shape[-1] > 1 and not by_row:
             raise ValueError(
                 f"noise_std must be a number, (..., 1) for each signal, or (M,) for each row of a "
                 f"dense F, but it has shape {tuple(noise.shape)}. For any other, use EPLayer."
@@ -292,7 +292,7 @@ def _for_call(prior: ep.Prior, y: Tensor, spectrum: ep.Spectrum) -> ep.Prior:
     """A prior that a call brings, in the engine's form and in the precision of y."""
 
     def placed(x: Tensor) -> Tensor:
-        if x.shape[-1:] not in ((), (1,), spectrum.profile.shape):
+        if x.dim() and x.shape[-1] != 1 and x.shape[-1] != spectrum.profile.shape[0]:
             raise ValueError(
                 f"A parameter of the prior has shape {tuple(x.shape)}, which does not broadcast to "
                 f"(..., N) with N = {len(spectrum.profile)}."

@@ -126,7 +126,7 @@ def test_half_precision_is_handed_on_only_in_a_model_of_that_precision(kind, dra
 @pytest.mark.slow
 def test_a_sharded_model_in_bfloat16_from_meta(kind, drawn, one_process):
     fsdp = pytest.importorskip("torch.distributed.fsdp._fully_shard")
-    F, y, w = drawn
+    F, y, _ = drawn
     with torch.device("meta"):
         layer = kind(F.numpy(), [0.1], 1.0, 0.05, learn="rho")
         model = nn.Sequential(layer, nn.Linear(128, 2))

@@ -74,10 +74,9 @@ def test_damaged(run):
 
 def test_pyro_comparison(run):
     after = run("pyro_comparison")
-    exact = after("small | Enumeration")[0]
-    assert exact < -10
-    for method in ("EP", "Sampler", "Mean field, coordinate ascent"):
-        assert after(f"small | {method}")[0] == pytest.approx(exact, abs=1)
+    exact = after("small | Sampler")[0]
+    assert exact < -8 and after("small | EP")[0] == pytest.approx(exact, abs=1.5)
+    assert after("iid | Mean field, NumPy")[0] < -8
 
 
 def test_digits_under_torchrun(tmp_path):

@@ -302,7 +302,7 @@ def _on_host(x: Tensor) -> Tensor:
 
 
 def _warn_of_cut_graphs(given: dict[str, Any], learn: tuple[str, ...]) -> None:
-    """The layer copies its arguments. That is expected only of the first value of what it learns."""
+    """The layer copies its arguments. That is expected only of what it starts to learn from."""
     learned = {name.partition(".")[0] for name in learn}
     for name, value in given.items():
         tracked = any(x.requires_grad for x in ep.named_tensors(value).values())

@@ -26,6 +26,7 @@ from .warnings import (
     warn,
     warn_of_failures,
     warn_of_scale,
+    warn_of_uneven_misfit,
 )
 
 METHODS = ("auto", "full", "tied", "gibbs")
@@ -72,6 +73,8 @@ class Request:
     evidence: bool = True
     mean_only: bool = False  # nothing else will be read, so no `Posterior` is needed
     density: bool = False  # only the free energy will be read, which holds under any values
+    proposed: bool = False  # a sampler tries these values, and needs no advice on them
+    trains: bool | None = None  # for a caller that is called again and again: whether it trains
     may_overflow: bool = False  # a y that is not finite gets NaN, and is no error
 
     def __post_init__(self) -> None:
@@ -151,6 +154,10 @@ class Session:
             y = self.inputs.y
             cause = f"draws is {request.draws} for a y of shape {tuple(y.shape)}"
             refuse_large(int(request.draws) * y.numel(), torch.float32, y.device, cause)
+        if request.trains is not None and hasattr(callback, "_expect"):
+            callback._expect(request.trains)  # type: ignore[union-attr]
+        skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
+        self._callback = callback = None if skipped else callback
         adaptive = options["tol"] is None
         loose = options["tol"] is None or options["tol"] >= ep.HANDOVER_TOL
         settings = ep.Settings(
@@ -161,16 +168,15 @@ class Session:
             adaptive=adaptive,
             cheapest=request.cheapest and loose and method == "auto",
             evidence=request.evidence or request.progress or callback is not None,
+            doubts=not request.mean_only,
             restarts=int(request.restarts),
             draws=request.draws and int(request.draws),
             seed=int(request.seed),
         )
-        skipped = hasattr(callback, "start") and callback.start() is False  # type: ignore[union-attr]
-        self._callback = None if skipped else callback
-        self._density, self._mean_only = request.density, request.mean_only
-        self._learner = ep.Learner()
+        self._density, self._mean_only = request.density, request.mean_only and callback is None
+        self._proposed, self._learner = request.proposed, ep.Learner()
         self._bar = tqdm(unit=" sweeps") if request.progress else None
-        watched = self._callback is not None or self._bar is not None
+        watched = request.progress or getattr(callback, "_wants_sweeps", callback is not None)
         tracer = ep.Tracer(self._report) if watched else None
         cache = None if is_transforming() else request.cache  # its tensors must not outlive it
         self._reuses_F = cache is not None
@@ -211,7 +217,7 @@ class Session:
         """Solve under known values. If F has been seen before, a GPU is waited for only once."""
         task, launch = self._launch(prior, noise_std) if init is None else (None, None)
         if is_recording(self.inputs.y):
-            if launch is None:
+            if launch is None or self._callback is not None:
                 raise RuntimeError(NOT_CAPTURED)
             launch = launch.with_faults_shown()
         elif launch is None or not launch.done.all():
@@ -223,7 +229,12 @@ class Session:
         answer = ep.attach_gradients(
             task, fixed, self.context, result, launch.source, self._mean_only
         )
-        return self._output(prior, noise_std, task, fixed, result, answer)
+        return self._finished(self._output(prior, noise_std, task, fixed, result, answer))
+
+    def _finished(self, output: Any) -> Any:
+        if hasattr(self._callback, "finish"):
+            self._callback.finish(output)  # type: ignore[union-attr]
+        return output
 
     def _launch(
         self, prior: ep.Prior, noise_std: ArrayLike
@@ -292,13 +303,14 @@ class Session:
         answer = ep.attach_gradients(task, fixed, self.context, result, None, self._mean_only)
         result, astray = self._checked(known, result)
         fixed, result = ep.gaussian_on_w(fixed, result)
-        given = learned is None and not is_scale_free(self.likelihood)
+        given = learned is None and not (is_scale_free(self.likelihood) or self._proposed)
         explained = given and warn_of_scale(known.plain(), result, self.inputs.layout.batch)
+        if self._learner.noise and task.is_plain:
+            warn_of_uneven_misfit(known, result.answer.mean)
         astray = astray & (result.status != ep.Status.UNCONVERGED)
         status = result.status.masked_fill(astray, ep.Status.UNCONVERGED)
         output = self._output(prior, noise_std, task, fixed, replace(result, status=status), answer)
-        if hasattr(self._callback, "finish"):
-            self._callback.finish(output)  # type: ignore[union-attr]
+        self._finished(output)
         if (status == ep.Status.UNCONVERGED).any():
             warn_of_failures(fixed, result, self.context.settings, learned is not None)
             if astray.any() and not explained:
@@ -405,7 +417,7 @@ class Session:
 def _spoiled(
     answer: ep.Answer, result: ep.Result, signals: Tensor, channels: int
 ) -> tuple[ep.Answer, ep.Result]:
-    """With NaN in the answers of these (B, 1) signals and their channels, and in their gradients."""
+    """With NaN in the answers and gradients of these (B, 1) signals and their channels."""
     signals = signals.view(-1, channels).any(-1, keepdim=True).repeat_interleave(channels, 0)
     factor = torch.where(signals, torch.nan, 1.0)
     status = result.status.masked_fill(signals, ep.Status.UNCONVERGED)

@@ -13,6 +13,9 @@ from .. import ep
 
 # A squared misfit this many times the most that the given noise accounts for gets a warning.
 SURPRISING_MISFIT = 25.0
+# A misfit is uneven if it is so many times larger in the third of the rows with the largest F w
+# than in the third with the smallest. Each third needs so many rows.
+UNEVEN, FEWEST_ROWS = 5.0, 8
 
 MISSES_Y = (
     "For some signals, F @ mean misses y by more than twice the noise, so their variances cannot "
@@ -69,6 +72,26 @@ def warn_of_scale(task: ep.Task, result: ep.Result, batch: torch.Size) -> bool:
             warn(f"y{index_of(worst, batch)} {problem}", ScaleWarning)
             return True
     return False
+
+
+def warn_of_uneven_misfit(task: ep.Task, mean: Tensor) -> None:
+    """One learned noise level would hide the small entries of y behind the errors of the large."""
+    third = task.size[0] // 3
+    if third < FEWEST_ROWS or task.mask is not None or not len(task.y):
+        return
+    residual = task.residual_of(mean)
+    ordered = residual.abs().gather(1, (task.y - residual).abs().argsort(-1))
+    small, large = ordered[:, :third], ordered[:, -third:]
+    uneven = large.norm(dim=-1) > UNEVEN * small.norm(dim=-1)
+    uneven &= ep.median(large)[:, 0] > UNEVEN / 2 * ep.median(small)[:, 0]  # not a few outliers
+    uneven &= large.norm(dim=-1) > 0.01 * task.y.norm(dim=-1)  # nor the rounding of y
+    if uneven.double().mean() > 0.1:
+        warn(
+            "The misfit is uneven: it grows with y, but fit learns one noise level. Small "
+            "non-zeros may be ruled out wrongly. Give noise_std for each row, such as "
+            "0.1 * abs(y) + floor for an error of 10%.",
+            UserWarning,
+        )
 
 
 def distrusted(

@@ -26,6 +26,10 @@ RULES: dict[str, tuple[Rule, ...]] = {
 }
 
 
+class OutOfRange(ValueError):
+    """A parameter that is being trained or sampled has left the values that it may take."""
+
+
 def as_tensor(name: str, value: ArrayLike) -> Tensor:
     """Tensors pass as they are. All else is copied to the CPU, Python floats as float64."""
     if isinstance(value, Tensor):
@@ -88,12 +92,14 @@ def broadcasts_to(shape: torch.Size, target: torch.Size) -> bool:
     return len(shape) <= len(target) and all(a in (1, b) for a, b in pairs)
 
 
-def require(name: str, value: Tensor, holds: Tensor, rule: str) -> None:
-    """Raise a ValueError that names the first entry of `value` for which `holds` is false."""
+def require(
+    name: str, value: Tensor, holds: Tensor, rule: str, error: type[ValueError] = ValueError
+) -> None:
+    """Raise an error that names the first entry of `value` for which `holds` is false."""
     if not (holds.is_meta or holds.all()):
         index = tuple((~holds).nonzero()[0].tolist())
         where = f"{name}[{', '.join(map(str, index))}]" if index else name
-        raise ValueError(f"{name} must be {rule}, but {where} is {value[index].item():g}.")
+        raise error(f"{name} must be {rule}, but {where} is {value[index].item():g}.")
 
 
 def is_finite(*values: Tensor) -> bool:
@@ -130,4 +136,6 @@ def check_parameter(name: str, value: Tensor) -> None:
     extremes = [plain.item()] if plain.numel() == 1 else [x.item() for x in plain.aminmax()]
     for rule, holds in RULES.get(name, (FINITE,)):
         if not all(map(holds, extremes)):
-            require(name, value, holds(value), rule)
+            require(
+                name, value, holds(value), rule, OutOfRange if value.requires_grad else ValueError
+            )

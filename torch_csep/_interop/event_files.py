@@ -46,6 +46,13 @@ def writer_for(directory: str, holder: object) -> "SummaryWriter":
         return _writers[key]
 
 
+def fresh_writer(directory: str) -> "SummaryWriter":
+    """A writer for one short run, which replaces what the directory holds. Its caller closes it."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    return SummaryWriter(directory, purge_step=0)
+
+
 def release(directory: str, holder: object) -> None:
     """Let go of that writer. The last holder to do so closes it."""
     with _lock:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from pyro.ops.integrator import register_exception_handler
 from pyro.ops.provenance import ProvenanceTensor, detach_provenance, get_provenance
 from pyro.poutine import runtime
 from pyro.poutine.plate_messenger import PlateMessenger
@@ -12,8 +13,17 @@ from torch import Tensor
 
 from .. import ep
 from .._call.warnings import warn
+from .._input.checks import OutOfRange
 from .._input.flatten import map_prior, tensors_of
 from ..posterior import Posterior
+
+
+def _is_out_of_range(error: Exception) -> bool:
+    return isinstance(error, OutOfRange) or isinstance(error.__cause__, OutOfRange)
+
+
+# NUTS then rejects such a proposal, as it does one whose density is NaN.
+register_exception_handler("torch_csep", _is_out_of_range, warn_on_overwrite=False)
 
 
 def without_provenance(*inputs: Any) -> tuple[tuple[Any, ...], Callable[[Any], Any]]:
@@ -69,3 +79,9 @@ def with_event_dim(dim: int, value: Tensor, *, per_signal: bool) -> Tensor:
             UserWarning,
         )
     return value
+
+
+def has_open_plate(size: int) -> bool:
+    """Whether a plate of this size holds the last batch dimension."""
+    plates = (x for x in runtime._PYRO_STACK if isinstance(x, PlateMessenger))
+    return any(x.dim == -1 and x.subsample_size == size for x in plates)

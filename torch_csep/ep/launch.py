@@ -73,6 +73,6 @@ def launch(task: Task, context: Context) -> Launch | None:
     done = valid & result.sound & (squared_norm(task.y) <= SURPRISING_SIZE**2 * expected)
     if task.size[0] > task.size[1]:  # the misfit covers only the range of F
         done &= fits_y(task, result.answer, settings.tol)
-    if source == Source.SET and settings.evidence:
+    if source == Source.SET and settings.evidence and settings.doubts:
         done &= ~is_crowded(task, result)
     return Launch(task, result, source, valid, done)

@@ -65,6 +65,7 @@ class Settings:
     adaptive: bool  # the user gave no `tol`, so each signal's follows its noise
     cheapest: bool  # the user leaves it to us whether to go on to the fixed point of full EP
     evidence: bool  # false if nobody will read the free energy, which may then be zero
+    doubts: bool = True  # false if no status will be read but UNCONVERGED
     restarts: int = 0
     draws: int | None = None  # of each of the sampler's chains
     seed: int = 0

@@ -47,7 +47,7 @@ def has_vaguer_rival(task: Task, context: Context, result: Result, learner: Lear
     learned = learner.free_values * (not learner.shared)
     if (
         task.channels > 1
-        or not context.settings.evidence
+        or not (context.settings.evidence and context.settings.doubts)
         or not (learned or (suspect & ~result.tied).any())
     ):
         return torch.zeros_like(suspect)

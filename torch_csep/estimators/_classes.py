@@ -58,10 +58,12 @@ def left_out_margins(signs: Tensor, weight: Tensor, mean: Tensor, var: Tensor) -
     return centre / (1 + width).sqrt()
 
 
-def multinomial(margins: Tensor, labels: Tensor, weight: Tensor) -> Tensor:
+def multinomial(margins: Tensor, labels: Tensor, weight: Tensor) -> tuple[Tensor, float]:
     """(K + 1, K) the multinomial logistic regression of the labels on (M, K) margins and on one.
 
-    It is shrunk towards the same slope for each class on its own margin.
+    It is shrunk towards the same slope for each class on its own margin. That slope stays positive:
+    among few rows, leaving one out can turn its margin against its own class. The second result is
+    the loss.
     """
     count = margins.shape[1]
     rows = pad(margins, (0, 1), value=1.0)
@@ -75,12 +77,15 @@ def multinomial(margins: Tensor, labels: Tensor, weight: Tensor) -> Tensor:
         )
         optimiser = torch.optim.LBFGS([slope, rest], max_iter=200, line_search_fn="strong_wolfe")
 
+        def mixing() -> Tensor:
+            return 2 * ((slope + rest) / 2).exp() * own + rest * (1 - own)
+
         def loss() -> Tensor:
             optimiser.zero_grad()
-            each = cross_entropy(rows @ ((2 + slope) * own + rest), labels, reduction="none")
+            each = cross_entropy(rows @ mixing(), labels, reduction="none")
             total = (each @ weight + (slope**2 + PENALTY * rest.square().sum()) / 2) / weight.sum()
             total.backward()
             return total
 
         optimiser.step(loss)
-    return ((2 + slope) * own + rest).detach()
+        return mixing().detach(), loss().item()

@@ -10,21 +10,33 @@ from scipy.special import log_ndtr, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
 
+from .._call.warnings import warn
 from .._input.checks import ArrayLike
 from ..inference import fit
 from ..likelihoods import Sign
+from ..posterior import Posterior
 from ._classes import WeightedProbit, left_out_margins, multinomial
 from ._linear import TABLE, Linear
 from ._table import Array, compact, design, on_cpu, rows_of, standards
+
+# Weights with a mean below this are unlikely to be meant as counts.
+LIGHTEST = 0.25
+# With fewer rows than this for each class, the evidence cannot tell any prior from one in which no
+# column matters. A vague one is then used.
+FEWEST_ROWS, FEW_ROWS_PRIOR = 4, {"rho": 0.5, "scale": 2.0}
+# Where a few columns separate the classes, the evidence drops others that would still help. So this
+# rho is tried too, and is kept if it predicts the left-out rows better.
+DENSE = 0.9
 
 
 class SpikeAndSlabClassifier(ClassifierMixin, Linear):
     """Probit regression in which each coefficient may be exactly zero. It has nothing to tune.
 
     A row is of the second class if X w + intercept + standard Normal noise is positive. More than
-    two classes are each fitted against the rest. Their probabilities then come from a multinomial
-    logistic regression on those margins, as they would be for rows that were left out.
+    two classes are each fitted against the rest, under one prior. Their probabilities then come
+    from a multinomial logistic regression on those margins, as they would be for left-out rows.
 
     Args:
         fit_intercept: Whether to fit a constant, which has a prior of its own.
@@ -65,7 +77,8 @@ class SpikeAndSlabClassifier(ClassifierMixin, Linear):
     ) -> "SpikeAndSlabClassifier":
         """Learn from a table X (n_samples, n_features) and its labels y.
 
-        A weight is the number of times that a row counts, and need not be whole.
+        A weight is the number of times that a row counts, and need not be whole. Weights that
+        sum to one, as AdaBoost's do, are taken as shares of all rows.
         """
         X, y = validate_data(self, X, y, **TABLE)
         check_classification_targets(y)
@@ -76,7 +89,7 @@ class SpikeAndSlabClassifier(ClassifierMixin, Linear):
                 'slab="nonnegative" would bind the intercept too. Pass fit_intercept=False.'
             )
         X, n, codes = compact(X), X.shape[1], np.unique(y, return_inverse=True)[1]
-        rows, weights = rows_of(X, codes[:, None], self._weights(X, sample_weight))
+        rows, weights = rows_of(X, codes[:, None], _as_counts(self._weights(X, sample_weight)))
         X = X[rows]
         self.classes_, labels = np.unique(y[rows], return_inverse=True)
         if len(self.classes_) < 2:
@@ -88,25 +101,43 @@ class SpikeAndSlabClassifier(ClassifierMixin, Linear):
         signs = torch.from_numpy(2.0 * (labels == chosen) - 1)
         weight = torch.from_numpy(weights)
         options: dict[str, Any] = {"slab": self.slab, "method": self.method}
+        options["shared"] = len(signs) > 1  # one class alone says too little about the prior
         if (weights == 1).all():
             options |= {"noise_std": 1.0, "likelihood": Sign()}
         else:
             options |= {"noise_std": 0.0, "likelihood": WeightedProbit(weight)}
-        post = self.posterior_ = fit(F, signs, groups=1 * (np.arange(n + ones) == n), **options)
+        options["groups"] = 1 * (np.arange(n + ones) == n)
+        if weights.sum() < FEWEST_ROWS * len(self.classes_) and self.slab != "mixture":
+            options |= FEW_ROWS_PRIOR
+        self._adopt(fit(F, signs, **options), F)
+        self._mixing = None
+        if len(signs) == 1:
+            return self
+
+        def mixed() -> tuple[Tensor, float]:
+            margins = left_out_margins(signs, weight, *map(torch.from_numpy, self._moments(X)))
+            return multinomial(margins.T, torch.from_numpy(labels), weight)
+
+        (mixing, loss), learned = mixed(), self.posterior_
+        if n < len(rows) and "rho" not in options:
+            self._adopt(fit(F, signs, rho=DENSE, **options), F)
+            if (dense := mixed())[1] < loss:
+                mixing = dense[0]
+            else:
+                self._adopt(learned, F)
+        self._mixing = mixing.numpy()
+        return self
+
+    def _adopt(self, post: Posterior, F: Any) -> None:
+        """Set the fitted attributes from this posterior."""
         # The weights belong to the training rows, and a stored estimator need not name their class.
-        self.posterior_ = replace(
-            post, likelihood=Sign(), noise_std=torch.ones_like(post.noise_std)
-        )
-        mean = self._coefficients(F, 1.0)
+        prior = post.prior.expand(post.mean.shape)  # type: ignore[attr-defined]
+        noise_std = torch.ones_like(post.noise_std)
+        self.posterior_ = replace(post, prior=prior, likelihood=Sign(), noise_std=noise_std)
+        mean, n = self._coefficients(F, 1.0), len(self._unit)
         self.coef_ = mean[:, :n] / self._unit
         self.intercept_ = mean[:, n:].sum(1) - self.coef_ @ self._centre
         self.inclusion_ = post.inclusion.numpy()[:, :n] * np.isfinite(self._unit)
-        self._mixing = None
-        if len(self.classes_) > 2:
-            moments = map(torch.from_numpy, self._moments(X))
-            margins = left_out_margins(signs, weight, *moments).T
-            self._mixing = multinomial(margins, torch.from_numpy(labels), weight).numpy()
-        return self
 
     def _moments(self, X: Any) -> tuple[Array, Array]:
         mean = np.asarray(X @ self.coef_.T + self.intercept_).T
@@ -134,3 +165,15 @@ class SpikeAndSlabClassifier(ClassifierMixin, Linear):
         """The likeliest label of each row."""
         scores = self.decision_function(X)
         return self.classes_[1 * (scores > 0) if scores.ndim == 1 else scores.argmax(-1)]
+
+
+def _as_counts(weights: Array) -> Array:
+    if abs(weights.sum() - 1) < 1e-6:
+        return weights * np.count_nonzero(weights)
+    if 0 < weights.sum() < LIGHTEST * np.count_nonzero(weights):
+        warn(
+            f"sample_weight counts rows, and these add up to only {weights.sum():.3g}, so little "
+            "will be learned. If they are relative, divide them by their mean.",
+            UserWarning,
+        )
+    return weights

@@ -46,8 +46,9 @@ class Linear(BaseEstimator):
         lost = mean * ~kept
         change = lost @ F.T if isinstance(F, np.ndarray) else F(torch.from_numpy(lost)).numpy()
         harmless = (change**2).mean(1) <= HARMLESS * noise_std**2
-        self._zeros = bool(harmless.all() if self.sparse == "auto" else self.sparse)
-        return mean * kept if self._zeros else mean
+        zeros = harmless if self.sparse == "auto" else np.full_like(harmless, self.sparse)
+        self._zeros = bool(zeros.all())
+        return mean - lost * zeros[:, None]
 
     @property
     def penalty(self) -> str | None:
@@ -59,7 +60,10 @@ class Linear(BaseEstimator):
         X, post = compact(X), self.posterior_
         if isinstance(X, np.ndarray) and not vars(self).get("_large"):
             rows = design(X, self._centre, self._unit, np.ones(len(X)), ones=ones, direction=None)
-            return post.predict(rows)[1].numpy()
+            variance = post.predict(rows)[1].numpy()
+            for target, alone in vars(self).get("_alone", {}).items():
+                variance[target] = alone.predict(rows)[1][0]
+            return variance
         if vars(self).get("_large"):
             X = csr_array(X)
             return diagonal_variance(X, self._centre, self._unit, post.variance.numpy())

@@ -1,12 +1,15 @@
 """Linear regression."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._call.status import named
 from .._call.warnings import warn
 from .._input.checks import ArrayLike
 from ..ep import Status
@@ -18,6 +21,7 @@ from ._table import (
     compact,
     design,
     merged,
+    on_cpu,
     rows_of,
     standards,
     without_direction,
@@ -75,6 +79,7 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         self.fit_intercept, self.standardize, self.sparse = fit_intercept, standardize, sparse
         self.rho, self.noise_std, self.slab, self.method = rho, noise_std, slab, method
 
+    @on_cpu
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> "SpikeAndSlabRegressor":
@@ -102,6 +107,7 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         direction = root if self.fit_intercept else None
         self._large = not isinstance(X, np.ndarray)
         F = design(X, self._centre, self._unit, root, ones=False, direction=direction)
+        self._alone: dict[int, Posterior] = {}
         post = self.posterior_ = self._fit(
             F, without_direction((targets - level) * root[:, None], direction).T
         )
@@ -120,7 +126,10 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
     def _fit(self, F: Any, y: Array) -> Posterior:
         options: dict[str, Any] = {"rho": self.rho, "noise_std": self.noise_std, "slab": self.slab}
         post, held = _fit_quietly(F, y, method=self.method, **options)
-        if (narrow := self._narrower_slab(F, y, post)) is not None:
+        narrow = self._narrower_slab(F, y, post)
+        if len(y) > 1 and (narrow is not None or _is_faint(y, post).any()):
+            return self._with_targets_alone(F, y, post, held)
+        if narrow is not None:
             calm, its_warnings = _fit_quietly(F, y, method=self.method, scale=narrow, **options)
             if _explains_as_much(calm, post, y.shape[1]):
                 post = calm
@@ -135,6 +144,8 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
             broken = sampled.r_hat is not None and sampled.r_hat.isinf().any()
             if not (broken or spoiled.any()):
                 post, held, doubted = sampled, its_warnings, False
+            elif len(y) > 1:
+                return self._with_targets_alone(F, y, post, held)
         for x in held:
             warn(str(x.message), x.category)
         if doubted:
@@ -144,6 +155,23 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
                 UserWarning,
             )
         return post
+
+    def _with_targets_alone(self, F: Any, y: Array, post: Posterior, held: list[Any]) -> Posterior:
+        """Where targets need different treatment, each noisy one is fitted again by itself."""
+        for x in held:
+            warn(str(x.message), x.category)
+        for k in np.flatnonzero(~_is_faint(y, post)):
+            self._alone[int(k)] = self._fit(F, y[k : k + 1])
+        names = "mean", "variance", "inclusion", "free_energy", "status", "noise_std"
+        fields = {name: getattr(post, name).clone() for name in names}
+        if self.noise_std is not None:
+            del fields["noise_std"]
+        for k, alone in self._alone.items():
+            for name, x in fields.items():
+                x[k] = getattr(alone, name)[0]
+        # Those marginals are no longer a prior times a cavity.
+        internals = replace(post._internals, mixed=torch.ones(len(y), 1, dtype=torch.bool))
+        return replace(post, **fields | {"status": named(fields["status"])}, _internals=internals)
 
     def _narrower_slab(self, F: Any, y: Array, post: Posterior) -> Array | None:
         """(K, 1) scales to try instead, if some target is fitted by large terms that cancel."""
@@ -189,9 +217,14 @@ def _explains_as_much(new: Posterior, old: Posterior, rows: int) -> bool:
     return bool((new.status != Status.UNCONVERGED).all() and (new.noise_std <= allowed).all())
 
 
+def _is_faint(y: Array, post: Posterior) -> Any:
+    """(K,) the targets with too little noise for the sampler."""
+    return post.noise_std.numpy().ravel() <= 1e-3 * y.std(1)
+
+
 def _is_too_sure(F: Array, y: Array, post: Posterior) -> bool:
     """Whether EP had to choose among similar columns, under a noise that the sampler can take."""
-    if (post.noise_std.numpy().ravel() < 1e-3 * y.std(1)).any():
+    if _is_faint(y, post).any():
         return False
     inclusion = post.inclusion.numpy()
     lead = np.argsort(-inclusion.max(0), kind="stable")[:64]

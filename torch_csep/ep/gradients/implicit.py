@@ -108,6 +108,7 @@ class _Implicit(torch.autograd.Function):
         _keeper, *saved = ctx.saved_tensors
         task, result = map_tensors(lambda _: saved.pop(0), frame)
         context = Context(settings, cache() or Cache())
+        task = task if sole is None else task.assumed_noisy()
         with (
             torch.inference_mode(False),
             torch.no_grad(),

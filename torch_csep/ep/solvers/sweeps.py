@@ -57,7 +57,9 @@ def settle(prepared: Prepared, task: Task, start: Result, stage: Stage, context:
     misfit = misfit_of(prepared, task, answer.mean)
     accepted = (misfit <= 1) & prepared.verdict.accepts(task.owner, answer.inclusion)
     status = start.status.masked_fill(accepted, Status.SETTLED)
-    return replace(start, answer=answer, status=status, source=start.source * accepted, misfit=misfit)
+    return replace(
+        start, answer=answer, status=status, source=start.source * accepted, misfit=misfit
+    )
 
 
 def is_tied(stage: Stage, context: Context) -> bool:

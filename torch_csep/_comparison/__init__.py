@@ -1,0 +1,1 @@
+"""EP beside Pyro's methods and the sampler, on one problem."""
