@@ -41,9 +41,10 @@ lint: .venv/ready
 
 # DEVICE=cuda runs on a GPU. That needs a CUDA build of torch in .venv.
 bench: .venv/ready
-	for name in peers structure deep cliffs scaling priors tables images dictionary hunt hunt_media; do \
+	for name in peers speed structure priors tables images dictionary hunt; do \
 		$(BIN)/python -m benchmarks.$$name --device $(DEVICE) || exit; \
 	done
+	for name in camera pyro_comparison digits; do $(BIN)/python examples/$$name.py --device $(DEVICE) || exit; done
 
 paper: .venv/ready
 	$(BIN)/python -m benchmarks.paper

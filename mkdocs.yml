@@ -38,6 +38,7 @@ nav:
       - tutorials/pyro.md
   - Help:
       - install.md
+      - gpu.md
       - choosing.md
       - troubleshooting.md
       - glossary.md

@@ -1,18 +1,17 @@
-"""Learning a dictionary: from data alone beside SPAMS, and by gradients beside LISTA."""
+"""Learning a dictionary from data alone, beside SPAMS."""
 
 from functools import partial
 
 import numpy as np
 import skimage
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import mse_loss, normalize
+from torch import Tensor
+from torch.nn.functional import normalize
 
 import torch_csep as csep
 from torch_csep.problems import nmse_db
 
 from .harness import Rows, Run, main, short, timed
-from .networks import LISTA
 from .patches import patches_of, spams_atoms, training_patches
 from .peers import omp
 
@@ -88,51 +87,7 @@ def atoms_of_patches(run: Run) -> Rows:
         yield name, f"{_coded(F, test, 5):.1f}", seconds
 
 
-def _train(network: nn.Module, groups: list[dict[str, object]], steps: int) -> None:
-    y, optimiser = training_patches(), torch.optim.Adam(groups)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-    for _ in range(steps):
-        clean = y[torch.randint(len(y), (128,))]
-        optimiser.zero_grad()
-        mse_loss(network(clean + 0.1 * torch.randn_like(clean)) @ network.F.T, clean).backward()
-        optimiser.step(), schedule.step()
-
-
-def training(run: Run) -> Rows:
-    """Learn 96 atoms from random ones, to remove a noise of 0.1: the test error, and the time."""
-    counts = (2,) if run.quick else (50, 200, 800)
-    test = patches_of(skimage.data.camera(), 1000)
-    yield "Steps of 128 patches", *counts
-    for name in ("`EPLayer`", "`UnrolledEPLayer`, 8 sweeps", "LISTA, 8 layers"):
-        cells = []
-        for steps in counts:
-            torch.manual_seed(0)
-            F, noisy = normalize(torch.randn(64, 96), dim=0), test + 0.1 * torch.randn_like(test)
-            values, learn = (
-                (F, torch.full((96,), 0.05), torch.full((96,), 0.3), 0.1),
-                ("F", "rho", "scale"),
-            )
-            if "LISTA" in name:
-                network = LISTA(nn.Parameter(F), False, noisy, 8)
-                scalars = [network.log_threshold, network.log_step, network.momentum]
-                groups = [
-                    {"params": scalars, "lr": 0.05},
-                    {"params": [network.F], "lr": 0.01},
-                    {"params": [network.back], "lr": 0.05},
-                ]
-            else:
-                unrolled = partial(csep.UnrolledEPLayer, sweeps=8)
-                kind = unrolled if "Unrolled" in name else csep.EPLayer
-                network = kind(*values, learn=learn)
-                groups = [{"params": network.parameters(), "lr": 0.03}]
-            seconds = timed(partial(_train, network, groups, steps), 1)[1]
-            cells.append(
-                f"{nmse_db(network(noisy) @ network.F.T, test):.1f} dB, {short(seconds)} s"
-            )
-        yield name, *cells
-
-
-TABLES = [planted, atoms_of_patches, training]
+TABLES = [planted, atoms_of_patches]
 
 if __name__ == "__main__":
     main(__doc__, TABLES)

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 
-import matplotlib.pyplot as plt
 import numpy as np
 import spams
 import torch
@@ -17,6 +16,7 @@ from torch_csep.problems import mse, nmse_db
 
 from .baselines import Array, algorithm_1, basis_pursuit
 from .harness import Rows, Run, main, short, timed
+from .matrices import planted
 from .patches import learned_atoms
 
 # A method that takes one signal at a time stops after so many seconds.
@@ -24,7 +24,6 @@ PATIENCE = 4.0
 # The kind of matrix, the number of signals, rho and the noise.
 Case = tuple[str, int, float, float]
 NOISELESS = [
-    ("iid", 1, 0.1, 0.0),
     ("iid", 1024, 0.1, 0.0),
     ("iid", 1024, 0.25, 0.0),
     ("correlated", 1024, 0.25, 0.0),
@@ -35,7 +34,7 @@ NOISY = [
     ("correlated", 4096, 0.15, 0.02),
     ("learned", 4096, 0.02, 0.05),
 ]
-SMALL = "iid", 4096, 0.125, 0.05
+SMALL, LOW_PASS = ("iid", 4096, 0.125, 0.05), ("low-pass", 4096, 0.1, 0.01)
 
 
 def _problem(run: Run, case: Case) -> tuple[Tensor, Tensor, Tensor]:
@@ -45,6 +44,8 @@ def _problem(run: Run, case: Case) -> tuple[Tensor, Tensor, Tensor]:
         (16, 32) if run.quick or case == SMALL else (128, 256),
     )
     batch = min(batch, 2) if run.quick else batch
+    if case == LOW_PASS:
+        return tuple(x.float().to(run.device) for x in planted(kind, batch))
     F, y, w = run.draw(m, n, rho, noise_std, "iid" if kind == "learned" else kind, batch=batch)
     if kind == "learned" and not run.quick:
         noise, F = (y - w @ F.T)[:, :64], learned_atoms(n).to(F)
@@ -137,13 +138,15 @@ def _scores(run: Run, case: Case) -> dict[str, str]:
         share = (mse(found, truth) < 1e-6).double().mean()
         return f"{nmse_db(found, truth):.1f} dB" if noise_std else f"{share:.0%}"
 
+    if case in (SMALL, LOW_PASS):  # only the headline shows them
+        methods = dict(list(methods.items())[:4])
     cells, repeats, ours = {}, 1 if run.quick else 5, known().mean.cpu()
     for name, method in methods.items():
         compiled = isinstance(method, _Compiled)
         found, seconds = method.timed(repeats) if compiled else timed(method, repeats)
         cells[name] = f"{score(found)}, {short(1e3 * seconds / len(found))} ms"
         if len(found) < len(w):
-            cells[name] += f" (first {len(found)}, where `solve` has {score(ours[: len(found)])})"
+            cells[name] += f" ({score(ours[: len(found)])})"
     return cells
 
 
@@ -167,7 +170,7 @@ def noisy(run: Run) -> Rows:
 
 def headline(run: Run) -> Rows:
     """The error, and the time for each of 4096 noisy signals, in float32 on one thread."""
-    cases = [*NOISY[1:], SMALL]
+    cases = [*NOISY[1:], LOW_PASS, SMALL]
     columns = [_scores(run, case) for case in cases]
     yield (
         "",
@@ -175,6 +178,7 @@ def headline(run: Run) -> Rows:
         "Random 128 x 256, rho 0.15",
         "The same, correlated",
         "Learned 64 x 256, rho 0.02",
+        "Low-pass 200 x 256, rho 0.1",
         "Random 16 x 32, rho 0.125",
     )
     for name, told in {
@@ -196,71 +200,7 @@ def _training_step(run: Run, case: Case) -> str:
     return f"{short(1e3 * seconds / len(y))} ms"
 
 
-def frontier(run: Run) -> Rows:
-    """The exact posterior on the first 256 signals of those batches."""
-    figure, axes = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
-    yield "", "`solve`", '`method="gibbs"`'
-    for case, axis in zip(NOISY[1::2], axes, strict=True):
-        problem, (kind, _, rho, noise_std) = _problem(run, case), case
-        (F, y, w), prior, cells = (x.cpu().numpy() for x in problem), csep.SpikeAndSlab(rho), []
-        for name, method, values in (
-            ("SPAMS's OMP", omp, np.linspace(0.8, 2.5, 8)),
-            ("SPAMS's Lasso", lars, np.geomspace(0.5, 8, 6)),
-        ):
-            runs = [method(F, y, noise_std * x).timed(2) for x in values]
-            errors = [nmse_db(found[:256], w[:256]) for found, _ in runs]
-            axis.plot([1e6 * t / len(y) for _, t in runs], errors, ".-", label=name)
-        for method, mark, count in (
-            ("auto", "*", None),
-            ("tied", "o", None),
-            ("full", "s", 256),
-            ("gibbs", "D", 256),
-        ):
-            signals = problem[1][:count]
-            post, seconds = timed(
-                partial(csep.solve, problem[0], signals, prior, noise_std, method=method), 2
-            )
-            error, each = nmse_db(post.mean[:256].cpu(), w[:256]), 1e6 * seconds / len(signals)
-            axis.plot(
-                each, error, mark, markersize=14 if mark == "*" else 5, label=f'solve, "{method}"'
-            )
-            cells.append(f"{error:.1f} dB, {short(each / 1e3)} ms")
-        title = f"{kind} {len(F)} x {F.shape[1]}, rho {rho}"
-        axis.set(
-            title=title, xscale="log", xlabel="microseconds for each signal", ylabel="error, dB"
-        )
-        yield title, cells[0], cells[-1]
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.savefig(run.out / "frontier.png", dpi=100)
-    plt.close(figure)
-
-
-def rate(run: Run) -> Rows:
-    """Billions of operations a second in the products of a whole `solve`, and in torch's own."""
-    yield "F", "Sweeps", "`solve`", "`torch.matmul`", "Share"
-    for m, batch in [(16, 2)] if run.quick else [(128, 4096), (512, 1024)]:
-        F, y, _ = (x.float() for x in run.draw(m, 2 * m, 0.15, 0.05, batch=batch))
-        post, seconds = timed(partial(csep.solve, F, y, csep.SpikeAndSlab(0.15), 0.05))
-        sweeps, work = float(post.iterations.double().mean()), 4e-9 * batch * F.numel()
-        ours, peak = sweeps * work / seconds, work / timed(partial(torch.matmul, y, F), 30)[1] / 2
-        yield f"{m} x {2 * m}", sweeps, ours, peak, f"{ours / peak:.0%}"
-
-
-def large(run: Run) -> Rows:
-    """One noiseless signal of 800 x 1600 at rho 0.25."""
-    problem = run.draw(*((20, 40) if run.quick else (800, 1600)), 0.25)
-    F, y, w = (x.cpu().numpy() for x in problem)
-    yield "", "Error, dB", "Seconds"
-    for name, method in {
-        "`solve`": lambda: csep.solve(problem.F, problem.y, csep.SpikeAndSlab(0.25)).mean.cpu(),
-        "SPAMS's OMP": lambda: omp(F, y[None], 0.0).timed(1)[0][0],
-        "Algorithm 1": lambda: algorithm_1(F, y, 0.25),
-    }.items():
-        found, seconds = timed(method)
-        yield name, f"{nmse_db(torch.as_tensor(found), w):.0f}", seconds
-
-
-TABLES = [noiseless, noisy, headline, frontier, rate, large]
+TABLES = [noiseless, noisy, headline]
 
 if __name__ == "__main__":
     main(__doc__, TABLES)

@@ -1,39 +1,32 @@
 """The estimators on real tables, beside scikit-learn's own cross-validated models."""
 
-from collections.abc import Callable
 from itertools import islice
-from typing import Any
+from statistics import median
 
-from . import real_tables
+from . import real_tables as real
 from .harness import Rows, Run, main
 
-
-def _compared(
-    run: Run, targets: dict[str, str], models: dict[str, Any], score: Callable[..., float]
-) -> Rows:
-    yield "Table", "Rows x columns", *models, "Ours over the best peer"
-    ours, *peers = models.values()
-    for table in islice(real_tables.each_table(targets), 1 if run.quick else None):
-        error = score(ours, table)
-        theirs = [score(peer, table) for peer in peers]
-        errors = [f"{x:.3f}" for x in (error, *theirs)]
-        size = " x ".join(map(str, table.X.shape))
-        yield table.name, size, *errors, f"{error / min(theirs):.2f}"
+TASKS = {
+    "Regressor, root mean squared error": (real.REGRESSIONS, real.regressors, real.held_out_error),
+    "Classifier, log loss": (real.CLASSIFICATIONS, real.classifiers, real.held_out_log_loss),
+}
 
 
-def regression(run: Run) -> Rows:
-    """The root mean squared error on held-out rows, as a share of y's standard deviation."""
-    models = real_tables.regressors()
-    return _compared(run, real_tables.REGRESSIONS, models, real_tables.held_out_error)
+def estimators(run: Run) -> Rows:
+    """Our error on held-out rows, over that of the best peer on the same table."""
+    yield "", "Tables", "Median", "The three worst"
+    for task, (targets, models, score) in TASKS.items():
+        ours, *peers = models().values()
+        ratios = {
+            table.name: score(ours, table) / min(score(peer, table) for peer in peers)
+            for table in islice(real.each_table(targets), 1 if run.quick else None)
+        }
+        worst = sorted(ratios, key=ratios.get, reverse=True)[:3]
+        listed = "; ".join(f"{ratios[name]:.2f} on {name}" for name in worst)
+        yield task, len(ratios), f"{median(ratios.values()):.2f}", listed
 
 
-def classification(run: Run) -> Rows:
-    """The log loss on held-out rows."""
-    models = real_tables.classifiers()
-    return _compared(run, real_tables.CLASSIFICATIONS, models, real_tables.held_out_log_loss)
-
-
-TABLES = [regression, classification]
+TABLES = [estimators]
 
 if __name__ == "__main__":
     main(__doc__, TABLES)

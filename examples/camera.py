@@ -127,6 +127,7 @@ def train(
 
 def main() -> None:
     args = arguments(__doc__)
+    torch.set_num_threads(1)  # as in the benchmarks
     warnings.simplefilter("ignore", csep.ConvergenceWarning)  # the first steps leave a few signals
     rows = patches(10_000, "astronaut", "coffee", "chelsea").to(args.device)
     test = patches(200 if args.quick else 2000, "camera").to(args.device)

@@ -39,6 +39,7 @@ def coordinate_ascent(problem: Problem, rho: float, noise_std: float) -> tuple[T
 
 def main() -> None:
     args = arguments(__doc__)
+    torch.set_num_threads(1)  # as in the benchmarks
     m, n, batch, steps = (16, 32, 4, 100) if args.quick else (64, 128, 32, 1000)
     cases = {
         "iid": (m, n, 0.15, 0.05, "iid", batch),

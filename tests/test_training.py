@@ -102,6 +102,7 @@ def test_a_noise_that_is_too_low_takes_no_ladder_and_stays_modest():
     post = csep.solve(F, y, csep.SpikeAndSlab(0.1), 0.05 / 2.5)
     assert len(post.route) == 1 and (post.status == csep.Status.SETTLED).any()
     assert (post.mean - w).square().sum() < 4 * post.variance.sum()
+    assert torch.allclose(post.marginals.mean, post.mean, atol=1e-5)
 
 
 def test_a_few_entries_are_chosen_from_a_diffuse_posterior():

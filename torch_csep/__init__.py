@@ -16,7 +16,7 @@ from .operators import Operator
 from .posterior import Posterior
 from .unrolled import UnrolledEPLayer
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -254,6 +254,11 @@ class UnrolledEPLayer(Decoder):
         transform, *rest = spectrum
         return ep.Spectrum(transform.where(same, torch.nan), *rest)
 
+    def reset_parameters(self) -> None:
+        """As for `EPLayer`."""
+        super().reset_parameters()
+        self._factorise()
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "UnrolledEPLayer":
         super()._apply(fn, recurse)
         self._factorise()

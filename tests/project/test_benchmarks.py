@@ -4,23 +4,17 @@ import json
 
 import numpy as np
 import pytest
-import torch
-from sklearn.linear_model import Lasso
 
 from benchmarks import (
     baselines,
-    cliffs,
-    deep,
     dictionary,
     harness,
     hunt,
-    hunt_media,
     images,
-    networks,
     peers,
     priors,
     publish,
-    scaling,
+    speed,
     structure,
     tables,
 )
@@ -59,29 +53,10 @@ def test_the_paper_runs_and_resumes(tmp_path, monkeypatch):
     ]
 
 
-@pytest.mark.parametrize("positive", [False, True])
-def test_fista_reaches_the_lasso(positive):
-    F, y, _ = problems.draw(20, 40, 0.1, 0.05)
-    alpha = 0.1 * float((y @ F).abs().max()) / len(F)
-    lasso = Lasso(alpha, fit_intercept=False, positive=positive, tol=1e-12, max_iter=10**5).fit(
-        F, y
-    )
-    found = networks.FISTA(F, positive, whiten=False)(y[None], 0.1, 2000)[0]
-    np.testing.assert_allclose(found, lasso.coef_, atol=1e-6)
-
-
-def test_lista_learns():
-    F, y, w = problems.draw(20, 40, 0.1, 0.01, batch=600)
-    network = networks.LISTA(F, False, y, 6)
-    before = problems.nmse_db(network(y[500:]), w[500:])
-    network.fit(lambda x: torch.dist(x(y[:500]), w[:500]), 60)
-    assert problems.nmse_db(network(y[500:]), w[500:]) < min(-15, before - 3)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "module",
-    [cliffs, deep, dictionary, hunt, hunt_media, images, peers, priors, scaling, structure, tables],
+    [dictionary, hunt, images, peers, priors, speed, structure, tables],
 )
 def test_every_table_is_printed_and_published(module, capsys, tmp_path):
     harness.main(None, module.TABLES, ["--quick", "--out", str(tmp_path)])

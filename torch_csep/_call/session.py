@@ -376,7 +376,8 @@ class Session:
                 inputs.stacked,
                 result.draws,
                 live if live.is_plain and answer.mean.requires_grad else None,
-                result.source == ep.Source.SET,
+                (result.source == ep.Source.SET)
+                | (result.tied & (result.status == ep.Status.SETTLED)),
             ),
             route=tuple(self.context.route),
             r_hat=r_hat,

@@ -113,7 +113,9 @@ class Inputs:
             fits = math.prod(self.F.shape) <= MOST_DENSE_ELEMENTS
             # Without noise, tied EP that has gone astray says so itself.
             noisy = noise_std is None or bool(as_tensor("noise_std", noise_std).any())
-            if method == "full" or (method == "auto" and fits and noisy and ep.has_twins(self.F)):
+            if method == "full" or (
+                method == "auto" and fits and noisy and ep.has_similar_columns(self.F)
+            ):
                 self.F = to_dense(self.F)
         else:
             _check_memory(self.m, self.n, work.itemsize, method, self.device)

@@ -4,7 +4,13 @@ The rest of the package uses it through the names below. Every tensor has a lead
 B signals, or of 1 for a value that they share.
 """
 
-from .checks import SURPRISING_SIZE, expected_energy, fits_y, has_collapsed, is_tied_on_twins
+from .checks import (
+    SURPRISING_SIZE,
+    expected_energy,
+    fits_y,
+    has_collapsed,
+    is_tied_on_similar_columns,
+)
 from .covariance import Covariance
 from .factors import Likelihood, Prior, Tilted
 from .factors.composite import Lifted, SharedGate, innermost, slab_of
@@ -13,7 +19,7 @@ from .factors.learner import Learner
 from .factors.measurements import Contaminated, Interval
 from .factors.slabs import Gated, GaussianSlab, MixtureSlab, NonNegativeSlab, positive_part
 from .follow import Start
-from .gaussian.matrix_free import has_twins
+from .gaussian.matrix_free import has_similar_columns
 from .gradients.implicit import attach_gradients, unsupported
 from .launch import Launch, launch
 from .learning.codes import codes

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .factors.learner import Learner
-from .gaussian.matrix_free import has_twins
+from .gaussian.matrix_free import has_similar_columns
 from .linalg.batch import cast
 from .linalg.linear_map import LinearMap
 from .linalg.numerics import abs2, has_exact_products, squared_norm
@@ -56,18 +56,18 @@ def fits_y(task: Task, answer: Answer, tol: float) -> Tensor:
     return misfits.sum(-1, keepdim=True) <= allowed_chi_squared(plain.count)
 
 
-def is_tied_on_twins(task: Task, context: Context, inclusion: Tensor) -> bool | Tensor:
+def is_tied_on_similar_columns(task: Task, context: Context, inclusion: Tensor) -> bool | Tensor:
     """Whether, or for which signals, one variance for all columns hides which of them it is."""
     if context.settings.method != "tied" or not task.is_noisy or not len(task.y):
         return False
     if isinstance(task.F, LinearMap):
-        return has_twins(task.F)
+        return has_similar_columns(task.F)
     verdict = context.cache.unweighted(task, "tied").verdict
     return verdict.structured[task.owner] | verdict.rests_on_doubted(task.owner, inclusion)
 
 
 def size_of_nonzeros(task: Task, answer: Answer) -> Tensor:
-    """(B, 1) their mean square, in units of the slab."""
+    """(B, 1) the mean square of an answer's non-zeros, in units of the slab."""
     n = task.size[1]
     power = (answer.mean**2 + answer.variance) / task.prior.unit() ** 2
     return power[:, :n].sum(-1, keepdim=True) / answer.inclusion[:, :n].sum(-1, keepdim=True)

@@ -43,7 +43,7 @@ class Start:
 COLD = Start()
 
 
-def begun(task: Task, start: Start, context: Context) -> Result:
+def initial_result(task: Task, start: Start, context: Context) -> Result:
     """The start as a result without answers."""
     result, cavity = Result.blank(task.y, task.width, context.dtype), start.cavity
     if start.spent is not None:
@@ -70,18 +70,18 @@ def follow(
     result: Result | None = None,
 ) -> Result:
     """Go from `start`, or on from `result`, whose memory is reused."""
-    result = result or begun(task, start, context)
+    result = result or initial_result(task, start, context)
     provable = not task.is_noisy or context.learner is not None
     for stage in route:
         if not len(signals := indices(_taken_by(stage, task, result, context))):
             continue
         first = result
         lost = result.source != Source.NONE
-        lost &= ~context.agreed(task, result.residual <= stage.restart_above)
+        lost &= ~context.consensus(task, result.residual <= stage.restart_above)
         if stage.restart_above < math.inf and lost[signals].any():
             known = start if start.trusted or task.is_lifted else COLD
             first = choose(
-                lost, begun(task, replace(known, spent=result.iterations), context), result
+                lost, initial_result(task, replace(known, spent=result.iterations), context), result
             )
         part = part_of(prepared, under_values(task, first), first, signals)
         new = SOLVERS[stage.solver](*part, stage, context)
@@ -122,11 +122,11 @@ def _taken_by(stage: Stage, task: Task, result: Result, context: Context) -> Ten
     if stage.solver == "held":
         taken &= result.source != Source.NONE
     if stage.only_within < math.inf:
-        taken &= context.agreed(task, result.residual <= stage.only_within)
+        taken &= context.consensus(task, result.residual <= stage.only_within)
     return taken if stage.who is None else taken & stage.who
 
 
-def filled(prepared: Prepared, task: Task, result: Result, context: Context) -> Result:
+def answer_from_start(prepared: Prepared, task: Task, result: Result, context: Context) -> Result:
     """A signal without one sound sweep gets the moments of its start."""
     if not len(signals := indices(result.source == Source.NONE)):
         return result
@@ -139,11 +139,11 @@ def filled(prepared: Prepared, task: Task, result: Result, context: Context) -> 
     return merged(result, signals, replace(new, iterations=start.iterations))
 
 
-def concluded(prepared: Prepared, task: Task, result: Result, context: Context) -> Result:
+def finalise(prepared: Prepared, task: Task, result: Result, context: Context) -> Result:
     """The final answers. A signal that has not converged gets the moments of its Gaussian."""
     if not len(signals := indices(result.status == Status.UNCONVERGED)):
         return result
-    result = filled(prepared, task, result, context)
+    result = answer_from_start(prepared, task, result, context)
     lost = cast(take(result, signals), torch.float64)
     answer = gaussian_where(lost.source != Source.SET, lost.answer, lost.sites)
     return merged(result, signals, replace(lost, answer=answer))

@@ -25,7 +25,7 @@ def lifted(task: Task, likelihood: Likelihood, y: Tensor, guess: Tensor) -> Task
 
 
 def with_sites_on_z(task: Task) -> Task:
-    """The same posterior, in which all signals share F whatever their masks and noise."""
+    """An equivalent task, in which all signals share F whatever their masks and noise."""
     noise_std = task.noise_std
     if task.mask is not None and noise_std.shape[-1] > 1:  # a missing row's is zero
         noise_std = noise_std.where(task.mask, noise_std.amax(-1, keepdim=True))

@@ -49,7 +49,7 @@ class Prepared:
         return self._derived[key]
 
     def for_signals(self, task: Task, signals: Tensor) -> "Prepared":
-        """That of `task.part(signals)`. No matrix is factorised again."""
+        """What is prepared for `task.part(signals)`. No matrix is factorised again."""
         if not isinstance(task.F, Tensor) or len(task.F) == 1 or len(signals) == len(task.y):
             return self
         matrices = task.matrices_of(signals)
@@ -129,7 +129,7 @@ class Cache:
         self.slots = 0  # the room that the sets of the last call needed, which a launch assumes
 
     def prepared(self, task: Task, method: str) -> Prepared:
-        """For a weighted task."""
+        """What is prepared for the F of a weighted task. It is kept while that F stays equal."""
         F, recipe, entry = detached(task.F), _recipe(task, method), self._entry
         if not isinstance(F, Tensor):
             return Prepared(F, recipe)
@@ -138,7 +138,7 @@ class Cache:
         return entry[1].setdefault(recipe, Prepared(entry[0], recipe))
 
     def unweighted(self, task: Task, method: str) -> Prepared:
-        """For F as the user gave it. If the rows have weights, the cache holds other matrices."""
+        """What is prepared for F as the user gave it, without the weights of its rows."""
         return (self if task.has_even_rows else Cache()).prepared(task, method)
 
     def latest(self, task: Task, method: str) -> Prepared | None:

@@ -152,7 +152,7 @@ class Task:
         return replace(task, y=lifted.guess, noise_std=lifted.noise_var.sqrt(), mask=mask)
 
     def with_values(self, prior: Prior, noise_std: Tensor | None) -> "Task":
-        """The same problem under the slab of `prior`, and under another noise if one is given."""
+        """This task under the slab of `prior`, and under another noise if one is given."""
         factor = with_slab(self.prior, slab_of(prior))
         if noise_std is None:
             return replace(self, prior=factor)

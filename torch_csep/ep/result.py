@@ -36,7 +36,7 @@ class Draws:
     noise_var: Tensor  # (B, D, 1)
 
     def widened(self, slots: int, n: int) -> "Draws":
-        """With so many slots in each draw."""
+        """These draws, padded to so many slots each."""
         more = 0, slots - self.index.shape[-1]
         return Draws(
             pad(self.index, more, value=n), pad(self.slab_var, more, value=1), self.noise_var
@@ -44,7 +44,7 @@ class Draws:
 
 
 class Source(IntEnum):
-    """The solver that gave a signal its answer. The gradient goes back through the same one."""
+    """The solver that gave a signal its answer."""
 
     NONE = 0
     TIED = 1
@@ -130,7 +130,7 @@ class Result:
         return (self.misfit <= 1) & (self.status != Status.UNCONVERGED)
 
     def cavities(self, task: Task) -> Normals:
-        """Those to start from, in double precision. A signal that has none gets flat ones."""
+        """The cavities to start from, in double precision. A signal without any gets flat ones."""
         cavity, known = self.answer.cavity, self.residual.isfinite()
         flat = FLAT_CAVITY * task.prior.unit() ** 2
         return Normals(

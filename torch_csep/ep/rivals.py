@@ -1,4 +1,4 @@
-"""An answer is doubted if a far vaguer one explains y as well."""
+"""A support can fit y by chance. It is doubted if an answer with no support fits as well."""
 
 from dataclasses import replace
 

@@ -6,7 +6,7 @@ depends on F, the model and the options, and never on the other signals or on th
     no noise                          tied, certificate, full, certificate
     tiny, or a tol under 0.01         full, held, from the start that a cheaper solver gives
     F does not suit tied EP           set, full, held
-    otherwise                         tied, set, full, held
+    otherwise                         tied, settle, set, full, held
 """
 
 from collections.abc import Mapping
@@ -122,7 +122,7 @@ def tolerance_for(task: Task, settings: Settings) -> Tolerance:
 
 
 def route_for(prepared: Prepared, task: Task, context: Context, warm: bool) -> Route:
-    """That of a weighted task under known values. `warm` signals come with cavities."""
+    """The route of a weighted task under known values. `warm` signals come with cavities."""
     settings = context.settings
     held = (HELD,) if task.is_noisy else ()  # a noiseless signal that oscillates must say so
     if task.is_plain and not task.is_noisy:
@@ -146,7 +146,7 @@ def route_for(prepared: Prepared, task: Task, context: Context, warm: bool) -> R
         }
         return *_by_verdict(prepared, task, first), HELD
     if not task.is_plain:
-        suited = context.agreed(task, task.per_signal(~prepared.verdict.untied))
+        suited = context.consensus(task, task.per_signal(~prepared.verdict.untied))
         tied = Stage("tied", doubts=True), replace(FULL, restart_above=1.0)
         if suited.all():
             return *tied, HELD
@@ -210,7 +210,7 @@ def weighs_shared_rows(task: Task, settings: Settings) -> bool:
 
 
 def learning_route_for(prepared: Prepared, task: Task, context: Context, sparse: bool) -> Route:
-    """That of one start of `fit`, with a step of EM in each sweep.
+    """The route of one start of `fit`, with a step of EM in each sweep.
 
     A `sparse` start comes from a support, which may prove itself at once. Under a faint noise,
     sweeps would only blur its posterior.
@@ -247,7 +247,7 @@ def _learning_sweeps(prepared: Prepared, task: Task, context: Context, sparse: b
     usual = replace(tied, tol=ROUGH_TOL), replace(tied, only_faint=True)
     if task.is_single or not sparse:
         return usual
-    untied = context.agreed(task, task.per_signal(prepared.verdict.untied))
+    untied = context.consensus(task, task.per_signal(prepared.verdict.untied))
     return *only(untied, (brief,)), *only(~untied, usual)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .checks import size_of_nonzeros
 from .factors.composite import slab_of
-from .follow import COLD, Start, begun, concluded, follow
+from .follow import COLD, Start, finalise, follow, initial_result
 from .gaussian.weighting import weighs_at_random, weighted
 from .lifting import result_on_w, with_sites_on_z
 from .linalg.batch import assemble, everyone, indices, over_runs, take
@@ -80,7 +80,7 @@ def _with_shared_factors(task: Task, context: Context, start: Start) -> Result:
     Only the signals for which that will not do get a weighted copy of F, for the later stages.
     """
     on_z, tied = with_sites_on_z(task), context.with_settings(method="tied")
-    result = begun(task, Start(spent=start.spent), context)
+    result = initial_result(task, Start(spent=start.spent), context)
     for signals in on_z.blocks():
         prepared, lifted, own = prepare(on_z.part(signals), tied)
         if "tied" not in prepared.verdict.kinds:
@@ -111,7 +111,7 @@ def _solve_block(
     if launched is not None:  # the first stage is left with the signals that its kernel passed over
         route = replace(route[0], who=launched.iterations == 0), *route[1:]
     result = follow(route, prepared, task, context, start, launched)
-    result = concluded(prepared, task, result, context)
+    result = finalise(prepared, task, result, context)
     if task.is_scale_free:
         return _unless_shrunk(task, context, result)
     if not (task.is_plain and isinstance(task.F, Tensor)):
@@ -151,9 +151,9 @@ def _from_support(
         found.status.masked_fill_(last.residual <= context.tolerance.of(task), Status.CONVERGED)
         route = tuple(x for x in route_for(prepared, task, context, warm=True) if x.solver != "set")
     found = replace(found, source=found.source * fits, iterations=old.iterations)
-    result = merged(begun(task, COLD, context), everyone(task.y), found)
+    result = merged(initial_result(task, COLD, context), everyone(task.y), found)
     result = follow(only(fits, route), prepared, task, context, result=result)
-    return concluded(prepared, task, result, context)
+    return finalise(prepared, task, result, context)
 
 
 def _unless_shrunk(task: Task, context: Context, result: Result) -> Result:
@@ -192,7 +192,7 @@ def with_restarts(task: Task, context: Context, result: Result) -> Result:
         start = Start(tried.answer.cavity, old.iterations + tried.iterations, trusted=True)
         prepared, part, own = prepare(part, context)
         proof = replace(CERTIFICATE, who=tried.status == Status.EXACT)
-        return concluded(prepared, part, follow((proof,), prepared, part, own, start), own)
+        return finalise(prepared, part, follow((proof,), prepared, part, own, start), own)
 
     for _ in range(context.settings.restarts):
         unproven = task.noiseless[:, None] & (result.status != Status.EXACT)

@@ -78,10 +78,10 @@ class Context:
             self.route.append(step)
 
     def with_settings(self, **changes: Any) -> "Context":
-        """For a part of the call that needs other settings."""
+        """A copy with other settings, for one part of the call."""
         return replace(self, settings=replace(self.settings, **changes))
 
-    def agreed(self, task: Task, holds: Tensor) -> Tensor:
+    def consensus(self, task: Task, holds: Tensor) -> Tensor:
         """One (B, 1) decision for the signals that learn together, and for a support's channels."""
         holds = over_runs(torch.amin, holds, task.channels)
         return holds if self.learner is None else self.learner.majority(holds).expand_as(holds)
@@ -114,7 +114,7 @@ class Stage:
         return int(self.share * settings.max_iter)
 
     def schedule(self, context: Context) -> Schedule:
-        """That of the set. The user's damping may make its step smaller."""
+        """How this stage anneals the set. The user's damping may make its step smaller."""
         step = min(self.annealing.step, 1 - context.settings.damping)
         return self.annealing._replace(step=step, resting=context.tolerance.resting)
 

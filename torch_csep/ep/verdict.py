@@ -42,7 +42,7 @@ class Verdict:
 
     @staticmethod
     def of(white: Whitening, seen: Tensor) -> "Verdict":
-        """From a spectral factorisation, and the (G, N) columns that are not zero."""
+        """The verdict from a spectral factorisation, and the (G, N) columns that are not zero."""
         m, n = white.transform.shape[-1], seen.shape[-1]
         step = sampling_step(m, n)
         kurtosis = kurtosis_of(white) if white.kurtosis is None else white.kurtosis
@@ -97,7 +97,7 @@ def sampling_step(m: int, n: int) -> int:
 
 
 def kurtosis_of(white: Whitening) -> Tensor:
-    """(G, N) that of each column's overlaps: with all others if it is sampled, else with those."""
+    """(G, N) the kurtosis of each column's overlaps with a sample of the others, or with all."""
     values = _eigenvalues(white)
     visible = (values / (values + WEAK_SHARE * values.mean(-1, keepdim=True))).nan_to_num()
     columns = white.basis * white.profile.sqrt()[:, None] * visible.sqrt()[..., None]
@@ -120,5 +120,5 @@ def _eigenvalues(white: Whitening) -> Tensor:
 
 
 def _standard_error(terms: Any) -> Any:
-    """That of the kurtosis of so many Normal draws."""
+    """The standard error of the kurtosis of so many Normal draws."""
     return (24 / terms) ** 0.5

@@ -160,10 +160,10 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
         """Where targets need different treatment, each noisy one is fitted again by itself."""
         for x in held:
             warn(str(x.message), x.category)
-        for k in np.flatnonzero(~_is_faint(y, post)):
-            self._alone[int(k)] = self._fit(F, y[k : k + 1])
+        for k in map(int, np.flatnonzero(~_is_faint(y, post))):
+            self._alone[k] = self._fit(F, y[k : k + 1])
         names = "mean", "variance", "inclusion", "free_energy", "status", "noise_std"
-        fields = {name: getattr(post, name).clone() for name in names}
+        fields: dict[str, Any] = {name: getattr(post, name).clone() for name in names}
         if self.noise_std is not None:
             del fields["noise_std"]
         for k, alone in self._alone.items():
@@ -171,7 +171,8 @@ class SpikeAndSlabRegressor(RegressorMixin, Linear):
                 x[k] = getattr(alone, name)[0]
         # Those marginals are no longer a prior times a cavity.
         internals = replace(post._internals, mixed=torch.ones(len(y), 1, dtype=torch.bool))
-        return replace(post, **fields | {"status": named(fields["status"])}, _internals=internals)
+        fields["status"] = named(fields["status"])
+        return replace(post, **fields, _internals=internals)
 
     def _narrower_slab(self, F: Any, y: Array, post: Posterior) -> Array | None:
         """(K, 1) scales to try instead, if some target is fitted by large terms that cancel."""

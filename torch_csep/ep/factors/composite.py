@@ -84,7 +84,7 @@ class Lifted(Factor):
         return x[:, : self.power.shape[-1]], x[:, self.power.shape[-1] :]
 
     def join(self, w: Tensor, z: Tensor) -> Tensor:
-        """The inverse of `split`, for parts that broadcast."""
+        """One vector (w, z) from its two parts, which may broadcast."""
         count = max(len(x) if x.dim() > 1 else 1 for x in (w, z))
         sizes = self.power.shape[-1], self.y.shape[-1]
         return torch.cat([x.expand(count, size) for x, size in zip((w, z), sizes, strict=True)], -1)
@@ -160,14 +160,14 @@ def innermost(prior: Prior) -> Prior:
 
 
 def slab_of(prior: Prior) -> Gated:
-    """The same where it is a built-in slab, as it is whenever something is learned."""
+    """The built-in slab inside a prior, which may be lifted or share its gate."""
     prior = innermost(prior)
     assert isinstance(prior, Gated)
     return prior
 
 
 def with_slab(prior: Prior, slab: Gated) -> Factor:
-    """The same composite around another slab."""
+    """This lifted or shared prior, with another slab inside it."""
     if isinstance(prior, Lifted):
         return replace(prior, prior=with_slab(prior.prior, slab))
     return replace(prior, slab=slab) if isinstance(prior, SharedGate) else slab

@@ -32,7 +32,7 @@ class Learner:
         return self.rho + self.scale + self.noise
 
     def shown(self, logits: Tensor, scale: Tensor, noise_var: Tensor) -> dict[str, Tensor]:
-        """Those of these values that are learned, under the names that a trace gives them."""
+        """The values that are being learned, under the names that a trace gives them."""
         values = {"rho": logits.sigmoid(), "scale": scale, "noise_std": noise_var.sqrt()}
         free = {"rho": self.rho, "scale": self.scale, "noise_std": self.noise}
         return {name: x for name, x in values.items() if free[name]}

@@ -97,7 +97,7 @@ class Contaminated(Likelihood):
         return torch.sub(*self._branches(y, mean, var)).sigmoid()
 
     def errors(self, y: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """That probability, and the mean and variance of y - x if there is an error."""
+        """The probability that y is an outlier, and the mean and variance of y - x if it is."""
         shrink = self.scale**2 / (var + self.scale**2)
         return self.distrust(y, mean, var), shrink * (y - mean), shrink * var
 

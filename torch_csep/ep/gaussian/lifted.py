@@ -96,7 +96,7 @@ class _TiedLifted(_Lifted):
 
 @dataclass(frozen=True)
 class TiedLiftedForm(_TiedLifted):
-    """For a dense F."""
+    """The tied form with sites on both w and z = F w, for a dense F."""
 
     form: TiedForm
     F: Stack
@@ -136,7 +136,7 @@ class TiedLiftedForm(_TiedLifted):
 
 @dataclass(frozen=True)
 class OperatorLiftedForm(_TiedLifted):
-    """For an F that is known only through its products."""
+    """The tied form with sites on both w and z = F w, for an F known only by its products."""
 
     least_damping: ClassVar[float] = 0.5
 

@@ -164,7 +164,7 @@ def _normalised(F: LinearMap) -> tuple[Tensor | None, LinearMap]:
     return profile, F.scaled(profile.sqrt())
 
 
-def has_twins(F: LinearMap) -> bool:
+def has_similar_columns(F: LinearMap) -> bool:
     """Whether columns resemble each other in a way that no bands account for."""
     m, n = F.shape
     by_chance = CHANCE * math.log(n) / m

@@ -35,7 +35,7 @@ class System:
 
     @property
     def eigenvalues(self) -> Tensor:
-        """(B, R) those of F diag(profile) F' if there is noise. They are zero on padding."""
+        """(B, R) the eigenvalues of F diag(profile) F' if there is noise, and zero on padding."""
         return (1 - self.padding) / (self.gain + self.padding)
 
     def row_noise(self, noise_var: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ def _outside(y: Tensor, transform: Stack, target: Tensor, gain: Tensor) -> Tenso
 
 
 def outside_range(task: Task, white: Whitening) -> Tensor:
-    """(B, M) that part, from the factorisation alone."""
+    """(B, M) the part of y outside the range of F, from the factorisation alone."""
     transform = Stack.of(white.transform, task.owner)
     return _outside(task.y, transform, transform.times(task.y), task.per_signal(white.gain))
 

@@ -22,7 +22,7 @@ MOST_UNEVEN_ROWS = 4.0
 
 
 def weighted(task: Task) -> Task:
-    """The same posterior with one noise level for each signal. It is differentiable."""
+    """An equivalent task whose rows are scaled to one noise level. It is differentiable."""
     if task.row_weights is not None or (task.noise_std.shape[-1] == 1 and task.mask is None):
         return task
     level, weights = level_and_weights(task)

@@ -1,4 +1,4 @@
-"""The answer as a node of autograd's graph. Each signal goes back by the way that it came."""
+"""The answer as a node of autograd's graph. `_ways_back` chooses an adjoint for each signal."""
 
 import weakref
 from collections.abc import Callable
@@ -67,7 +67,7 @@ def attach_gradients(
 
 
 def _held_parameters(task: Task) -> Named:
-    """Those of the modules in a user's prior or likelihood."""
+    """The trainable parameters of any modules in a user's prior or likelihood."""
     modules = () if isinstance(task.prior, Gated) else modules_of(task.prior).values()
     held = {x: None for module in modules for x in module.parameters() if x.requires_grad}
     return {f"held.{number}": x for number, x in enumerate(held)}
@@ -183,7 +183,7 @@ def _ways_back(
     swinging = by_set & tied & (status == Status.SETTLED) & task.has_even_rows
     precise = swept & ~by_tied & ~by_set
     work = max(m, n) if task.F.shape[0] == 1 else m * n
-    ways = [
+    ways: list[tuple[PullBack, Tensor, int]] = [
         (partial(_by_autograd, loss_at_exact), exact, m * min(m, n)),
         (partial(_roughly, source=Source.TIED), by_tied, max(m, n)),
         (partial(_roughly, source=Source.SET), by_set & ~swinging, work),

@@ -40,7 +40,7 @@ def kernels_for(task: Task) -> ModuleType | None:
 
 
 def fields_of(slab: Prior) -> list[Tensor]:
-    """Its logits, and then the weight, the loc and the scale of each component."""
+    """A slab's logits, and then the weight, the loc and the scale of each component."""
     if isinstance(slab, MixtureSlab):
         components = zip(slab.weights, slab.loc, slab.scale, strict=True)
         return [slab.logits, *(x for component in components for x in component)]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..factors import Factor
 from ..factors.learner import Learner
-from ..follow import Start, filled, follow
+from ..follow import Start, answer_from_start, follow
 from ..linalg.batch import unshare
 from ..linalg.numerics import squared_norm
 from ..problem import Normals, Status, Task
@@ -44,7 +44,9 @@ def attempt(task: Task, context: Context, learner: Learner, start: Start) -> Fou
     context = replace(context.with_settings(max_iter=limit), learner=learner, dtype=torch.float64)
     prepared, task, context = prepare(task, context)
     route = learning_route_for(prepared, task, context, sparse=start.trusted)
-    result = filled(prepared, task, follow(route, prepared, task, context, start), context)
+    result = answer_from_start(
+        prepared, task, follow(route, prepared, task, context, start), context
+    )
 
     assert result.values is not None
     answer, (prior, noise_var) = result.answer, result.values
@@ -52,7 +54,7 @@ def attempt(task: Task, context: Context, learner: Learner, start: Start) -> Fou
     sane = answer.mean.isfinite().all(-1, keepdim=True)
     if not task.is_lifted:
         sane = exact | (squared_norm(task.residual_of(answer.mean)) <= 2 * squared_norm(task.y))
-    near = context.agreed(task, result.residual <= TRUSTED_TOL)
+    near = context.consensus(task, result.residual <= TRUSTED_TOL)
     energy = answer.free_energy.where(sane & near & answer.free_energy.isfinite(), torch.inf)
     # One more step ties shared values together again, and reads exact ones off the solution.
     assert isinstance(prior, Factor)

@@ -2,7 +2,7 @@
 
 import torch
 
-from ..follow import filled, follow
+from ..follow import answer_from_start, follow
 from ..lifting import answer_on_w, with_sites_on_z
 from ..prepared import Cache
 from ..problem import Settings, Task
@@ -26,4 +26,4 @@ def codes(task: Task, sweeps: int) -> Answer:
     if not tiny and (prepared.verdict.untied | prepared.verdict.correlated).any():
         context = context.with_settings(damping=DAMPING_IF_COHERENT)
     result = follow((Stage(method, final=False),), prepared, task, context)
-    return answer_on_w(task, filled(prepared, task, result, context).answer)[0]
+    return answer_on_w(task, answer_from_start(prepared, task, result, context).answer)[0]

@@ -74,7 +74,7 @@ class Learned:
 
     @property
     def cavity(self) -> Normals | None:
-        """Those of w."""
+        """The cavities of w, without those of z."""
         cavity, prior = self.found.cavity, self.prior
         if isinstance(prior, Lifted):
             cavity = Normals(prior.split(cavity.mean)[0], prior.split(cavity.var)[0])

@@ -70,7 +70,7 @@ vars(has_exact_products)["_dynamo_marked_constant"] = True
 
 
 def precisions(single_first: bool) -> tuple[torch.dtype, ...]:
-    """Those to try in turn."""
+    """The dtypes to try in turn, the cheapest first."""
     return (torch.float32, torch.float64) if single_first else (torch.float64,)
 
 

@@ -78,7 +78,7 @@ def reachable(model: Model, cavity: Normals, tilted: Tilted) -> Normals:
 
 
 def site_variance(model: Model, cavity: Normals, marginal: Normals) -> Tensor:
-    """That of the sites that turn these cavities into this marginal."""
+    """The variance of the sites that turn these cavities into this marginal."""
     return marginal.var / torch.maximum(1 - marginal.var / cavity.var, marginal.var / model.cap)
 
 
@@ -124,7 +124,7 @@ class Judged:
 
 @dataclass(frozen=True)
 class Match(Judged):
-    """The same, with the moments that the sweep asks for."""
+    """A sweep, together with the moments that it asks for."""
 
     present: Normals  # the marginals of the Gaussian approximation
     wanted: Normals  # the tilted moments, as far as sites can give them

@@ -57,5 +57,5 @@ class Summary:
         return replace(self, moments=(self.joint_mean + share * step, variance, inclusion))
 
     def widened(self, slots: int, n: int) -> "Summary":
-        """With so many slots in each draw."""
+        """This summary, with its draws padded to so many slots each."""
         return replace(self, draws=self.draws.widened(slots, n))

@@ -31,7 +31,7 @@ MOST_VISITS = 24
 def sample_in_torch(
     task: Task, context: Context, learner: Learner, start: Tensor, generator: torch.Generator
 ) -> Summary:
-    """For a weighted task. Some chains begin with the inclusions in `start`."""
+    """Run the chains on a weighted task. Some begin with the inclusions in `start`."""
     n, draws = task.size[1], context.settings.draws or DRAWS
     (count, passes), signals = effort(n), everyone(task.y)
     members = max(1.0, start.nan_to_num().sum(-1).max().item())

@@ -46,7 +46,7 @@ def moving_set(
 
 
 def judged_by_misfit(prepared: Prepared, task: Task, result: Result) -> Result:
-    """With the misfit of each mean. A signal whose mean misses y loses its status."""
+    """The result with the misfit of each mean. A signal whose mean misses y loses its status."""
     # The set takes no signal whose noise is below the precision of its y.
     misfit = misfit_of(prepared, task, result.answer.mean, task.noise_std**2)
     status = result.status.masked_fill(misfit > 1, Status.UNCONVERGED)
@@ -143,14 +143,14 @@ def _pool_for(prepared: Prepared, task: Task, start: Result) -> tuple[Tensor, Te
     """
     answer, n = cast(start.answer, torch.float64), task.size[1]
     mean = answer.mean.where(start.source != Source.NONE, torch.nan)
-    sane = squared_norm(task.residual_of(mean)) < squared_norm(task.y)
-    mean = mean.where(sane, 0.0)
+    useful = squared_norm(task.residual_of(mean)) < squared_norm(task.y)
+    mean = mean.where(useful, 0.0)
     size = (POOL * room_of(task)).clamp(SMALLEST_POOL, n)
     places = everyone(mean.mT)[: int(size.max())]
-    added = ((abs2(mean) + answer.variance) * task.per_signal(prepared.power)).where(sane, 0.0)
+    added = ((abs2(mean) + answer.variance) * task.per_signal(prepared.power)).where(useful, 0.0)
     overlap = abs2(_overlap_with_misfit(task, mean)) * task.per_signal(prepared.per_power)
     kept = added.topk(len(places)).indices
-    priority = overlap.gather(1, kept).masked_fill(sane & (places < size // 2), torch.inf)
+    priority = overlap.gather(1, kept).masked_fill(useful & (places < size // 2), torch.inf)
     return overlap.scatter(1, kept, priority).topk(len(places)).indices, (places < size).expand_as(
         kept
     )

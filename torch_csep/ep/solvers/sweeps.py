@@ -105,7 +105,7 @@ def _suits_float32(task: Task, stage: Stage, context: Context) -> Tensor | bool:
     power = squared_norm(task.y) + task.noise_std**2
     in_range = is_moderate(task.prior.unit() ** 2) & (is_moderate(power) | (power == 0))
     coarse = context.tolerance.of(task).clamp_min(stage.tol) >= form.single_tol
-    return context.agreed(task, in_range & coarse)
+    return context.consensus(task, in_range & coarse)
 
 
 def _sweep(
@@ -154,7 +154,7 @@ def _sweep(
     result = result_at(prepared, task, last, tied, evidence)
     met = (stop.judged.clamp_min(least) <= tol) & stage.final
     if stage.doubts:
-        met = context.agreed(
+        met = context.consensus(
             task, met & prepared.verdict.accepts(task.owner, result.answer.inclusion)
         )
     return replace(

@@ -32,7 +32,7 @@ class Conditional:
 
 
 def condition(task: Task, support: Tensor, slab_var: Tensor, noise_var: Tensor) -> Conditional:
-    """For a weighted task, a Normal slab of zero mean, and a positive noise."""
+    """The posterior on a support: for a weighted task, a centred Normal slab and some noise."""
     inputs = Columns.of(task), task.y, task.count, task.log_jacobian(), support, slab_var, noise_var
     parts = chunks(everyone(task.y), max(task.size) * int(support.sum(-1).max()))
     return concatenate([_condition(*take(inputs, part)) for part in parts])

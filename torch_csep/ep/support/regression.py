@@ -77,14 +77,14 @@ class Support:
         return Support(gram, values, ridge, base, member.clone(), *slots, power, field)
 
     def with_room(self, empty: int = 1) -> "Support":
-        """With at least so many empty slots for each signal."""
+        """This support with at least so many empty slots for each signal."""
         lacking = empty - int((~self.used).sum(-1).min())
         if lacking <= 0:
             return self
         return self.with_slots(self.used.shape[-1] + max(lacking, SPARE_SLOTS))
 
     def with_slots(self, count: int) -> "Support":
-        """With so many slots. Those that are cut off must be empty."""
+        """This support with so many slots. Any that are cut off must be empty."""
         more = 0, count - self.used.shape[-1]
         return replace(
             self,
@@ -116,7 +116,7 @@ class Support:
         return odds.where(self.used, 0.0)
 
     def candidates(self, slots: Tensor, own_odds: Tensor) -> Candidates:
-        """For these (B, S) slots. Another slot's member is no candidate."""
+        """The odds of each column for these (B, S) slots. Another slot's member has none."""
         row = self._regression_of(slots)
         used = self.used.gather(1, slots)
         gain = diagonal(self.covariance).real.gather(1, slots).reciprocal().where(used, 0.0)
@@ -198,7 +198,7 @@ def _terms(gram: Gram, values: Values, member: Tensor) -> tuple[Tensor, Tensor, 
 def _posterior(
     block: Tensor, ridge: Tensor, field: Tensor, index: Tensor, used: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Its `mean` and `covariance`."""
+    """The (B, K) mean and the covariance of the members of a support."""
     root = inverse_cholesky(block + torch.diag_embed(ridge.gather(1, index)))
     covariance = (root.mH @ root) * used[:, None]
     return apply(covariance, field.gather(1, index)), covariance

@@ -31,7 +31,7 @@ def allowed_chi_squared(count: Count) -> Count:
 
 
 def allowed_misfit(task: Task, noise_var: Tensor, count: Tensor) -> Tensor:
-    """The same for draws of the noise."""
+    """(B, 1) the largest squared norm that so many draws of the noise plausibly have."""
     return allowed_chi_squared(count) * resolved_noise(task, noise_var)
 
 

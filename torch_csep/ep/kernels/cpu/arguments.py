@@ -41,7 +41,7 @@ class Kind(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """Those of `Whitening`, packed for products in both directions."""
+    """The factors of `Whitening`, packed for products in both directions."""
 
     forward: Tensor
     backward: Tensor
@@ -51,7 +51,7 @@ class Factors(NamedTuple):
 
 
 def whitened_signals(prepared: Prepared, task: Task) -> Signals:
-    """For the kernels that work on the factors of F."""
+    """The signals as the kernels that work on the factors of F read them."""
     white = prepared.whitening
     log_jacobian = task.per_signal(white.log_jacobian)
     if task.row_weights is not None:
@@ -61,7 +61,7 @@ def whitened_signals(prepared: Prepared, task: Task) -> Signals:
 
 
 def plain_signals(prepared: Prepared, task: Task) -> Signals:
-    """For the kernels that work on the columns of F, scaled to a norm of one."""
+    """The signals as the kernels that work on the normalised columns of F read them."""
     log_jacobian = None if task.row_weights is None else task.log_jacobian()
     return _signals(prepared, task, prepared.per_power, prepared.per_power, None, log_jacobian)
 
@@ -109,7 +109,7 @@ def work_of(problem: dict[str, Any]) -> int:
 
 
 def factors_of(prepared: Prepared, single: bool) -> Factors:
-    """For `Prepared.derived`."""
+    """The factors of F in the kernels' layout. `Prepared.derived` keeps them."""
     white = prepared.whitening
     (forward,), (backward,) = (pack(white.basis, white.profile, x, single) for x in (True, False))
     panels = forward.view(len(forward), -1, white.basis.shape[-1], LINE // forward.itemsize)
@@ -124,5 +124,5 @@ def transform_of(prepared: Prepared, transposed: bool, single: bool) -> Tensor:
 
 
 def columns_of(prepared: Prepared) -> Tensor:
-    """For `Prepared.derived`."""
+    """The columns of F in the kernels' layout. `Prepared.derived` keeps them."""
     return padded_columns(prepared.F)

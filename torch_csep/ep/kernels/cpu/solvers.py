@@ -191,7 +191,7 @@ def _edges(prepared: Prepared, lifted: Lifted, single: bool) -> Edges:
 
 
 def _result(found: list[Tensor], task: Task, phase: str, context: Context) -> Result:
-    """From what an operator returns. The trace is reported on the way."""
+    """The `Result` in an operator's outputs. Its trace is reported on the way."""
     learner = context.learner
     learned = len(TRACED[2:]) if learner is not None and learner.free_values else 0
     *fields, trace = found[: len(found) - learned]

@@ -27,7 +27,7 @@ FEWEST_SLOTS, MOST_SLOTS = 32, 128
 
 
 class Factors(NamedTuple):
-    """Those of `Whitening` for one matrix, in float32."""
+    """The factors of `Whitening` for one matrix, in float32."""
 
     transform: Tensor
     basis: Tensor  # with orthonormal rows
