@@ -113,7 +113,7 @@ def _scores(run: Run, case: Case) -> dict[str, str]:
     problem, (_, _, rho, noise_std) = _problem(run, case), case
     F, y, w = (x.cpu().numpy() for x in problem)
     known = partial(csep.solve, *problem[:2], csep.SpikeAndSlab(rho), noise_std)
-    stop = _tuned(omp, F, y, w, noise_std * np.linspace(0.7, 1.3, 7 if noise_std else 1))
+    stop = _tuned(omp, F, y, w, noise_std * np.linspace(0.7, 1.6, 10 if noise_std else 1))
     penalty = _tuned(lars, F, y, w, noise_std * np.geomspace(0.1, 4, 12) if noise_std else [1e-6])
     slow, misfit = F.astype(float), noise_std * len(F) ** 0.5
     methods = {

@@ -175,7 +175,8 @@ def _ways_back(
     swept = ~exact & (result.answer.free_energy + result.residual)[:, 0].isfinite()
     rough = ~task.noiseless & (task.is_sparse_linear and not task.y.is_complex())
     loose = settings.method == "tied" and (settings.adaptive or settings.tol >= HANDOVER_TOL)
-    cheapest = is_cheapest(task, settings)
+    # By default a tiny problem is solved to many digits, but in float32 its gradient needs no more.
+    cheapest = is_cheapest(task, replace(settings, adaptive=False))
     rough &= swept & (cheapest or loose)
     by_tied = rough & tied & (status == Status.CONVERGED)
     by_tied &= task.is_uniform and task.has_even_rows and bool(task.column_power().all())
