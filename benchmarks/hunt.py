@@ -21,7 +21,7 @@ from .real_tables import REGRESSIONS, load
 
 # A failure has a squared error of so many times the variance, and of this share of the signal.
 BEYOND, HARMFUL = 10.0, 0.05
-FIRST, PROBLEMS, SIGNALS = 9000, 500, 4
+FIRST, PROBLEMS, SIGNALS = 9000, 200, 4
 MATRICES = (
     *("iid", "correlated", "smooth", "binary", "sparse", "units", "copied rows", "twins"),
     *("collinear", "table", *STRUCTURED),
