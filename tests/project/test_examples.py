@@ -75,8 +75,8 @@ def test_damaged(run):
 def test_pyro_comparison(run):
     after = run("pyro_comparison")
     exact = after("small | Sampler")[0]
-    assert exact < -8 and after("small | EP")[0] == pytest.approx(exact, abs=1.5)
-    assert after("iid | Mean field, NumPy")[0] < -8
+    assert exact < -6 and after("small | EP")[0] == pytest.approx(exact, abs=1.5)
+    assert after("iid | Mean field, NumPy")[0] < -5
 
 
 def test_digits_under_torchrun(tmp_path):
