@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from . import ep
+from ._dictionary.online import IDLE
 from ._interop import event_files
 from .distributions.gated import GatedDistribution
 from .posterior import Posterior
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
 PHASES = ("tied", "full", "held", "gibbs")
 # Event files store float32.
 LARGEST = float(torch.finfo(torch.float32).max)
-# An atom is idle if its power over about so many calls is below this share of the median atom's.
-MEMORY, IDLE = 20, 0.1
+# Whether an atom is idle is judged by its power over about so many calls.
+MEMORY = 20
 
 
 @dataclass

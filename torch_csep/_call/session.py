@@ -419,7 +419,7 @@ def _spoiled(
     answer: ep.Answer, result: ep.Result, signals: Tensor, channels: int
 ) -> tuple[ep.Answer, ep.Result]:
     """With NaN in the answers and gradients of these (B, 1) signals and their channels."""
-    signals = signals.view(-1, channels).any(-1, keepdim=True).repeat_interleave(channels, 0)
+    signals = ep.over_runs(torch.amax, signals, channels)
     factor = torch.where(signals, torch.nan, 1.0)
     status = result.status.masked_fill(signals, ep.Status.UNCONVERGED)
     return ep.map_tensors(lambda x: x * factor, answer), replace(result, status=status)

@@ -112,9 +112,8 @@ def distrusted(
             "pass shared=True, or take more measurements.",
             UserWarning,
         )
-    if (
-        twins := ep.is_tied_on_similar_columns(task, context, result.answer.inclusion)
-    ) is not False:
+    twins = ep.is_tied_on_similar_columns(task, context, result.answer.inclusion)
+    if twins is not False:
         twins = (result.status == ep.Status.CONVERGED) & twins
         doubted = doubted | twins
         if twins.any() and not isinstance(task.F, Tensor):

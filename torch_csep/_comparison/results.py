@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from .._interop.event_files import fresh_writer
 from ..problems import nmse_db
 
 
@@ -68,11 +69,9 @@ class Comparison(Mapping[str, Estimate]):
 
     def _log(self, directory: str) -> None:
         """Write one run for each method. Its last values are held to the end of the longest."""
-        from torch.utils.tensorboard import SummaryWriter
-
         last = max(max(x.trace, default=1) for x in self.values())
         for name, x in self.items():
-            with SummaryWriter(f"{directory.rstrip('/')}/{name}", purge_step=0) as writer:
+            with fresh_writer(f"{directory.rstrip('/')}/{name}") as writer:
                 trace = x.trace and x.trace | {last: x.trace[max(x.trace)]}
                 for step, value in trace.items():
                     writer.add_scalar("compare/free_energy", value, step)

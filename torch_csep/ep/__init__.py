@@ -33,6 +33,7 @@ from .linalg.batch import (
     map_tensors,
     modules_of,
     named_tensors,
+    over_runs,
     with_tensors,
 )
 from .linalg.krylov import conjugate_gradients, gmres
